@@ -1,0 +1,34 @@
+cmake_minimum_required(VERSION 3.22)
+project(memimg VERSION 0.1.0 LANGUAGES C CXX
+        DESCRIPTION "Checkpoint a process's memory, and export any checkpoint as an ELF core")
+
+option(MEMIMG_BUILD_TOOLS "Build the command line" ${PROJECT_IS_TOP_LEVEL})
+option(MEMIMG_BUILD_TESTS "Build the tests, the benchmark and the example" OFF)
+option(MEMIMG_WERROR "Treat warnings as errors" OFF)
+set(MEMIMG_SANITIZE "" CACHE STRING "What to pass to -fsanitize=, such as address,undefined")
+
+if(PROJECT_IS_TOP_LEVEL)
+  if(NOT CMAKE_BUILD_TYPE)
+    set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
+  endif()
+  set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+endif()
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
+set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
+
+include(GNUInstallDirs)
+include(cmake/Dependencies.cmake)
+
+# For all of our own code, but not for generated code or for those who use the library.
+add_library(memimg_warnings INTERFACE)
+target_compile_options(memimg_warnings INTERFACE
+  -Wall -Wextra -Wshadow -Wnon-virtual-dtor $<$<BOOL:${MEMIMG_WERROR}>:-Werror>
+  # GCC 12 reports these inside its own std::string and std::optional.
+  $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict -Wno-maybe-uninitialized>)
+
+add_subdirectory(proto)
+add_subdirectory(images)

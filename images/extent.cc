@@ -1,0 +1,45 @@
+#include <memimg/extent.h>
+
+namespace memimg {
+
+std::string_view describe(MissingReason reason) {
+  switch (reason) {
+    case MissingReason::kNone:
+      break;
+    case MissingReason::kNotMapped:
+      return "nothing is mapped there";
+    case MissingReason::kDontDump:
+      return "it is marked MADV_DONTDUMP (capture it with --all)";
+    case MissingReason::kDevice:
+      return "it belongs to a device or to the kernel";
+    case MissingReason::kUnreadable:
+      return "the kernel would not let it be read";
+    case MissingReason::kGuard:
+      return "it is a guard region";
+    case MissingReason::kUserfault:
+      return "the process's own userfaultfd had not supplied it";
+    case MissingReason::kPastEndOfFile:
+      return "it lies past the end of the mapped file";
+    case MissingReason::kFileAbsent:
+      return "the mapped file was not found (give --sysroot)";
+    case MissingReason::kFileChanged:
+      return "the mapped file is not the one that was mapped (give --sysroot)";
+    case MissingReason::kNoAccess:
+      return "the process had not touched it, and only root can open the object behind it";
+    case MissingReason::kLazy:
+      return "CRIU left it to a lazy-pages server";
+    case MissingReason::kNotSaved:
+      return "the program that wrote the source did not save it";
+    case MissingReason::kLeftOut:
+      return "it was left out of a slim or partial capture";
+    case MissingReason::kTruncated:
+      return "the source is truncated";
+    case MissingReason::kDeduplicated:
+      return "dedup gave its space back for a newer checkpoint (use that one)";
+    case MissingReason::kDamaged:
+      return "the checkpoint is damaged there";
+  }
+  return "the source does not say why";
+}
+
+}  // namespace memimg

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <fmt/core.h>
+
+#include <cerrno>
+#include <string>
+#include <utility>
+
+#include <memimg/address.h>
+#include <memimg/error.h>
+
+template <>
+struct fmt::formatter<memimg::Address> {
+  static constexpr auto parse(format_parse_context& context) { return context.begin(); }
+  static auto format(memimg::Address address, format_context& context) {
+    return fmt::format_to(context.out(), "{:#x}", address.value());
+  }
+};
+
+namespace memimg {
+
+template <typename... Args>
+[[noreturn]] void fail(ErrorCode code, fmt::format_string<Args...> format, Args&&... args) {
+  throw Error(code, fmt::format(format, std::forward<Args>(args)...));
+}
+
+// "ACTION: CAUSE[; REMEDY]", with the code that suits `error_number`.
+Error system_error(int error_number, const std::string& action);
+
+template <typename... Args>
+[[noreturn]] void fail_errno(fmt::format_string<Args...> format, Args&&... args) {
+  const int error_number = errno;
+  throw system_error(error_number, fmt::format(format, std::forward<Args>(args)...));
+}
+
+template <typename... Args>
+[[noreturn]] void fail_corrupt(const std::string& path, fmt::format_string<Args...> format,
+                               Args&&... args) {
+  fail(ErrorCode::kCorrupt, "{} is damaged: {}; use another copy of it", path,
+       fmt::format(format, std::forward<Args>(args)...));
+}
+
+}  // namespace memimg

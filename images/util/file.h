@@ -1,0 +1,72 @@
+#pragma once
+
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <sys/uio.h>
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "images/util/bytes.h"
+#include "images/util/range_set.h"
+
+namespace memimg {
+
+// An open descriptor, and the name to blame when it fails. Reads and writes are thread-safe.
+class File {
+ public:
+  File() = default;
+  File(int descriptor, std::string path) : descriptor_(descriptor), path_(std::move(path)) {}
+  File(File&& other) noexcept { *this = std::move(other); }
+  File& operator=(File&& other) noexcept;
+  ~File();
+
+  static File open(const std::string& path, int flags = O_RDONLY);
+  // On failure the result is not open, and errno says why.
+  static File try_open(const std::string& path, int flags = O_RDONLY);
+  // For untrusted paths: refuses devices and pipes without opening them.
+  static File open_regular(const std::string& path);
+  // A file with no name, in `directory`.
+  static File temporary(const std::string& directory);
+  static File duplicate(int descriptor, std::string name);
+
+  bool is_open() const { return descriptor_ >= 0; }
+  int descriptor() const { return descriptor_; }
+  const std::string& path() const { return path_; }
+
+  struct stat status() const;
+  uint64_t size() const { return static_cast<uint64_t>(status().st_size); }
+  // The parts of `range` that are not holes.
+  RangeSet data_ranges(Range range) const;
+
+  // Fewer bytes only at the end of the file.
+  size_t read_some_at(uint64_t offset, MutableBytes out) const;
+  void read_at(uint64_t offset, MutableBytes out) const;
+  void read_at(uint64_t offset, std::span<iovec> out) const;
+  std::string read_string_at(uint64_t offset, size_t size) const;
+  std::string read_to_end() const;
+
+  void write_at(uint64_t offset, Bytes data) const;
+  // Skips blocks of zeros, so the file must have a hole there.
+  void write_sparsely_at(uint64_t offset, Bytes data) const;
+  void write(Bytes data) const;
+  void truncate(uint64_t size) const;
+  // Allocates blocks ahead of writes, on filesystems where that makes them faster.
+  void reserve(uint64_t offset, uint64_t size) const;
+
+ private:
+  int descriptor_ = -1;
+  std::string path_;
+};
+
+std::optional<struct stat> status_of(const std::string& path);
+inline bool same_inode(const struct stat& a, const struct stat& b) {
+  return a.st_dev == b.st_dev && a.st_ino == b.st_ino;
+}
+inline uint64_t allocated_bytes(const struct stat& status) { return status.st_blocks * S_BLKSIZE; }
+inline int64_t modified_ns(const struct stat& status) {
+  return status.st_mtim.tv_sec * 1'000'000'000 + status.st_mtim.tv_nsec;
+}
+
+}  // namespace memimg

@@ -1,0 +1,50 @@
+#include "images/util/lazy_file.h"
+
+#include <sys/resource.h>
+
+#include <deque>
+#include <mutex>
+
+namespace memimg {
+namespace {
+
+struct Pool {
+  std::mutex mutex;
+  std::deque<const LazyFile*> oldest_first;
+};
+
+Pool& pool() {
+  static auto* instance = new Pool;  // Never destroyed: snapshots may be static too.
+  return *instance;
+}
+
+size_t pool_capacity() {
+  rlimit limit{};
+  getrlimit(RLIMIT_NOFILE, &limit);
+  return std::clamp<size_t>(limit.rlim_cur / 4, 4, 1024);
+}
+
+}  // namespace
+
+LazyFile::~LazyFile() {
+  const std::lock_guard lock(pool().mutex);
+  if (file_) std::erase(pool().oldest_first, this);
+}
+
+std::shared_ptr<const File> LazyFile::open() const {
+  const std::lock_guard lock(pool().mutex);
+  if (file_) return file_;
+  auto& open_files = pool().oldest_first;
+  for (const size_t capacity = pool_capacity(); open_files.size() >= capacity;) {
+    open_files.front()->file_.reset();
+    open_files.pop_front();
+  }
+  auto file = std::make_shared<const File>(File::open_regular(path_));
+  if (const struct stat now = file->status(); now.st_dev != device_ || now.st_ino != inode_) {
+    fail(ErrorCode::kBusy, "{} was replaced while it was being read; try again", path_);
+  }
+  open_files.push_back(this);
+  return file_ = std::move(file);
+}
+
+}  // namespace memimg

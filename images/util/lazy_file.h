@@ -1,0 +1,31 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "images/util/file.h"
+
+namespace memimg {
+
+// A regular file that is open only while it is in use, so that a chain of any depth fits in
+// `ulimit -n`. All instances share one bounded pool of descriptors. Thread-safe.
+class LazyFile {
+ public:
+  // `identity` is what the path led to when it was checked. Opening anything else fails.
+  LazyFile(std::string path, const struct stat& identity)
+      : path_(std::move(path)), device_(identity.st_dev), inode_(identity.st_ino) {}
+  LazyFile(const LazyFile&) = delete;
+  LazyFile& operator=(const LazyFile&) = delete;
+  ~LazyFile();
+
+  std::shared_ptr<const File> open() const;
+  const std::string& path() const { return path_; }
+
+ private:
+  std::string path_;
+  dev_t device_;
+  ino_t inode_;
+  mutable std::shared_ptr<const File> file_;  // Guarded by the pool's mutex.
+};
+
+}  // namespace memimg

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace memimg {
+
+std::string directory_of(const std::string& path);
+std::string name_of(const std::string& path);
+
+// Absolute, without links or a trailing slash. The last parts need not exist.
+std::string canonical_path(const std::string& path);
+// The way from the directory `from` to `to`; both canonical.
+std::string relative_path(const std::string& to, const std::string& from);
+// Where `path` leads for a process whose root is `root`: no link or ".." gets out of it.
+std::string resolve_under(const std::string& root, const std::string& path);
+
+std::optional<std::string> read_link(const std::string& path);
+// Sorted names, without "." and "..".
+std::vector<std::string> list_directory(const std::string& path);
+
+// $TMPDIR, else /var/tmp: what we put there can be as large as a process, and /tmp is often memory.
+std::string temporary_directory();
+
+// A private directory, removed with all that it holds.
+class ScratchDirectory {
+ public:
+  explicit ScratchDirectory(const std::string& parent = temporary_directory());
+  ScratchDirectory(const ScratchDirectory&) = delete;
+  ScratchDirectory& operator=(const ScratchDirectory&) = delete;
+  ~ScratchDirectory();
+
+  const std::string& path() const { return path_; }
+
+ private:
+  std::string path_;
+};
+
+}  // namespace memimg
