@@ -32,3 +32,4 @@ target_compile_options(memimg_warnings INTERFACE
 
 add_subdirectory(proto)
 add_subdirectory(images)
+add_subdirectory(criu-mem)

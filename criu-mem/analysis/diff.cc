@@ -1,0 +1,156 @@
+#include <mutex>
+
+#include <memimg/analysis.h>
+
+#include "criu-mem/model/snapshot_data.h"
+#include "images/chain.h"
+#include "images/util/buffer.h"
+
+namespace memimg {
+namespace {
+
+struct Side {
+  Side(const SnapshotData& snapshot, size_t index)
+      : data(snapshot),
+        process(snapshot.processes[index]),
+        memory(snapshot.memory[index].composed) {}
+
+  const SnapshotData& data;
+  const Process& process;
+  const RunMap& memory;
+};
+
+bool is_same_object(const Mapping& a, const Mapping& b) {
+  return a.kind == b.kind && a.name == b.name &&
+         (!a.file || a.range.start - a.offset == b.range.start - b.offset);
+}
+
+// Pairs each mapping with the first on the other side that overlaps it and maps the same thing.
+std::vector<MappingChange> pair_mappings(const Process& before, const Process& after) {
+  std::vector<MappingChange> pairs;
+  std::vector<bool> paired(before.mappings.size());
+  for (const Mapping& mapping : after.mappings) {
+    pairs.push_back({{}, mapping, {}, 0});
+    for (const Mapping& old : overlapping(before.mappings, mapping.range)) {
+      const size_t index = &old - before.mappings.data();
+      if (paired[index] || !is_same_object(old, mapping)) continue;
+      paired[index] = true;
+      pairs.back().before = old;
+      break;
+    }
+  }
+  for (size_t i = 0; i < paired.size(); ++i) {
+    if (!paired[i]) pairs.push_back({before.mappings[i], {}, {}, 0});
+  }
+  std::ranges::stable_sort(pairs, {}, [](const MappingChange& pair) {
+    return (pair.after ? pair.after : pair.before)->range.start;
+  });
+  return pairs;
+}
+
+// Where both sides show the same part of the same file on disk.
+RangeSet same_file_bytes(const Side& before, const Side& after,
+                         const std::vector<MappingChange>& pairs) {
+  RangeSet same;
+  for (const MappingChange& pair : pairs) {
+    if (!pair.before || !pair.after || !pair.before->file || !pair.after->file) continue;
+    if (before.data.contents[*pair.before->file].found_at ==
+        after.data.contents[*pair.after->file].found_at) {
+      same.add(pair.before->range.intersect(pair.after->range));
+    }
+  }
+  return same & before.memory.ranges(ExtentKind::kInFile) &
+         after.memory.ranges(ExtentKind::kInFile);
+}
+
+bool is_page_aligned(const Range& range, uint64_t page_size) {
+  return (range.start.value() | range.end.value()) % page_size == 0;
+}
+
+// Of `ranges`, which both sides can read, the pages that differ.
+RangeSet compare(const Side& before, const Side& after, const RangeSet& ranges,
+                 const Progress& progress) {
+  const uint64_t page = std::min(before.data.page_size, after.data.page_size);
+  const auto has_hashes = [&](const Side& side) {
+    return side.data.chain && side.data.chain->level(0).ours() && side.data.page_size == page;
+  };
+  const PageHasher* hasher =
+      has_hashes(before) && has_hashes(after) ? &after.data.chain->hasher() : nullptr;
+  std::mutex mutex;
+  std::vector<Range> changed;
+  Meter meter(progress, ranges.bytes());
+  for_each_batch(ranges, [&](const Batch& batch) {
+    std::vector<Range> found;
+    RangeSet to_read;
+    for (const Range& range : batch.ranges) {
+      if (hasher == nullptr || !is_page_aligned(range, page)) {
+        to_read.add(range);
+        continue;
+      }
+      const std::vector<Hash> old_hashes = before.memory.recall_hashes(*hasher, {&range, 1});
+      const std::vector<Hash> new_hashes = after.memory.recall_hashes(*hasher, {&range, 1});
+      for (size_t i = 0; i < old_hashes.size(); ++i) {
+        const Range one = Range::of(range.start + i * page, page);
+        if (!old_hashes[i].known() || !new_hashes[i].known()) {
+          to_read.add(one);
+        } else if (old_hashes[i] != new_hashes[i]) {
+          found.push_back(one);
+        }
+      }
+    }
+    const BorrowedBuffer other(batch.buffer.size());
+    for (const Range& range : to_read) {
+      before.memory.read(range.start, batch.buffer.first(range.size()));
+      after.memory.read(range.start, other.bytes().first(range.size()));
+      for (Address at = range.start; at < range.end;) {
+        const Range one{at, std::min(range.end, Address(round_down(at.value(), page) + page))};
+        if (std::memcmp(&batch.buffer[at - range.start], &other.bytes()[at - range.start],
+                        one.size()) != 0)
+          found.push_back(one);
+        at = one.end;
+      }
+    }
+    meter.add(batch.buffer.size());
+    const std::lock_guard lock(mutex);
+    changed.insert(changed.end(), found.begin(), found.end());
+  });
+  return RangeSet(std::move(changed));
+}
+
+}  // namespace
+
+std::vector<MappingChange> diff(const Snapshot& before_snapshot, const Snapshot& after_snapshot,
+                                int pid, const Progress& progress) {
+  const Side before(*before_snapshot.internal(), before_snapshot.internal()->index_of(pid));
+  const Side after(*after_snapshot.internal(), after_snapshot.internal()->index_of(pid));
+  std::vector<MappingChange> pairs = pair_mappings(before.process, after.process);
+
+  const RangeSet old_mapped = before.memory.ranges();
+  const RangeSet both_mapped = old_mapped & after.memory.ranges();
+  const RangeSet old_missing = before.memory.ranges(ExtentKind::kMissing);
+  const RangeSet new_missing = after.memory.ranges(ExtentKind::kMissing);
+  const RangeSet unknown =
+      ((old_missing - new_missing) | (new_missing - old_missing)) & both_mapped;
+  const RangeSet plainly_equal =
+      before.memory.identical_to(after.memory) | same_file_bytes(before, after, pairs) |
+      (before.memory.ranges(ExtentKind::kZero) & after.memory.ranges(ExtentKind::kZero));
+  const RangeSet changed =
+      compare(before, after, both_mapped - old_missing - new_missing - plainly_equal, progress) |
+      (after.memory.ranges(ExtentKind::kStored) - old_mapped);
+
+  for (MappingChange& pair : pairs) {
+    if (!pair.after) continue;
+    const RangeSet inside = changed.within(pair.after->range);
+    pair.changed.assign(inside.begin(), inside.end());
+    pair.unknown_bytes = unknown.within(pair.after->range).bytes();
+  }
+  std::erase_if(pairs, [](const MappingChange& pair) {
+    constexpr uint32_t kAccess = Mapping::kRead | Mapping::kWrite | Mapping::kExecute;
+    return pair.before && pair.after && pair.before->range == pair.after->range &&
+           (pair.before->flags & kAccess) == (pair.after->flags & kAccess) &&
+           pair.changed.empty() && pair.unknown_bytes == 0;
+  });
+  return pairs;
+}
+
+}  // namespace memimg

@@ -1,0 +1,287 @@
+// Choosing the little memory that a debugger needs.
+#include <deque>
+
+#include <memimg/core.h>
+
+#include "criu-mem/elf/loader.h"
+
+namespace memimg {
+namespace {
+
+// No C library says how large its structures are. These are glibc's, with room to grow, in words.
+constexpr uint64_t kLinkMapWords = 152;
+constexpr uint64_t kThreadDescriptorWords = 304;
+constexpr uint64_t kRendezvousWords = 6;
+
+// What is kept around the target of a pointer that is not to a string.
+constexpr uint64_t kObjectBytes = 256;
+constexpr uint64_t kLongestString = 4 * kKiB;
+// gdb falls back to the file for a variable that the core lacks, and would show its initial value.
+constexpr uint64_t kProgramDataBytes = 32 * kKiB;
+constexpr uint64_t kLoaderDataBytes = 16 * kKiB;
+constexpr uint64_t kThreadLocalBytes = 16 * kKiB;
+
+class Selection {
+ public:
+  Selection(const SnapshotData& data, size_t index, const SlimOptions& options)
+      : process_(data.processes[index]),
+        memory_(data.memory[index].composed),
+        abi_(Abi::require(process_, "make a slim core")),
+        word_(abi_.word_size),
+        loader_(data, index),
+        options_(options) {}
+
+  RangeSet choose() {
+    for (const Loader::Image& image : loader_.images()) keep_image(image);
+    for (const Address rendezvous : loader_.rendezvous())
+      keep(rendezvous, kRendezvousWords * word_);
+    for (const Loader::Object& object : loader_.objects()) {
+      keep(object.address, kLinkMapWords * word_);
+      keep(object.name_address, object.name.size() + 1);
+    }
+    keep_thread_library_state();
+    std::vector<Range> stacks;
+    for (const Thread& thread : process_.threads) {
+      stacks.push_back(stack_of(thread));
+      wanted_.push_back(stacks.back());
+      keep_thread_locals(thread);
+      keep_generated_code(abi_.pc(thread));
+    }
+    kept_ = RangeSet(std::move(wanted_));
+    keep_what_is_pointed_to(stacks);
+    // gdb reads memory in aligned lines, and fails a read if part of its line is absent.
+    return kept_.rounded_out(64);
+  }
+
+ private:
+  void keep(Address start, uint64_t size) { wanted_.push_back(Range::of(start, size)); }
+  std::string read(Address start, uint64_t size) const {
+    return reader_of(memory_, start)(0, size);
+  }
+
+  std::vector<Address> pointers_in(Range range) const {
+    const Address start(round_up(range.start.value(), word_));
+    const std::string bytes = read(start, Range{start, range.end}.size());
+    std::vector<Address> pointers;
+    for (size_t at = 0; at + word_ <= bytes.size(); at += word_)
+      pointers.emplace_back(abi_.word(bytes, at));
+    return pointers;
+  }
+
+  const Loader::Image* image_named_by(uint64_t auxv_type) const {
+    return loader_.image_at(Address(abi_.auxv_value(process_.auxv, auxv_type).value_or(0)));
+  }
+
+  void keep_image(const Loader::Image& image) {
+    if (image.first->kind == MappingKind::kVdso) return wanted_.push_back(image.range);
+    const Elf64_Ehdr& header = image.elf.header;
+    uint64_t end = header.e_phoff + uint64_t{header.e_phnum} * header.e_phentsize;
+    uint64_t data_budget = &image == image_named_by(AT_PHDR)   ? kProgramDataBytes
+                           : &image == image_named_by(AT_BASE) ? kLoaderDataBytes
+                                                               : 0;
+    for (const Elf64_Phdr& segment : image.elf.segments) {
+      const Range range = image.segment(segment);
+      if (segment.p_type == PT_NOTE || segment.p_type == PT_INTERP) {
+        keep(range.start, std::min(range.size(), kKiB));
+        if (segment.p_offset < 4 * kKiB)
+          end = std::max(end, segment.p_offset + std::min(segment.p_filesz, kKiB));
+      } else if (segment.p_type == PT_DYNAMIC) {
+        keep(range.start, std::min(range.size(), 4 * kKiB));
+      } else if (segment.p_type == PT_TLS) {
+        static_tls_bytes_ += std::min(segment.p_memsz + segment.p_align, kThreadLocalBytes);
+        ++tls_modules_;
+      } else if (segment.p_type == PT_LOAD && (segment.p_flags & PF_W) && data_budget > 0) {
+        // A large program's relocated constants are the least use, so they are the first to go.
+        const Range data = range.size() > data_budget ? variables_of(image, range) : range;
+        keep(data.start, std::min(data.size(), data_budget));
+        data_budget -= std::min(data.size(), data_budget);
+      }
+    }
+    keep(image.range.start, end);
+  }
+
+  static Range variables_of(const Loader::Image& image, Range segment) {
+    const Elf64_Phdr* constants = image.elf.find(PT_GNU_RELRO);
+    if (constants != nullptr)
+      segment.start = std::max(segment.start, image.segment(*constants).end);
+    return segment;
+  }
+
+  // libthread_db starts from a pointer in the C library's data to the loader's, where the lists of
+  // threads and of thread-local modules begin. In a static program all of that is the program's.
+  void keep_thread_library_state() {
+    const Loader::Image* linker = image_named_by(AT_BASE);
+    for (const Loader::Image& image : loader_.images()) {
+      const std::string& name = image.first->name;
+      const bool is_static = linker == nullptr && &image == image_named_by(AT_PHDR);
+      const bool is_libc =
+          name.find("/libc.so") != std::string::npos || name.find("/libc-2") != std::string::npos;
+      const bool is_old_threads = name.find("/libpthread-2") != std::string::npos;
+      if (!is_static && !is_libc && !is_old_threads && &image != linker) continue;
+      for (const Elf64_Phdr& segment : image.elf.segments) {
+        if (segment.p_type != PT_LOAD || !(segment.p_flags & PF_W)) continue;
+        const Range whole =
+            image.segment(segment).intersect(Range::of(image.segment(segment).start, 64 * kKiB));
+        if (is_old_threads) wanted_.push_back(whole);
+        if (is_libc)
+          keep_pointers_into(
+              variables_of(image, whole).intersect(Range::of(whole.start, segment.p_filesz)),
+              linker);
+        if (is_static || &image == linker) keep_module_lists(whole);
+      }
+    }
+  }
+
+  void keep_pointers_into(Range range, const Loader::Image* image) {
+    Address at(round_up(range.start.value(), word_));
+    for (const Address pointer : pointers_in(range)) {
+      if (image != nullptr && image->range.contains(pointer)) keep(at, word_);
+      at += word_;
+    }
+  }
+
+  // The list of thread-local modules is {length, next, {generation, link map}...}, from slot 1.
+  void keep_module_lists(Range data) {
+    constexpr uint64_t kMostSlots = 1024;
+    for (const Address pointer : pointers_in(data)) {
+      const Mapping* mapping = process_.mapping_at(pointer);
+      if (mapping == nullptr || !mapping->has(Mapping::kWrite) || pointer.value() % word_ != 0)
+        continue;
+      const std::vector<Address> words = pointers_in(Range::of(pointer, 6 * word_));
+      if (words.size() < 6 || words[0].value() < 2 || words[0].value() > kMostSlots ||
+          words[3] != Address() || process_.mapping_at(words[5]) == nullptr) {
+        continue;
+      }
+      keep(pointer, (2 + 2 * std::min(words[0].value(), tls_modules_ + 8)) * word_);
+      keep(words[5], kLinkMapWords * word_);
+    }
+  }
+
+  void keep_thread_locals(const Thread& thread) {
+    const auto pointer = abi_.thread_pointer(thread);
+    if (!pointer || process_.mapping_at(*pointer) == nullptr) return;
+    const uint64_t descriptor = kThreadDescriptorWords * word_;
+    const uint64_t blocks = std::min(static_tls_bytes_, kThreadLocalBytes) + 2 * word_;
+    // On x86 the blocks lie below the thread pointer and the descriptor above; aarch64 is the
+    // reverse.
+    const bool blocks_below = abi_.machine != Machine::kAarch64;
+    keep(*pointer - (blocks_below ? blocks : descriptor), blocks + descriptor);
+
+    // The vector of blocks has an entry of two words for each module, after two that describe it.
+    const auto vector = loader_.pointer_at(*pointer + (blocks_below ? word_ : 0));
+    if (!vector || process_.mapping_at(*vector) == nullptr) return;
+    const Range entries = Range::of(*vector - 2 * word_, (tls_modules_ + 3) * 2 * word_);
+    wanted_.push_back(entries);
+    for (const Address block : pointers_in(entries)) {
+      const bool is_static = Range::of(*pointer - blocks, 2 * blocks).contains(block);
+      if (!is_static && process_.mapping_at(block) != nullptr) keep(block, kObjectBytes);
+    }
+  }
+
+  void keep_generated_code(Address pc) {
+    const Mapping* mapping = process_.mapping_at(pc);
+    if (mapping != nullptr && mapping->kind != MappingKind::kFile)
+      keep(pc - kObjectBytes / 2, kObjectBytes);
+  }
+
+  Range stack_of(const Thread& thread) const {
+    const Address sp = abi_.sp(thread);
+    // After an overflow the pointer is in the guard below the stack, or in nothing.
+    for (const Mapping& mapping : overlapping(process_.mappings, Range::of(sp, kMiB))) {
+      if (!mapping.has(Mapping::kRead)) continue;
+      const Address start = std::max(mapping.range.start, sp);
+      Address end = start + std::min(options_.stack_bytes, mapping.range.end - start);
+      // A thread's descriptor marks the top of its stack, and the kernel's strings that of the
+      // first.
+      const Address top = abi_.thread_pointer(thread).value_or(Address());
+      if (Range{start, end}.contains(top)) end = top;
+      return {std::max(mapping.range.start, sp - std::min(sp.value(), abi_.red_zone)), end};
+    }
+    return {};
+  }
+
+  // Empty if nothing there is worth keeping.
+  Range object_at(Address pointer) const {
+    const auto runs = memory_.in(Range::of(pointer, 1));
+    const Mapping* mapping = process_.mapping_at(pointer);
+    if (runs.empty() || runs[0].kind == ExtentKind::kMissing ||
+        runs[0].kind == ExtentKind::kInFile || !mapping->has(Mapping::kRead) ||
+        (mapping->kind == MappingKind::kFile && !mapping->has(Mapping::kModified) &&
+         !mapping->has(Mapping::kWrite))) {
+      return {};
+    }
+    uint64_t size = kObjectBytes;
+    const auto is_text = [](std::string_view text) {
+      return std::ranges::all_of(
+          text, [](unsigned char byte) { return byte >= ' ' || byte == '\n' || byte == '\t'; });
+    };
+    if (is_text(read(pointer, kObjectBytes)))
+      size = up_to_nul(read(pointer, kLongestString)).size() + 1;
+    return Range::of(pointer, size).intersect(mapping->range);
+  }
+
+  // Registers first, then stack slots from the innermost frames outwards, then what those lead to.
+  void keep_what_is_pointed_to(const std::vector<Range>& stacks) {
+    std::deque<Address> queue;
+    std::vector<std::vector<Address>> slots;
+    for (size_t i = 0; i < stacks.size(); ++i) {
+      for (const uint64_t value : abi_.general_registers(process_.threads[i]))
+        queue.emplace_back(value);
+      slots.push_back(options_.heap_bytes == 0 ? std::vector<Address>() : pointers_in(stacks[i]));
+    }
+    // A thread that crashed matters most.
+    if (process_.threads[0].signal() != 0) {
+      queue.insert(queue.begin() + static_cast<ptrdiff_t>(abi_.general_count), slots[0].begin(),
+                   slots[0].end());
+      slots[0].clear();
+    }
+    for (size_t depth = 0;
+         std::erase_if(slots, [&](const auto& stack) { return depth >= stack.size(); }),
+                !slots.empty();
+         ++depth) {
+      for (const auto& stack : slots) queue.push_back(stack[depth]);
+    }
+
+    uint64_t budget = options_.heap_bytes;
+    for (size_t direct = queue.size(), seen = 0; !queue.empty() && budget >= kObjectBytes;
+         queue.pop_front(), ++seen) {
+      const Address pointer = queue.front();
+      if (process_.mapping_at(pointer) == nullptr || kept_.contains(pointer)) continue;
+      const Range object = object_at(pointer);
+      const uint64_t cost = (RangeSet(object).rounded_out(64) - kept_).bytes();
+      if (object.empty() || cost > budget) continue;
+      budget -= cost;
+      kept_ = kept_ | RangeSet(object).rounded_out(64);
+      // One step further finds the text of a string object; the C library's own webs are no use.
+      if (seen < direct && process_.mapping_at(pointer)->kind != MappingKind::kFile) {
+        for (const Address next : pointers_in(object.intersect(Range::of(pointer, 8 * word_))))
+          queue.push_back(next);
+      }
+    }
+  }
+
+  const Process& process_;
+  const RunMap& memory_;
+  const Abi& abi_;
+  uint64_t word_;
+  Loader loader_;
+  const SlimOptions& options_;
+  uint64_t static_tls_bytes_ = 0;
+  uint64_t tls_modules_ = 0;
+  std::vector<Range> wanted_;
+  RangeSet kept_;
+};
+
+}  // namespace
+
+Snapshot slim(const Snapshot& snapshot, const SlimOptions& options) {
+  const SnapshotData& data = *snapshot.internal();
+  std::vector<RangeSet> wanted(data.processes.size());
+  for (size_t i = 0; i < wanted.size(); ++i) {
+    if (data.processes[i].state != ProcessState::kZombie)
+      wanted[i] = Selection(data, i, options).choose();
+  }
+  return Snapshot(excerpt(snapshot.internal(), wanted));
+}
+
+}  // namespace memimg

@@ -1,0 +1,116 @@
+#include "criu-mem/archive/archive_reader.h"
+
+#include <archive.h>
+#include <archive_entry.h>
+#include <sys/statvfs.h>
+
+#include "images/input_limits.h"
+#include "images/util/buffer.h"
+#include "images/util/path.h"
+
+namespace memimg {
+namespace {
+
+// An archive that would fill the disk is refused before other programs feel it.
+void refuse_full_disk(const File& out, const std::string& archive_name) {
+  constexpr uint64_t kReserve = 16 * kMiB;
+  struct statvfs filesystem {};
+  if (fstatvfs(out.descriptor(), &filesystem) == 0 && filesystem.f_blocks > 0 &&
+      filesystem.f_bavail * filesystem.f_frsize <
+          std::min(kReserve, filesystem.f_blocks * filesystem.f_frsize / 50)) {
+    fail(ErrorCode::kIo, "{} is too large to unpack here; set TMPDIR to a disk with more room",
+         archive_name);
+  }
+}
+
+}  // namespace
+
+ArchiveReader::ArchiveReader(const File& input, const Progress& progress)
+    : input_(input),
+      archive_(archive_read_new(), archive_read_free),
+      meter_(progress, input.size()) {
+  if (!archive_) throw std::bad_alloc();
+  // Named one by one: asked for all, libarchive would run other programs for some.
+  for (const auto enable : {archive_read_support_filter_gzip, archive_read_support_filter_zstd,
+                            archive_read_support_filter_lz4, archive_read_support_filter_xz,
+                            archive_read_support_format_tar, archive_read_support_format_raw,
+                            archive_read_support_format_empty}) {
+    enable(archive_.get());
+  }
+  if (archive_read_open_fd(archive_.get(), input.descriptor(), kBatchBytes) != ARCHIVE_OK)
+    fail_reading();
+}
+
+void ArchiveReader::fail_reading() const {
+  const char* cause = archive_error_string(archive_.get());
+  fail_corrupt(input_.path(), "{}", cause == nullptr ? "it cannot be unpacked" : cause);
+}
+
+bool ArchiveReader::is_tar() const {
+  return (archive_format(archive_.get()) & ARCHIVE_FORMAT_BASE_MASK) == ARCHIVE_FORMAT_TAR;
+}
+
+std::optional<ArchiveReader::Member> ArchiveReader::next() {
+  archive_entry* entry = nullptr;
+  const int status = archive_read_next_header(archive_.get(), &entry);
+  if (status == ARCHIVE_EOF) return std::nullopt;
+  if (status < ARCHIVE_WARN) fail_reading();
+  if (++members_ > limits::kArchiveMembers)
+    fail_corrupt(input_.path(), "it has over {} members", limits::kArchiveMembers);
+  const auto text = [](const char* name) { return std::string(name == nullptr ? "" : name); };
+  Member member{text(archive_entry_pathname(entry)), Type::kOther,
+                text(archive_entry_hardlink(entry))};
+  if (!member.link.empty()) {
+    member.type = Type::kHardLink;
+  } else if (archive_entry_filetype(entry) == AE_IFREG) {
+    member.type = Type::kFile;
+  } else if (archive_entry_filetype(entry) == AE_IFLNK) {
+    member = {member.path, Type::kSymbolicLink, text(archive_entry_symlink(entry))};
+  }
+  if (archive_entry_size(entry) > static_cast<int64_t>(limits::kStoredBytes)) {
+    fail_corrupt(input_.path(), "{} is larger than any real memory", member.path);
+  }
+  return member;
+}
+
+size_t ArchiveReader::read(MutableBytes out) {
+  size_t done = 0;
+  while (done < out.size() && !failed_) {
+    // A failing call loses what it had read, so each asks for little.
+    const la_ssize_t got = archive_read_data(archive_.get(), &out[done],
+                                             std::min<size_t>(out.size() - done, 64 * kKiB));
+    failed_ = got < 0;
+    if (got <= 0) break;
+    done += got;
+  }
+  const auto consumed = static_cast<uint64_t>(archive_filter_bytes(archive_.get(), -1));
+  meter_.add(consumed - std::exchange(consumed_, consumed));
+  expanded_ += done;
+  if (expanded_ > std::min(limits::kStoredBytes, kGiB + consumed * limits::kExpansion)) {
+    fail_corrupt(input_.path(), "it expands more than any real one");
+  }
+  return done;
+}
+
+std::string_view ArchiveReader::peek() {
+  peeked_.resize(4 * kKiB);
+  peeked_.resize(read(writable_bytes_of(peeked_)));
+  return peeked_;
+}
+
+void ArchiveReader::copy_to(const File& out, OnTruncation on_truncation) {
+  const bool dense = name_of(out.path()).starts_with("pages-");
+  out.write_at(0, bytes_of(peeked_));
+  uint64_t size = std::exchange(peeked_, {}).size();
+  const BorrowedBuffer buffer(kBatchBytes);
+  while (const size_t got = read(buffer.bytes())) {
+    refuse_full_disk(out, input_.path());
+    const Bytes data = buffer.bytes().first(got);
+    dense ? out.write_at(size, data) : out.write_sparsely_at(size, data);
+    size += got;
+  }
+  if (failed_ && on_truncation == OnTruncation::kThrow) fail_reading();
+  out.truncate(size);
+}
+
+}  // namespace memimg

@@ -1,0 +1,142 @@
+#include "criu-mem/archive/unpack.h"
+
+#include <filesystem>
+
+#include "criu-mem/archive/archive_reader.h"
+#include "criu-mem/model/elf_image.h"
+#include "images/level.h"
+#include "images/util/text.h"
+
+namespace memimg {
+namespace {
+
+namespace fs = std::filesystem;
+
+// Relative, with no "." or "..". Empty if the name would lead outside.
+std::string safe_name(const fs::path& name) {
+  std::string normal = name.relative_path().lexically_normal();
+  if (normal.ends_with('/')) normal.pop_back();
+  return normal == "." || normal == ".." || normal.starts_with("../") ? "" : normal;
+}
+
+// Volumes and logs can be large, and are of no use here.
+bool is_wanted(const std::string& name) {
+  return !name.starts_with("volumes/") && !name.starts_with("artifacts/") && name != "ctr.log" &&
+         name != "container.log";
+}
+
+class TreeUnpacker {
+ public:
+  TreeUnpacker(std::string root, std::string archive_name)
+      : root_(std::move(root)), archive_name_(std::move(archive_name)) {}
+
+  void add(ArchiveReader& reader, const ArchiveReader::Member& member) {
+    const std::string name = safe_name(member.path);
+    if (name.empty() || !is_wanted(name)) return;
+    const std::string path = root_ + "/" + name;
+    if (member.type == ArchiveReader::Type::kSymbolicLink && name_of(name) == names::kParent) {
+      // An absolute link meant something on another machine; at best, a directory beside this one.
+      const fs::path target =
+          member.link.starts_with('/') ? "../" + name_of(safe_name(member.link)) : member.link;
+      parents_[directory_of(path)] =
+          (fs::path(directory_of(path)) / target / "").lexically_normal().parent_path();
+    } else if (member.type == ArchiveReader::Type::kFile) {
+      reader.copy_to(File::open(prepare(path), O_RDWR | O_CREAT | O_EXCL));
+    } else if (member.type == ArchiveReader::Type::kHardLink && !safe_name(member.link).empty()) {
+      std::error_code ignored;  // If it matters, the image will be reported as lacking.
+      fs::create_hard_link(root_ + "/" + safe_name(member.link), prepare(path), ignored);
+    }
+  }
+
+  // Links come last and lead only to what was unpacked, so nothing is ever written through one.
+  std::string finish() {
+    std::set<std::string> newest;
+    for (const std::string& directory : directories_) {
+      if (Level::looks_like_one(directory) && name_of(directory) != names::kBase)
+        newest.insert(directory);
+    }
+    for (const auto& [child, parent] : parents_) {
+      if (!directories_.contains(child)) continue;
+      if (!directories_.contains(parent)) {
+        fail(ErrorCode::kNotFound,
+             "{} is incremental and lacks its parent {}; unpack both archives into one directory, "
+             "and give the checkpoint there",
+             archive_name_, name_of(parent));
+      }
+      std::error_code ignored;
+      fs::create_symlink(relative_path(parent, child), child + "/" + names::kParent, ignored);
+      newest.erase(parent);
+    }
+    if (newest.contains(root_ + "/checkpoint")) return root_ + "/checkpoint";
+    if (newest.size() != 1) {
+      fail(ErrorCode::kNotFound,
+           "{} holds {} checkpoint chains, not one; unpack it and give a directory", archive_name_,
+           newest.size());
+    }
+    return *newest.begin();
+  }
+
+ private:
+  const std::string& prepare(const std::string& path) {
+    std::error_code error;
+    if (directories_.insert(directory_of(path)).second)
+      fs::create_directories(directory_of(path), error);
+    if (!error) fs::remove(path, error);  // As in tar, a later member replaces an earlier.
+    if (error)
+      fail_corrupt(archive_name_, "it has both a file and a directory named {}",
+                   path.substr(root_.size()));
+    return path;
+  }
+
+  std::string root_;
+  std::string archive_name_;
+  std::set<std::string> directories_;
+  std::map<std::string, std::string> parents_;
+};
+
+}  // namespace
+
+Unpacked unpack(const File& input, const std::string& scratch_parent, const Progress& progress) {
+  ArchiveReader reader(input, progress);
+  Unpacked result;
+  std::optional<ArchiveReader::Member> member = reader.next();
+  if (!member || !reader.is_tar()) {
+    if (!member || !has_elf_magic(reader.peek())) {
+      fail(ErrorCode::kInvalidArgument, "{} is not a checkpoint, an archive of one or an ELF core",
+           input.path());
+    }
+    const File copy = File::temporary(scratch_parent);
+    reader.copy_to(copy, ArchiveReader::OnTruncation::kKeepWhatCame);
+    result.core = File::duplicate(copy.descriptor(), input.path());
+    return result;
+  }
+  result.scratch = std::make_shared<ScratchDirectory>(scratch_parent);
+  TreeUnpacker tree(result.scratch->path(), input.path());
+  for (; member; member = reader.next()) tree.add(reader, *member);
+  result.checkpoint = tree.finish();
+  return result;
+}
+
+std::map<std::string, std::string> unpack_changed_files(const Unpacked& archive,
+                                                        const std::set<std::string>& wanted) {
+  std::map<std::string, std::string> copies;
+  const std::string& root = archive.scratch->path();
+  for (const auto& [layer, prefix] :
+       {std::pair("rootfs-diff.tar", "/"), std::pair("devshm-checkpoint.tar", "/dev/shm/")}) {
+    const std::string path = directory_of(archive.checkpoint) + "/" + layer;
+    const auto status = status_of(path);
+    if (archive.checkpoint == root || !status || status->st_size == 0) continue;
+    const File input = File::open_regular(path);
+    ArchiveReader reader(input, {});
+    while (const auto member = reader.next()) {
+      const std::string name = prefix + safe_name(member->path);
+      if (member->type != ArchiveReader::Type::kFile || !wanted.contains(name)) continue;
+      // Under a name of our own, so the archive has no say in where it goes.
+      copies[name] = fmt::format("{}/changed-{}", root, to_hex(random_bytes(8)));
+      reader.copy_to(File::open(copies[name], O_RDWR | O_CREAT | O_EXCL));
+    }
+  }
+  return copies;
+}
+
+}  // namespace memimg

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <set>
+
+#include "criu-mem/capture/procfs.h"
+#include "criu-mem/model/snapshot_data.h"
+
+namespace memimg {
+
+// A file or shared object that a running process maps, as seen through that process.
+struct LiveFile {
+  MappedFile description;
+  std::string path;  // One that we can open, or empty.
+  struct stat status {};
+  std::string first_page;  // Of an ELF file, or one that is executable; else empty.
+  bool is_elf = false;
+  bool is_dax = false;
+  bool in_memory = false;  // On tmpfs or hugetlbfs: memory with a name.
+};
+
+// Remembers what it has seen, so that a file examined before a freeze costs one stat during it.
+class FileCatalog {
+ public:
+  // Starts a new round of lookups, in which each file is checked once for changes.
+  // Those that the last round did not meet are forgotten.
+  void refresh() {
+    std::erase_if(files_, [&](const auto& entry) { return !checked_.contains(entry.first); });
+    checked_.clear();
+  }
+
+  // The same object for the same file, in any process.
+  const LiveFile& find(int tid, const Area& area);
+
+ private:
+  // SysV segments share a device with other shared memory, but number their inodes apart from it.
+  using Key = std::tuple<dev_t, ino_t, std::string>;
+
+  std::map<Key, LiveFile> files_;
+  std::set<Key> checked_;
+};
+
+}  // namespace memimg

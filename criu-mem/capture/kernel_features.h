@@ -1,0 +1,18 @@
+#pragma once
+
+#include <string_view>
+
+namespace memimg {
+
+// Whether $MEMIMG_DISABLE, a list separated by commas, names this kernel feature. It forces the
+// fallbacks, for tests and for kernels on which a feature misbehaves.
+bool is_disabled(std::string_view feature);
+
+// Each tries the feature on this process's own memory.
+bool has_pagemap_scan();
+bool has_async_write_protection();
+bool has_soft_dirty();
+
+bool kernel_is_at_least(int major, int minor);
+
+}  // namespace memimg

@@ -1,0 +1,57 @@
+// Thin wrappers over ptrace. All but poll_stop must be called on the thread that attached.
+#pragma once
+
+#include <chrono>
+#include <functional>
+#include <optional>
+
+#include <memimg/process.h>
+
+namespace memimg {
+
+// Returns -1 and sets errno on failure.
+long trace(int request, int tid, uintptr_t address = 0, uintptr_t data = 0);
+
+template <typename T>
+uintptr_t address_of(T& object) {
+  return reinterpret_cast<uintptr_t>(&object);
+}
+
+struct Stop {
+  enum class Kind {
+    kExited,
+    kInterrupt,
+    kJobControl,
+    kSignal,  // About to be delivered.
+    kSystemCall,
+    kEvent,
+  };
+
+  int tid = 0;
+  Kind kind = Kind::kExited;
+  int signal = 0;  // For kSignal.
+};
+
+// Nothing while the thread runs. `tid` 0 means any tracee of the calling thread.
+//
+// The stop is looked at, never consumed: the kernel keeps a signal that we have not waited for, and
+// delivers it if we die.
+std::optional<Stop> poll_stop(int tid);
+// Collects an exited thread. A process's exit status is left for its parent unless `even_leader`.
+void reap(int pid, int tid, bool even_leader = false);
+
+// Spins briefly, then sleeps between tries. False if `done` was still false at `deadline()`.
+bool wait_until(const std::function<bool()>& done,
+                const std::function<std::chrono::steady_clock::time_point()>& deadline);
+
+// Every register set that a core has a note for.
+std::vector<RegisterSet> read_registers(int tid);
+Machine machine_of(const std::vector<RegisterSet>& registers);
+// In the layout of `machine`.
+std::string read_siginfo(int tid, Machine machine);
+
+// The kernel fails a few calls with EINTR after any stop. Those that were waiting without a time
+// limit are made to restart instead, which no program can tell from never having been stopped.
+void hide_interruption(int tid);
+
+}  // namespace memimg

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <map>
+
+#include "criu-mem/capture/area_reader.h"
+#include "criu-mem/capture/file_catalog.h"
+#include "criu-mem/capture/target_memory.h"
+#include "criu-mem/capture/tracer.h"
+#include "criu-mem/model/snapshot_data.h"
+
+namespace memimg {
+
+// A process of a freeze, with the means to look into it.
+struct Subject {
+  FrozenProcess frozen;
+  std::vector<Area> areas;
+  std::shared_ptr<TargetMemory> memory;  // Null in a zombie.
+};
+
+// Works out what frozen processes hold, as a snapshot whose runs point into them. It copies
+// nothing.
+class Surveyor {
+ public:
+  enum class Files { kMappedParts, kWholePrograms };
+
+  // Does whatever can be done before a freeze.
+  Surveyor(int pid, const CaptureOptions& options, Files files);
+
+  std::vector<Subject> look_at(const std::vector<FrozenProcess>& frozen) const;
+
+  // The anonymous areas whose pages are to be captured.
+  std::vector<Area> anonymous_areas(const Subject& subject) const;
+
+  // A caller that has already scanned some anonymous ranges passes the result on.
+  struct Scanned {
+    RangeSet ranges;
+    PageStates states;
+  };
+  // `scanned` is empty, or parallel to `subjects`.
+  std::shared_ptr<SnapshotData> survey(const std::vector<Subject>& subjects,
+                                       const std::vector<Scanned>& scanned = {});
+  // Just the files and shared objects. The target may be running.
+  std::shared_ptr<SnapshotData> survey_files(const std::vector<Subject>& subjects);
+
+  std::string page_set_of(const Subject& subject) const;
+
+ private:
+  class Round;
+
+  bool is_left_out(const Area& area) const { return area.has(Mapping::kDontDump) && !options_.all; }
+
+  CaptureOptions options_;
+  Files files_;
+  size_t namespace_depth_;
+  AreaReader area_reader_;
+  FileCatalog catalog_;
+};
+
+}  // namespace memimg

@@ -1,0 +1,237 @@
+#include "criu-mem/capture/target.h"
+
+#include "criu-mem/capture/describe.h"
+
+namespace memimg {
+namespace {
+
+// A freeze that finds more new address space than this is given up, to copy that while running.
+constexpr uint64_t kNewBytesInFreeze = 32 * kMiB;
+constexpr int kMostFreezes = 3;
+// Passes end when one finds this little, stops shrinking, or is the last.
+constexpr uint64_t kFewBytes = 256 * kKiB;
+constexpr int kMostPasses = 8;
+
+}  // namespace
+
+Target::Target(int pid, const CaptureOptions& options, Surveyor::Files files, Use use)
+    : pid_(check_target(pid)),
+      use_(use),
+      surveyor_(pid_, options, files),
+      tracer_(std::make_unique<Tracer>(pid_, options,
+                                       use == Use::kUntilCrash
+                                           ? Tracer::Attachment::kUntilFatalSignal
+                                           : Tracer::Attachment::kWhileFrozen)) {}
+
+Target::~Target() { detach(); }
+
+void Target::detach() {
+  tracer_.reset();
+  for (auto& [pid, tracked] : tracked_) {
+    try {
+      if (tracked.memory->is_current()) tracked.tracker->finish();
+    } catch (const std::exception&) {
+      // Closing the tracker does the same, less gently.
+    }
+  }
+  tracked_.clear();
+}
+
+void Target::start_afresh() {
+  for (auto& [pid, tracked] : tracked_) tracked.up_to_date = {};
+}
+
+std::optional<TrackerKind> Target::slowest_tracker() const {
+  std::optional<TrackerKind> slowest;
+  for (const auto& [pid, tracked] : tracked_)
+    slowest = std::max(slowest, std::optional(tracked.tracker->kind()));
+  return slowest;
+}
+
+void Target::release() {
+  if (tracer_) longest_freeze_ = std::max(longest_freeze_, tracer_->release());
+}
+
+std::shared_ptr<SnapshotData> Target::freeze() {
+  std::vector<SystemFact> system = describe_system();
+  const std::vector<Subject> subjects = surveyor_.look_at(tracer_->freeze());
+  std::shared_ptr<SnapshotData> data = surveyor_.survey(subjects);
+  // The page tables of a process that was killed look empty rather than wrong.
+  tracer_->check_still_frozen();
+  data->system = std::move(system);
+  std::vector<std::shared_ptr<TargetMemory>> memories;
+  for (const Subject& subject : subjects) {
+    if (subject.memory) memories.push_back(subject.memory);
+  }
+  data->resume = [self = shared_from_this(), memories, once = std::make_shared<std::once_flag>()] {
+    std::call_once(*once, [&] {
+      for (const auto& memory : memories) memory->retire();
+      self->release();
+    });
+  };
+  return data;
+}
+
+// Returns how much address space is new to the trackers.
+uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) {
+  std::erase_if(tracked_, [&](const auto& entry) {
+    const auto subject =
+        std::ranges::find(subjects, entry.first, [](const Subject& s) { return s.frozen.pid; });
+    return subject == subjects.end() || !subject->memory || !entry.second.memory->is_current();
+  });
+  uint64_t new_bytes = 0;
+  for (const Subject& subject : subjects) {
+    if (!subject.memory) continue;
+    const int pid = subject.frozen.pid;
+    if (!tracked_.contains(pid)) {
+      const DescriptorHints hints = pid == pid_ && root_hints_
+                                        ? *root_hints_
+                                        : inspect_descriptors(subject.frozen.live_tid());
+      auto tracker = make_tracker(
+          *tracer_, {subject.frozen, subject.areas, hints.has_userfaultfd, last_chance}, warnings_);
+      if (!tracker) {
+        new_bytes += kNewBytesInFreeze + 1;
+        continue;
+      }
+      tracked_[pid] = {std::move(tracker), {}, surveyor_.page_set_of(subject), 0, {},
+                       hints.may_pin_pages};
+    }
+    Tracked& tracked = tracked_[pid];
+    tracked.memory = subject.memory;
+    tracked.tid = subject.frozen.live_tid();
+    std::vector<Area> areas = surveyor_.anonymous_areas(subject);
+    // Soft-dirty does not see writes to hugetlb pages, and a userfaultfd cannot scan part of one.
+    std::erase_if(areas, [](const Area& area) { return area.has(Mapping::kHugetlb); });
+    const RangeSet fresh = tracked.tracker->follow(areas);
+    tracked.up_to_date = tracked.up_to_date - fresh;
+    new_bytes += fresh.bytes();
+  }
+  return new_bytes;
+}
+
+// Returns how much it found to copy.
+uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
+  const bool frozen = std::ranges::any_of(
+      tracked_, [](const auto& entry) { return entry.second.tracker->needs_freeze_to_collect(); });
+  if (frozen) tracer_->freeze();
+  std::map<int, RangeSet> stale;
+  uint64_t bytes = 0;
+  for (auto& [pid, tracked] : tracked_) {
+    try {
+      const PageStates states = tracked.tracker->collect(
+          *tracked.memory, Tracker::Arm::kYes,
+          frozen ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
+      tracked.up_to_date = tracked.up_to_date & states.unchanged;
+      stale[pid] = states.own - tracked.up_to_date;
+      bytes += stale[pid].bytes();
+    } catch (const Error&) {
+      tracked.up_to_date = {};  // It has exited or called exec; the next freeze finds out which.
+    }
+  }
+  if (frozen) release();
+
+  Meter meter(progress, bytes);
+  for (const auto& [pid, ranges] : stale) {
+    Tracked& tracked = tracked_[pid];
+    const RunMap source(Run::stored(Range::everything(), *tracked.memory, 0));
+    tracked.up_to_date =
+        tracked.up_to_date |
+        mirror.spool(tracked.page_set).update(source, ranges, Spool::OnFault::kSkip, meter);
+  }
+  return bytes;
+}
+
+void Target::look_for_pinned_pages() {
+  for (auto& [pid, tracked] : tracked_) {
+    tracked.may_pin_pages = tracked.may_pin_pages || inspect_descriptors(tracked.tid).may_pin_pages;
+  }
+}
+
+void Target::copy_while_running(Mirror& mirror, const Progress& progress) {
+  uint64_t before = UINT64_MAX;
+  for (int pass = 1; pass <= kMostPasses && fatal_signal() == 0; ++pass) {
+    const uint64_t bytes = copy_pass(mirror, progress);
+    if (pass == 1) look_for_pinned_pages();
+    if (bytes <= kFewBytes || bytes > before / 4 * 3 || slowest_tracker() == TrackerKind::kHash)
+      break;
+    before = bytes;
+  }
+}
+
+// Nothing tracks these, so the freeze compares them all; but it then has little to write.
+void Target::copy_shared_objects(const std::vector<Subject>& subjects, Mirror& mirror,
+                                 const Progress& progress) {
+  std::shared_ptr<SnapshotData> data;
+  try {
+    data = surveyor_.survey_files(subjects);
+  } catch (const Error&) {
+    return;  // A process has gone since it was listed.
+  }
+  Meter meter(progress, stored_bytes(*data));
+  for (const FileContents& file : data->contents) {
+    if (file.page_set.empty()) continue;
+    mirror.spool(file.page_set)
+        .update(file.runs, file.runs.ranges(ExtentKind::kStored), Spool::OnFault::kSkip, meter);
+  }
+}
+
+std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& subjects,
+                                                    Mirror& mirror, const Progress& progress) {
+  std::vector<Surveyor::Scanned> scanned(subjects.size());
+  std::vector<RangeSet> up_to_date(subjects.size());
+  for (size_t i = 0; i < subjects.size(); ++i) {
+    const auto found = tracked_.find(subjects[i].frozen.pid);
+    if (found == tracked_.end()) continue;
+    Tracked& tracked = found->second;
+    const Tracker::Arm arm = use_ == Use::kOnce ? Tracker::Arm::kNo : Tracker::Arm::kYes;
+    scanned[i] = {tracked.tracker->followed(),
+                  tracked.tracker->collect(*tracked.memory, arm, TargetMemory::Pace::kAllCores)};
+    // A device writes to a pinned page without a fault, so no tracker sees it.
+    if (!tracked.may_pin_pages) up_to_date[i] = tracked.up_to_date & scanned[i].states.unchanged;
+    scanned[i].states.unchanged = up_to_date[i];
+  }
+  std::shared_ptr<SnapshotData> data = surveyor_.survey(subjects, scanned);
+  data->resume = [this] { release(); };
+  mirror.absorb(*data, up_to_date, progress);
+  data->resume = [] {};
+
+  for (size_t i = 0; i < subjects.size(); ++i) {
+    const auto found = tracked_.find(subjects[i].frozen.pid);
+    if (found == tracked_.end()) continue;
+    found->second.up_to_date =
+        scanned[i].states.own - data->memory[i].own.ranges(ExtentKind::kMissing);
+    if (found->second.may_pin_pages && found->second.tracker->kind() != TrackerKind::kHash) {
+      warnings_.push_back(
+          fmt::format("process {} may have pinned pages (io_uring, direct I/O or a device), so all "
+                      "its pages are compared during the freeze",
+                      found->first));
+    }
+  }
+  return data;
+}
+
+std::shared_ptr<SnapshotData> Target::copy_live(Mirror& mirror, const Progress& progress) {
+  longest_freeze_ = {};
+  std::vector<SystemFact> system = describe_system();
+  const bool first = tracked_.empty();
+  if (first) root_hints_ = inspect_descriptors(pid_);
+  for (int freezes = 1;; ++freezes) {
+    if (!tracked_.empty()) copy_while_running(mirror, progress);
+    const std::vector<Subject> subjects = surveyor_.look_at(tracer_->freeze());
+    const bool last = freezes == kMostFreezes || fatal_signal() != 0;
+    const uint64_t new_bytes = follow(subjects, last);
+    root_hints_.reset();
+    if (last || (new_bytes <= kNewBytesInFreeze && !(first && freezes == 1))) {
+      std::shared_ptr<SnapshotData> data = copy_the_rest(subjects, mirror, progress);
+      captured_signal_ = data->processes[0].threads[0].signal();
+      data->system = std::move(system);
+      data->warnings.insert(data->warnings.end(), warnings_.begin(), warnings_.end());
+      warnings_.clear();
+      return data;
+    }
+    release();
+    if (freezes == 1) copy_shared_objects(subjects, mirror, progress);
+  }
+}
+
+}  // namespace memimg

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <map>
+
+#include "criu-mem/capture/mirror.h"
+#include "criu-mem/capture/survey.h"
+#include "criu-mem/capture/tracker.h"
+
+namespace memimg {
+
+// A running process, or tree, from which snapshots are taken. They are not composed yet.
+class Target : public std::enable_shared_from_this<Target> {
+ public:
+  enum class Use { kOnce, kRepeatedly, kUntilCrash };
+
+  Target(int pid, const CaptureOptions& options, Surveyor::Files files, Use use = Use::kOnce);
+  Target(const Target&) = delete;
+  Target& operator=(const Target&) = delete;
+  ~Target();
+
+  // The snapshot reads from the target, which stays frozen until its resume() or our destruction.
+  std::shared_ptr<SnapshotData> freeze();
+
+  // Copies to `mirror` while the target runs, and freezes it for what changed meanwhile. Later
+  // calls copy only what changed since: their mirror's parent must hold this snapshot.
+  std::shared_ptr<SnapshotData> copy_live(Mirror& mirror, const Progress& progress);
+  // Forgets what was copied, so that the next mirror needs no parent.
+  void start_afresh();
+  // Lets the target go for good, and takes the trackers off it.
+  void detach();
+
+  int pid() const { return pid_; }
+  int fatal_signal() const { return tracer_ ? tracer_->fatal_signal() : 0; }
+  // Of the last snapshot.
+  int captured_signal() const { return captured_signal_; }
+  std::chrono::nanoseconds longest_freeze() const { return longest_freeze_; }
+  std::optional<TrackerKind> slowest_tracker() const;
+
+ private:
+  struct Tracked {
+    std::unique_ptr<Tracker> tracker;
+    std::shared_ptr<TargetMemory> memory;
+    std::string page_set;
+    int tid = 0;
+    RangeSet up_to_date;  // Copied since they were armed.
+    bool may_pin_pages = false;
+  };
+
+  void release();
+  uint64_t follow(const std::vector<Subject>& subjects, bool last_chance);
+  void copy_while_running(Mirror& mirror, const Progress& progress);
+  uint64_t copy_pass(Mirror& mirror, const Progress& progress);
+  void copy_shared_objects(const std::vector<Subject>& subjects, Mirror& mirror,
+                           const Progress& progress);
+  void look_for_pinned_pages();
+  std::shared_ptr<SnapshotData> copy_the_rest(const std::vector<Subject>& subjects, Mirror& mirror,
+                                              const Progress& progress);
+
+  int pid_;
+  Use use_;
+  Surveyor surveyor_;
+  std::unique_ptr<Tracer> tracer_;
+  std::map<int, Tracked> tracked_;
+  std::optional<DescriptorHints> root_hints_;
+  std::vector<std::string> warnings_;
+  std::chrono::nanoseconds longest_freeze_{};
+  int captured_signal_ = 0;
+};
+
+}  // namespace memimg

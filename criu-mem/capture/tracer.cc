@@ -1,0 +1,291 @@
+#include "criu-mem/capture/tracer.h"
+
+#include <sys/prctl.h>
+#include <sys/ptrace.h>
+#include <unistd.h>
+
+#include <csignal>
+
+#include "criu-mem/capture/procfs.h"
+#include "images/util/text.h"
+
+namespace memimg {
+namespace {
+
+using namespace std::chrono_literals;
+using Clock = std::chrono::steady_clock;
+
+[[noreturn]] void fail_to_attach(int pid, int tid) {
+  const ProcFields status(try_read_proc(tid, "status").value_or(""));
+  if (const auto tracer = static_cast<int>(status.number("TracerPid"))) {
+    fail(ErrorCode::kBusy, "process {} is already traced by {} ({}); detach that first", pid,
+         ProcStat(try_read_proc(tracer, "stat").value_or("")).name(), tracer);
+  }
+  const File yama = File::try_open("/proc/sys/kernel/yama/ptrace_scope");
+  const bool restricted = yama.is_open() && !yama.read_to_end().starts_with('0');
+  fail(ErrorCode::kPermission,
+       "no permission to trace process {}; run as root or with CAP_SYS_PTRACE{}", pid,
+       restricted ? ", or lower kernel.yama.ptrace_scope" : ", or as its owner if it is dumpable");
+}
+
+[[noreturn]] void fail_to_stop(int pid, int tid, std::chrono::milliseconds timeout) {
+  const ProcStat stat(try_read_proc(tid, fmt::format("task/{}/stat", tid)).value_or(""));
+  fail(ErrorCode::kBusy,
+       "thread {} ({}) of process {} did not stop in {} ms: it is in state {}, at {}; wait for its "
+       "vfork child or its I/O, thaw its cgroup, or raise --timeout",
+       tid, stat.name(), pid, timeout.count(), stat.state(),
+       try_read_proc(tid, "wchan").value_or("?"));
+}
+
+}  // namespace
+
+int check_target(int pid) {
+  const auto text = pid > 0 ? try_read_proc(pid, "status") : std::nullopt;
+  if (!text) fail(ErrorCode::kNotFound, "there is no process {}", pid);
+  const int process = static_cast<int>(ProcFields(*text).number("Tgid"));
+  if (process == getpid())
+    fail(ErrorCode::kInvalidArgument, "a process cannot capture itself; do it from a child");
+  constexpr size_t kFlagsField = 9;
+  constexpr uint64_t kKernelThread = 0x00200000;
+  if (ProcStat(read_proc(process, "stat")).field(kFlagsField) & kKernelThread) {
+    fail(ErrorCode::kUnsupported, "process {} is a kernel thread, which has no memory of its own",
+         pid);
+  }
+  if (std::ranges::all_of(list_threads(process), has_exited)) {
+    fail(ErrorCode::kNotFound, "process {} has exited, and its memory is gone", pid);
+  }
+  return process;
+}
+
+Tracer::Tracer(int pid, const CaptureOptions& options, Attachment attachment)
+    : pid_(pid), options_(options), attachment_(attachment), thread_([this] { serve(); }) {}
+
+Tracer::~Tracer() {
+  {
+    const std::lock_guard lock(mutex_);
+    ending_ = true;
+  }
+  posted_.notify_one();
+  thread_.join();
+  if (attachment_ == Attachment::kWhileFrozen && frozen_.empty()) return;
+  // The kernel detaches what is left a moment after it lets join() return.
+  const std::string own_entry = fmt::format("/proc/self/task/{}", own_tid_.load());
+  wait_until([&] { return !status_of(own_entry); },
+             [deadline = Clock::now() + 1s] { return deadline; });
+}
+
+void Tracer::serve() {
+  own_tid_ = gettid();
+  sigset_t all;
+  sigfillset(&all);
+  pthread_sigmask(SIG_BLOCK, &all, nullptr);
+  prctl(PR_SET_TIMERSLACK, 1);  // Short sleeps here lengthen the freeze.
+
+  std::unique_lock lock(mutex_);
+  const auto has_work = [&] { return ending_ || task_.valid(); };
+  while (!ending_) {
+    if (task_.valid()) {
+      std::packaged_task<void()> task = std::move(task_);
+      lock.unlock();
+      task();
+      lock.lock();
+    } else if (attachment_ == Attachment::kUntilFatalSignal && frozen_.empty()) {
+      pass_on_stops();
+      posted_.wait_for(lock, 1ms, has_work);
+    } else {
+      posted_.wait(lock, has_work);
+    }
+  }
+}
+
+void Tracer::run(const std::function<void()>& work) {
+  const std::lock_guard one_at_a_time(caller_mutex_);
+  std::future<void> done;
+  {
+    const std::lock_guard lock(mutex_);
+    task_ = std::packaged_task<void()>(work);
+    done = task_.get_future();
+  }
+  posted_.notify_one();
+  // An exec waits for us to reap the threads that it killed, while an attach waits for the exec.
+  while (done.wait_for(100ms) == std::future_status::timeout) {
+    for (const int tid : list_threads(pid_)) {
+      if (const auto stop = poll_stop(tid); stop && stop->kind == Stop::Kind::kExited)
+        reap(pid_, tid);
+    }
+  }
+  done.get();
+}
+
+bool Tracer::is_fatal(const Stop& stop) const {
+  if (stop.kind != Stop::Kind::kSignal) return false;
+  for (const int harmless :
+       {SIGCHLD, SIGCONT, SIGURG, SIGWINCH, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU}) {
+    if (stop.signal == harmless) return false;
+  }
+  const ProcFields status(try_read_proc(stop.tid, "status").value_or(""));
+  const uint64_t handled = status.number("SigCgt", 16) | status.number("SigIgn", 16);
+  if (status.number("Tgid") != static_cast<uint64_t>(pid_) || (handled >> (stop.signal - 1) & 1))
+    return false;
+  // A container's init ignores what is sent to it, but not its own faults.
+  const std::vector<int> ids = status.numbers("NStgid");
+  siginfo_t info{};
+  trace(PTRACE_GETSIGINFO, stop.tid, 0, address_of(info));
+  return ids.empty() || ids.back() != 1 || info.si_code > 0;
+}
+
+void Tracer::pass_on_stops() {
+  constexpr int kAtOnce = 256;  // A storm of signals must not keep a freeze waiting.
+  for (int i = 0; i < kAtOnce && fatal_signal_ == 0; ++i) {
+    const auto stop = poll_stop(0);
+    if (!stop) return;
+    if (stop->kind == Stop::Kind::kExited) {
+      reap(pid_, stop->tid, /*even_leader=*/true);
+    } else if (is_fatal(*stop)) {
+      faulting_tid_ = stop->tid;
+      fatal_signal_ = stop->signal;
+    } else {
+      let_go({pid_, {}}, *stop);
+    }
+  }
+}
+
+void Tracer::let_go(const FrozenProcess& process, const Stop& stop) const {
+  if (attachment_ == Attachment::kWhileFrozen || process.pid != pid_) {
+    trace(PTRACE_DETACH, stop.tid, 0, stop.signal);
+  } else if (stop.tid != faulting_tid_) {
+    // The faulting thread is held until the tracer ends, which delivers its signal.
+    trace(stop.kind == Stop::Kind::kJobControl ? PTRACE_LISTEN : PTRACE_CONT, stop.tid, 0,
+          stop.signal);
+  }
+}
+
+std::vector<int> Tracer::interrupt_new_threads(const FrozenProcess& process,
+                                               std::vector<int>& seen) {
+  const bool stays = attachment_ == Attachment::kUntilFatalSignal && process.pid == pid_;
+  std::vector<int> listed = list_threads(process.pid);
+  std::vector<int> fresh;
+  std::ranges::set_difference(listed, seen, std::back_inserter(fresh));
+  std::vector<int> attached;
+  // Attaching stops nobody, so it is all done before the first interrupt.
+  for (const int tid : fresh) {
+    const int options = PTRACE_O_TRACESYSGOOD | (stays ? PTRACE_O_TRACECLONE : 0);
+    if ((stays && trace(PTRACE_INTERRUPT, tid) == 0) || trace(PTRACE_SEIZE, tid, 0, options) == 0) {
+      // A leader that has exited stays attached, and never stops.
+      if (!stays || tid != process.pid || !has_exited(tid)) attached.push_back(tid);
+    } else if (errno != ESRCH && !has_exited(tid)) {
+      fail_to_attach(process.pid, tid);
+    }
+  }
+  if (!frozen_since_) frozen_since_ = Clock::now();
+  for (const int tid : attached) trace(PTRACE_INTERRUPT, tid);
+  seen.insert(seen.end(), fresh.begin(), fresh.end());
+  std::ranges::sort(seen);
+  return attached;
+}
+
+void Tracer::await_stops(FrozenProcess& process, std::vector<int> running) {
+  Clock::time_point last_progress = Clock::now();
+  const auto has_settled = [&](int tid) {
+    const auto stop = poll_stop(tid);
+    if (!stop && (tid != process.pid || Clock::now() - last_progress < 2ms || !has_exited(tid)))
+      return false;
+    if (stop && stop->kind != Stop::Kind::kExited) {
+      process.threads.push_back({*stop, {}, {}});
+    } else {
+      reap(process.pid, tid);
+    }
+    last_progress = Clock::now();
+    return true;
+  };
+  const bool all_stopped = wait_until(
+      [&] {
+        std::erase_if(running, has_settled);
+        return running.empty();
+      },
+      [&] { return last_progress + options_.timeout; });
+  if (all_stopped) return;
+  for (const FrozenThread& thread : process.threads) {
+    if (thread.stop.kind == Stop::Kind::kInterrupt) hide_interruption(thread.stop.tid);
+  }
+  fail_to_stop(process.pid, running.front(), options_.timeout);
+}
+
+void Tracer::freeze_process(FrozenProcess& process) {
+  // A thread may start another before it stops, so list them until none is new.
+  for (std::vector<int> seen;;) {
+    const size_t known = seen.size();
+    await_stops(process, interrupt_new_threads(process, seen));
+    if (seen.size() == known) break;
+  }
+  for (FrozenThread& thread : process.threads) {
+    const Stop& stop = thread.stop;
+    thread.registers = read_registers(stop.tid);
+    if (thread.registers.empty()) fail_exited(process.pid);
+    if (stop.kind == Stop::Kind::kInterrupt) hide_interruption(stop.tid);
+    if (attachment_ == Attachment::kUntilFatalSignal && fatal_signal_ == 0 && is_fatal(stop)) {
+      faulting_tid_ = stop.tid;
+      fatal_signal_ = stop.signal;
+    }
+    if (stop.tid == faulting_tid_)
+      thread.siginfo = read_siginfo(stop.tid, machine_of(thread.registers));
+  }
+  std::ranges::sort(process.threads, {}, [&](const FrozenThread& thread) {
+    return std::tuple(thread.stop.tid != faulting_tid_, thread.stop.tid != process.pid,
+                      thread.stop.tid);
+  });
+}
+
+const std::vector<FrozenProcess>& Tracer::freeze() {
+  run([&] {
+    frozen_since_.reset();
+    frozen_ = {{pid_, {}}};
+    // A frozen parent cannot fork or reap, so its list of children holds still.
+    for (size_t i = 0; i < frozen_.size(); ++i) {
+      freeze_process(frozen_[i]);
+      if (frozen_[0].threads.empty()) fail_exited(pid_);
+      if (!options_.tree) break;
+      for (const int child : list_children(frozen_[i].pid)) {
+        if (child != getpid()) frozen_.push_back({child, {}});
+      }
+    }
+    std::erase_if(frozen_, [](const FrozenProcess& process) {
+      return process.threads.empty() && !status_of(proc_path(process.pid, ""));
+    });
+  });
+  return frozen_;
+}
+
+std::optional<int> Tracer::first_killed() const {
+  for (const FrozenProcess& process : frozen_) {
+    unsigned long unused = 0;
+    if (!process.threads.empty() &&
+        trace(PTRACE_GETEVENTMSG, process.live_tid(), 0, address_of(unused)) != 0) {
+      return process.pid;
+    }
+  }
+  return std::nullopt;
+}
+
+void Tracer::check_still_frozen() {
+  run([&] {
+    if (const auto pid = first_killed()) fail_exited(*pid);
+  });
+}
+
+std::chrono::nanoseconds Tracer::release() {
+  std::chrono::nanoseconds length{};
+  run([&] {
+    if (frozen_.empty()) return;
+    const std::optional<int> killed = first_killed();
+    length = Clock::now() - *frozen_since_;
+    for (const FrozenProcess& process : frozen_) {
+      for (const FrozenThread& thread : process.threads) let_go(process, thread.stop);
+    }
+    if (killed) fail_exited(*killed);
+    frozen_.clear();
+  });
+  return length;
+}
+
+}  // namespace memimg

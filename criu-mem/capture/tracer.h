@@ -1,0 +1,86 @@
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <future>
+#include <mutex>
+#include <thread>
+
+#include <memimg/snapshot.h>
+
+#include "criu-mem/capture/ptrace.h"
+
+namespace memimg {
+
+struct FrozenThread {
+  Stop stop;
+  std::vector<RegisterSet> registers;
+  std::string siginfo;  // Of the signal that is about to kill the process.
+};
+
+struct FrozenProcess {
+  int pid = 0;
+  std::vector<FrozenThread> threads;  // None in a zombie.
+
+  // A thread through which /proc shows the process.
+  int live_tid() const { return threads.empty() ? pid : threads.front().stop.tid; }
+};
+
+// Throws unless `pid` names a running user process. Returns its process id, if it is a thread's.
+int check_target(int pid);
+
+// Stops and releases a process, or a tree of them.
+//
+// It attaches from a thread of its own. Only the tracer's exit detaches a thread that would not
+// stop, and that exit, whether by our destructor or by SIGKILL, lets every tracee run on.
+class Tracer {
+ public:
+  // With kUntilFatalSignal the root stays attached between freezes, and its signals are passed on.
+  enum class Attachment { kWhileFrozen, kUntilFatalSignal };
+
+  Tracer(int pid, const CaptureOptions& options, Attachment attachment = Attachment::kWhileFrozen);
+  Tracer(const Tracer&) = delete;
+  Tracer& operator=(const Tracer&) = delete;
+  ~Tracer();
+
+  // Parents come before children. After a failure, destroy the tracer.
+  const std::vector<FrozenProcess>& freeze();
+  // Throws if a process was killed while frozen, as what was read from it may be incomplete.
+  void check_still_frozen();
+  // Checks the same, and returns how long the freeze lasted.
+  std::chrono::nanoseconds release();
+
+  // Runs `work` where it may call ptrace.
+  void run(const std::function<void()>& work);
+
+  // The signal that the root will die of when it is next released, or 0.
+  int fatal_signal() const { return fatal_signal_; }
+
+ private:
+  void serve();
+  void pass_on_stops();
+  bool is_fatal(const Stop& stop) const;
+  void freeze_process(FrozenProcess& process);
+  std::vector<int> interrupt_new_threads(const FrozenProcess& process, std::vector<int>& seen);
+  void await_stops(FrozenProcess& process, std::vector<int> running);
+  void let_go(const FrozenProcess& process, const Stop& stop) const;
+  std::optional<int> first_killed() const;
+
+  int pid_;
+  CaptureOptions options_;
+  Attachment attachment_;
+  std::vector<FrozenProcess> frozen_;
+  std::optional<std::chrono::steady_clock::time_point> frozen_since_;
+  std::atomic<int> fatal_signal_ = 0;
+  int faulting_tid_ = 0;
+
+  std::mutex caller_mutex_;
+  std::mutex mutex_;
+  std::condition_variable posted_;
+  std::packaged_task<void()> task_;
+  bool ending_ = false;
+  std::atomic<int> own_tid_ = 0;
+  std::thread thread_;
+};
+
+}  // namespace memimg

@@ -1,0 +1,119 @@
+#include "criu-mem/capture/tracker.h"
+
+#include <sys/file.h>
+
+#include <array>
+
+#include "criu-mem/capture/injection.h"
+#include "criu-mem/capture/kernel_features.h"
+#include "images/util/path.h"
+
+namespace memimg {
+namespace {
+
+// Vouches for no page, so that all are compared with their copies during the freeze.
+class HashTracker final : public Tracker {
+ public:
+  TrackerKind kind() const override { return TrackerKind::kHash; }
+
+  PageStates collect(const TargetMemory& memory, Arm /*arm*/, TargetMemory::Pace pace) override {
+    return memory.scan(followed_, TargetMemory::Scan::kAnonymous, pace);
+  }
+};
+
+class SoftDirtyTracker final : public Tracker {
+ public:
+  explicit SoftDirtyTracker(File clear_refs) : clear_refs_(std::move(clear_refs)) {}
+
+  TrackerKind kind() const override { return TrackerKind::kSoftDirty; }
+  bool needs_freeze_to_collect() const override { return true; }
+
+  PageStates collect(const TargetMemory& memory, Arm arm, TargetMemory::Pace pace) override {
+    PageStates states = memory.scan(followed_, TargetMemory::Scan::kSoftDirty, pace);
+    if (arm == Arm::kYes) clear_refs_.write(bytes_of("4"));
+    return states;
+  }
+
+ private:
+  File clear_refs_;
+};
+
+std::unique_ptr<Tracker> make_fallback_tracker(const FrozenProcess& process) {
+  if (has_soft_dirty()) {
+    // There is one set of bits, so a second memimg that cleared them would blind the first.
+    File clear_refs = File::try_open(proc_path(process.live_tid(), "clear_refs"), O_WRONLY);
+    if (clear_refs.is_open() && flock(clear_refs.descriptor(), LOCK_EX | LOCK_NB) == 0) {
+      return std::make_unique<SoftDirtyTracker>(std::move(clear_refs));
+    }
+  }
+  return std::make_unique<HashTracker>();
+}
+
+}  // namespace
+
+std::string_view name(TrackerKind kind) {
+  constexpr std::array kNames{"userfaultfd", "soft-dirty", "hash"};
+  return kNames.at(static_cast<size_t>(kind));
+}
+
+RangeSet Tracker::follow(std::span<const Area> areas) {
+  const RangeSet before = std::exchange(followed_, {});
+  for (const Area& area : areas) followed_.add(area.range);
+  return followed_ - before;
+}
+
+TrackerKind best_tracker_kind() {
+#if defined(__x86_64__)
+  if (has_async_write_protection()) return TrackerKind::kUserfaultfd;
+#endif
+  return has_soft_dirty() ? TrackerKind::kSoftDirty : TrackerKind::kHash;
+}
+
+std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& request,
+                                      std::vector<std::string>& warnings) {
+  if (best_tracker_kind() != TrackerKind::kUserfaultfd)
+    return make_fallback_tracker(request.process);
+  try {
+    // A mapping can belong to only one userfaultfd, and the target's own must not find ours there.
+    if (request.has_own_userfaultfd || std::ranges::any_of(request.areas, [](const Area& area) {
+          return area.has(Area::kUserfaultMissing) || area.has(Area::kUserfaultProtect);
+        })) {
+      fail(ErrorCode::kUnsupported, "it already has a userfaultfd");
+    }
+    File userfaultfd;
+    tracer.run([&] { userfaultfd = make_userfaultfd_in(request.process, request.areas); });
+    return make_userfaultfd_tracker(request.process.pid, std::move(userfaultfd));
+  } catch (const Error& error) {
+    if (error.code() == ErrorCode::kBusy && !request.last_chance) return nullptr;
+    if (error.code() != ErrorCode::kBusy && error.code() != ErrorCode::kUnsupported) throw;
+    std::unique_ptr<Tracker> fallback = make_fallback_tracker(request.process);
+    warnings.push_back(fmt::format("process {} is tracked by {}, with a longer freeze, because {}",
+                                   request.process.pid, name(fallback->kind()), error.what()));
+    return fallback;
+  }
+}
+
+DescriptorHints inspect_descriptors(int tid) {
+  DescriptorHints hints;
+  hints.may_pin_pages = ProcFields(try_read_proc(tid, "status").value_or("")).number("VmPin") > 0;
+  std::vector<std::string> descriptors;
+  try {
+    descriptors = list_directory(proc_path(tid, "fd"));
+  } catch (const Error&) {
+    // The next freeze says whether it is gone or not ours.
+  }
+  for (const std::string& descriptor : descriptors) {
+    const std::string target = read_link(proc_path(tid, "fd/" + descriptor)).value_or("");
+    if (target == "anon_inode:[userfaultfd]") hints.has_userfaultfd = true;
+    if (target == "anon_inode:[io_uring]" || target.starts_with("/dev/vfio/") ||
+        target.starts_with("/dev/infiniband/")) {
+      hints.may_pin_pages = true;
+    } else if (target.starts_with('/') && !hints.may_pin_pages) {
+      const ProcFields info(try_read_proc(tid, "fdinfo/" + descriptor).value_or(""));
+      hints.may_pin_pages = (info.number("flags", 8) & O_DIRECT) != 0;
+    }
+  }
+  return hints;
+}
+
+}  // namespace memimg

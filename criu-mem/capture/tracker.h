@@ -1,0 +1,66 @@
+#pragma once
+
+#include <memory>
+
+#include <memimg/checkpoint.h>
+
+#include "criu-mem/capture/procfs.h"
+#include "criu-mem/capture/target_memory.h"
+#include "criu-mem/capture/tracer.h"
+
+namespace memimg {
+
+// Knows which anonymous pages of one process have not been written since it last armed them.
+class Tracker {
+ public:
+  enum class Arm { kNo, kYes };
+
+  Tracker() = default;
+  Tracker(const Tracker&) = delete;
+  Tracker& operator=(const Tracker&) = delete;
+  virtual ~Tracker() = default;
+
+  virtual TrackerKind kind() const = 0;
+
+  // While frozen: follows those of `areas` that it can, and nothing else. Returns the ranges that
+  // it has no history of.
+  virtual RangeSet follow(std::span<const Area> areas);
+  const RangeSet& followed() const { return followed_; }
+
+  // The states of the followed pages.
+  virtual PageStates collect(const TargetMemory& memory, Arm arm, TargetMemory::Pace pace) = 0;
+  // Whether a write between its looking and its arming would be lost.
+  virtual bool needs_freeze_to_collect() const { return false; }
+
+  // Takes its marks off the target, stalling it as little as it can. Destruction alone is as safe.
+  virtual void finish() {}
+
+ protected:
+  RangeSet followed_;
+};
+
+// The best that this kernel offers, before a target has had its say.
+TrackerKind best_tracker_kind();
+
+struct TrackerRequest {
+  const FrozenProcess& process;
+  std::span<const Area> areas;
+  bool has_own_userfaultfd = false;
+  bool last_chance = false;
+};
+
+// The best that is safe for a frozen process; `warnings` gets the reason for passing one over. Null
+// if a later freeze might do better, unless this is the last chance.
+std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& request,
+                                      std::vector<std::string>& warnings);
+
+std::unique_ptr<Tracker> make_userfaultfd_tracker(int pid, File userfaultfd);
+
+// What a process's descriptors say about writes that page tables do not show.
+struct DescriptorHints {
+  bool may_pin_pages = false;  // For io_uring, direct I/O or a device to write to.
+  bool has_userfaultfd = false;
+};
+DescriptorHints inspect_descriptors(int tid);
+
+}  // namespace memimg

@@ -1,0 +1,110 @@
+// Asynchronous write-protection: the kernel unprotects a page at its first write and tells nobody,
+// so the target never waits for us, and is free the moment our descriptor closes.
+#include <linux/userfaultfd.h>
+#include <sched.h>
+#include <unistd.h>
+
+#include "criu-mem/capture/kernel_abi.h"
+#include "criu-mem/capture/kernel_features.h"
+#include "criu-mem/capture/tracker.h"
+
+namespace memimg {
+namespace {
+
+bool enrol(int userfaultfd, Range range, uint64_t mode) {
+  uffdio_register request{{range.start.value(), range.size()}, mode, 0};
+  return ioctl(userfaultfd, UFFDIO_REGISTER, &request) == 0;
+}
+
+class UserfaultfdTracker final : public Tracker {
+ public:
+  UserfaultfdTracker(int pid, File userfaultfd) : pid_(pid), userfaultfd_(std::move(userfaultfd)) {}
+
+  TrackerKind kind() const override { return TrackerKind::kUserfaultfd; }
+
+  // Only whole mappings are registered, and only while frozen: registering part of one would split
+  // it, and the target's mremap fails on a range that is split.
+  RangeSet follow(std::span<const Area> areas) override {
+    followed_ = {};
+    RangeSet fresh;
+    for (const Area& area : areas) {
+      if (!enrol(userfaultfd_.descriptor(), area.range, UFFDIO_REGISTER_MODE_WP)) continue;
+      followed_.add(area.range);
+      if (!area.has(Area::kUserfaultProtect)) fresh.add(area.range);
+    }
+    // Older kernels leave the marks on pages that mremap moved, where they no longer mean anything.
+    if (!kernel_is_at_least(6, 14)) unprotect(fresh);
+    return fresh;
+  }
+
+  PageStates collect(const TargetMemory& memory, Arm arm, TargetMemory::Pace pace) override {
+    using Scan = TargetMemory::Scan;
+    return memory.scan(followed_, arm == Arm::kYes ? Scan::kProtectedArm : Scan::kProtected, pace);
+  }
+
+  // Closing the descriptor walks every page of a write-protected mapping with the mmap lock held
+  // for writing. So the marks are cleared a little at a time, and the mappings are then switched to
+  // a mode that needs no walk.
+  void finish() override {
+    RangeSet large;
+    for (const Area& area : read_maps(pid_)) {
+      if (is_large(area) && !followed_.within(area.range).empty()) large.add(area.range);
+    }
+    const RangeSet clear = unprotect(large);
+    if (clear.empty()) return;
+
+    Tracer tracer(pid_, {});
+    // In that mode a fault would wait for us. The tracing thread becomes the descriptor's only
+    // holder, so that even under SIGKILL the kernel closes it before the target runs again.
+    const int descriptor = userfaultfd_.descriptor();
+    bool is_private = false;
+    tracer.run([&] { is_private = unshare(CLONE_FILES) == 0; });
+    if (!is_private) return;
+    userfaultfd_ = {};
+    tracer.freeze();
+    tracer.run([&] {
+      const File last_reference(descriptor, "a userfaultfd");
+      for (const Area& area : read_maps(pid_)) {
+        if (is_large(area) && (RangeSet(area.range) - clear).empty()) {
+          enrol(descriptor, area.range, UFFDIO_REGISTER_MODE_MISSING);
+        }
+      }
+    });
+    tracer.release();
+    // The thread's copies of our other descriptors hold locks, which must not outlive this call.
+    tracer.run([] { close_range(0, ~0U, 0); });
+  }
+
+ private:
+  static bool is_large(const Area& area) {
+    return area.is_private_anonymous() && area.range.size() >= 32 * kMiB;
+  }
+
+  // Returns where it succeeded.
+  RangeSet unprotect(const RangeSet& ranges) const {
+    RangeSet done;
+    for (const RangeSet& part : split_for_walking(ranges)) {
+      for (const Range& range : part) {
+        uffdio_writeprotect request{{range.start.value(), range.size()}, 0};
+        if (ioctl(userfaultfd_.descriptor(), UFFDIO_WRITEPROTECT, &request) == 0) done.add(range);
+      }
+    }
+    return done;
+  }
+
+  int pid_;
+  File userfaultfd_;
+};
+
+}  // namespace
+
+std::unique_ptr<Tracker> make_userfaultfd_tracker(int pid, File userfaultfd) {
+  uffdio_api api{UFFD_API, kernel::kUserfaultProtectAsync | kernel::kUserfaultProtectUnpopulated,
+                 0};
+  if (ioctl(userfaultfd.descriptor(), UFFDIO_API, &api) != 0) {
+    fail(ErrorCode::kUnsupported, "its userfaultfd refused asynchronous write-protection");
+  }
+  return std::make_unique<UserfaultfdTracker>(pid, std::move(userfaultfd));
+}
+
+}  // namespace memimg

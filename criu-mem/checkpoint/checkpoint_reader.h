@@ -1,0 +1,21 @@
+#pragma once
+
+#include "criu-mem/model/mapped_files.h"
+#include "criu-mem/model/snapshot_data.h"
+#include "images/chain.h"
+
+namespace memimg {
+
+// Says what the user probably meant if `directory` is not a checkpoint.
+std::shared_ptr<Chain> open_chain(const std::string& directory,
+                                  Chain::Access access = Chain::Access::kRead);
+
+// The processes, mappings and stored pages of a level, ours or CRIU's. Mapped files are not looked
+// for, and nothing is composed.
+std::shared_ptr<SnapshotData> read_checkpoint(const std::shared_ptr<Chain>& chain);
+
+// Finds mapped files, and composes. With `salvage`, first marks every damaged page as missing.
+void complete_checkpoint(SnapshotData& data, const FileSearch& search, bool salvage,
+                         const Progress& progress);
+
+}  // namespace memimg

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <memimg/checkpoint.h>
+
+#include "criu-mem/model/snapshot_data.h"
+#include "images/page_writer.h"
+
+namespace memimg {
+
+// Stores one snapshot as one checkpoint. Destroying it unfinished leaves nothing behind.
+class CheckpointWriter {
+ public:
+  // `parent` may be null. Everything that can be refused is refused here, before a target is
+  // frozen.
+  CheckpointWriter(const std::string& directory, const StoreOptions& options,
+                   std::shared_ptr<Chain> parent, uint64_t page_size);
+
+  const Staging& staging() const { return staging_; }
+  const PageHasher& hasher() const { return hasher_; }
+  void preload_parent() { pages_.preload_parent(); }
+
+  // Reads the snapshot's memory. After this its target may be resumed.
+  void copy_memory(const SnapshotData& data);
+  StoreResult finish(const SnapshotData& data, std::optional<std::chrono::nanoseconds> frozen);
+
+ private:
+  // A file that gets a page set here, under its index in the snapshot.
+  struct StoredFile {
+    std::string page_set;
+    bool whole;
+  };
+
+  void copy_files(const SnapshotData& data, std::vector<std::string>& warnings);
+  void copy_attachments(const SnapshotData& data);
+
+  StoreOptions options_;
+  std::vector<std::pair<std::string, File>> attached_;
+  std::shared_ptr<Chain> parent_;
+  Staging staging_;
+  PageHasher hasher_;
+  PageWriter pages_;
+  pb::Manifest manifest_;
+  std::map<size_t, StoredFile> stored_files_;
+};
+
+// The parent that `options` names, or null.
+std::shared_ptr<Chain> open_parent(const StoreOptions& options);
+
+// Copies the images that describe a level's processes, known to us or not.
+void pass_on_metadata(const Level& level, Staging& staging);
+// With the version that tells CRIU whether it can read the pages. Other fields come from
+// `original`.
+void write_inventory(const Level* original, const pb::Manifest& manifest, const Chain* parent,
+                     size_t parent_level, Staging& staging);
+// Throws if dedup has taken some of these pages.
+void refuse_lost_pages(const RunMap& runs);
+
+}  // namespace memimg

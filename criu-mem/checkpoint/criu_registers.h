@@ -1,0 +1,17 @@
+// Between the kernel's register sets and the messages in which CRIU keeps registers.
+#pragma once
+
+#include <memimg/process.h>
+
+#include "proto/tasks.pb.h"
+
+namespace memimg {
+
+// Writes CRIU's form, for its tools, and the raw sets, which lose nothing.
+void encode_registers(Machine machine, const Thread& thread, pb::Task& task);
+
+Machine decode_machine(const pb::Task& task);
+// Empty for a machine whose registers we do not know.
+std::vector<RegisterSet> decode_registers(const pb::Task& task);
+
+}  // namespace memimg

@@ -1,0 +1,20 @@
+#pragma once
+
+#include <memimg/checkpoint.h>
+
+#include "criu-mem/capture/target.h"
+
+namespace memimg {
+
+inline Surveyor::Files files_to_survey(const StoreOptions& options) {
+  return options.with_files ? Surveyor::Files::kWholePrograms : Surveyor::Files::kMappedParts;
+}
+
+// One checkpoint of a target that may outlive it.
+StoreResult dump_target(Target& target, const std::string& directory, const DumpOptions& options,
+                        const std::shared_ptr<Chain>& parent);
+
+// The checkpoint stands whether or not this works, so a failure is only a warning.
+void dedup_after_dump(StoreResult& result);
+
+}  // namespace memimg

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <map>
+
+#include "criu-mem/model/snapshot_data.h"
+#include "images/chain.h"
+#include "proto/memory.pb.h"
+
+namespace memimg {
+
+// The files and shared objects of a checkpoint. Each is added to the snapshot, with whatever
+// contents the checkpoint has for it, when something first refers to it.
+class FileTable {
+ public:
+  FileTable(Chain& chain, SnapshotData& data);
+
+  // These return an index into SnapshotData::files.
+  size_t file(uint32_t id);
+  size_t anonymous_object(uint64_t object_id);
+  size_t sysv_segment(uint64_t object_id);
+
+  bool has_file(uint32_t id) const { return records_.contains(id); }
+
+ private:
+  struct Segment {
+    pb::IpcSegment record;
+    RunMap inline_contents;
+  };
+
+  void load_segments(const std::string& name);
+  size_t add_file(const pb::FileRecord& record);
+  size_t add_object(MappedFile file, uint64_t object_id);
+  FileContents stored_contents(const std::string& page_set, std::optional<uint64_t> size);
+  FileContents ghost_contents(uint32_t ghost_id, MappedFile& file);
+
+  Chain& chain_;
+  const Level& level_;
+  SnapshotData& data_;
+  std::map<uint32_t, pb::FileRecord> records_;
+  std::map<uint64_t, pb::MemoryInode> inodes_;
+  std::map<uint32_t, pb::Remap> remaps_;
+  std::map<uint64_t, Segment> segments_;
+  std::map<uint32_t, pb::StoredFile> stored_;
+  std::map<uint32_t, size_t> by_id_;
+  std::map<std::string, size_t> by_identity_;
+};
+
+}  // namespace memimg

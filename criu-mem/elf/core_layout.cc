@@ -1,0 +1,267 @@
+#include "criu-mem/elf/core_layout.h"
+
+#include "criu-mem/elf/linux_notes.h"
+
+namespace memimg {
+namespace {
+
+// The bits of /proc/PID/coredump_filter.
+enum Filter : uint32_t {
+  kAnonymousPrivate = 1 << 0,
+  kAnonymousShared = 1 << 1,
+  kFilePrivate = 1 << 2,
+  kFileShared = 1 << 3,
+  kElfHeaders = 1 << 4,
+  kHugetlbPrivate = 1 << 5,
+  kHugetlbShared = 1 << 6,
+  kDaxPrivate = 1 << 7,
+  kDaxShared = 1 << 8,
+};
+
+struct Segment {
+  Range range;
+  uint32_t mapping_flags;
+  uint64_t file_size;
+  uint64_t file_offset = 0;
+};
+
+// The kernel's rules, in the kernel's order.
+bool is_wanted_whole(const Mapping& mapping, uint32_t filter) {
+  const bool shared = mapping.has(Mapping::kWritesThrough);
+  const auto wants = [&](uint32_t bits) { return (filter & bits) != 0; };
+  if (mapping.has(Mapping::kDax)) return wants(shared ? kDaxShared : kDaxPrivate);
+  if (mapping.has(Mapping::kHugetlb)) return wants(shared ? kHugetlbShared : kHugetlbPrivate);
+  if (shared) return wants(mapping.kind == MappingKind::kFile ? kFileShared : kAnonymousShared);
+  if (mapping.kind == MappingKind::kAnonymous) return wants(kAnonymousPrivate);
+  // One departure: the kernel leaves the clean pages of a deleted file to a file that is gone.
+  const bool has_no_other_home =
+      mapping.has(Mapping::kModified) || mapping.kind != MappingKind::kFile;
+  return wants(kFilePrivate) || (has_no_other_home && wants(kAnonymousPrivate));
+}
+
+class SegmentPlanner {
+ public:
+  SegmentPlanner(const SnapshotData& data, size_t process, const CoreOptions& options,
+                 CoreResult& result)
+      : data_(data),
+        process_(process),
+        runs_(data.memory[process].composed),
+        options_(options),
+        result_(result),
+        filter_(options.filter.value_or(data.processes[process].coredump_filter)) {}
+
+  void add(const Mapping& mapping) {
+    if (data_.selected && !options_.filter) return add_what_is_there(mapping);
+    if (mapping.kind == MappingKind::kVdso) return add_whole(mapping);
+    if (mapping.kind == MappingKind::kDevice ||
+        (mapping.has(Mapping::kDontDump) && !options_.all)) {
+      segments_.push_back({mapping.range, mapping.flags, 0});
+    } else if (!is_wanted_whole(mapping, filter_) || is_mere_reservation(mapping)) {
+      segments_.push_back(
+          {mapping.range, mapping.flags, wants_first_page(mapping) ? data_.page_size : 0});
+    } else {
+      add_whole(mapping);
+    }
+  }
+
+  std::vector<Segment> take() { return std::move(segments_); }
+
+ private:
+  // Untouched memory is written as zeros, which cost no disk, so that no reader takes it for
+  // unsaved. But address space that is merely set aside can be larger than any file; the kernel
+  // omits it too.
+  bool is_mere_reservation(const Mapping& mapping) const {
+    const auto runs = runs_.in(mapping.range);
+    return mapping.kind == MappingKind::kAnonymous && runs.size() == 1 &&
+           runs[0].kind == ExtentKind::kZero &&
+           (!mapping.has(Mapping::kRead) || mapping.range.size() > kGiB);
+  }
+
+  bool wants_first_page(const Mapping& mapping) const {
+    if (!(filter_ & kElfHeaders) || !mapping.file || mapping.offset != 0 ||
+        !mapping.has(Mapping::kRead) || mapping.has(Mapping::kWritesThrough) ||
+        mapping.has(Mapping::kHugetlb) || mapping.has(Mapping::kDax) ||
+        mapping.range.size() < data_.page_size) {
+      return false;
+    }
+    const std::string page = reader_of(runs_, mapping.range.start)(0, data_.page_size);
+    // A capture stores the first page of an executable file, ELF or not, as the kernel dumps it.
+    const bool captured = !mapping.has(Mapping::kModified) &&
+                          data_.contents[*mapping.file].page_set.empty() &&
+                          mapping.kind == MappingKind::kFile &&
+                          runs_.in(mapping.range)[0].kind == ExtentKind::kStored;
+    return page.size() == data_.page_size && (captured || has_elf_magic(page));
+  }
+
+  void add_piece(Range range, const Mapping& mapping, bool with_bytes) {
+    if (!segments_.empty() && range.start != mapping.range.start &&
+        segments_.back().range.end == range.start) {
+      Segment& last = segments_.back();
+      if (!with_bytes || last.file_size == last.range.size()) {
+        last.range.end = range.end;
+        if (with_bytes) last.file_size = last.range.size();
+        return;
+      }
+    }
+    segments_.push_back({range, mapping.flags, with_bytes ? range.size() : 0});
+  }
+
+  // gdb reads a segment with no bytes as zeros, so memory that we lack gets no segment at all.
+  void add_missing(const Extent& extent, const Mapping& mapping) {
+    if (extent.reason == MissingReason::kFileAbsent ||
+        extent.reason == MissingReason::kFileChanged) {
+      return add_piece(extent.range, mapping,
+                       /*with_bytes=*/false);  // The debugger may have the file.
+    }
+    const bool lost =
+        extent.reason == MissingReason::kDeduplicated || extent.reason == MissingReason::kDamaged;
+    if (lost && !options_.salvage) {
+      fail(ErrorCode::kMissingMemory, "the memory at {} is missing: {}; --salvage exports the rest",
+           extent.range.start, describe(extent.reason));
+    }
+    const bool by_choice = extent.reason == MissingReason::kLeftOut ||
+                           extent.reason == MissingReason::kNotSaved ||
+                           extent.reason == MissingReason::kDevice;
+    if (!(data_.selected && by_choice)) result_.missing.push_back(extent);
+  }
+
+  void add_whole(const Mapping& mapping) {
+    for (const Extent& extent : runs_.extents(mapping.range)) {
+      extent.kind == ExtentKind::kMissing ? add_missing(extent, mapping)
+                                          : add_piece(extent.range, mapping, /*with_bytes=*/true);
+    }
+  }
+
+  void add_what_is_there(const Mapping& mapping) {
+    if (mapping.has(Mapping::kDontDump) && !options_.all && mapping.kind != MappingKind::kVdso)
+      return;
+    const RangeSet own = data_.memory[process_].own.only(RangeSet(mapping.range)).ranges();
+    for (const Run& whole : runs_.in(mapping.range)) {
+      const Run run = whole.clipped(mapping.range);
+      if (run.kind == ExtentKind::kMissing) {
+        add_missing({run.range, run.kind, run.reason}, mapping);
+      } else {
+        add_piece(run.range, mapping,
+                  mapping.kind != MappingKind::kFile || own.contains(run.range.start));
+      }
+    }
+  }
+
+  const SnapshotData& data_;
+  size_t process_;
+  const RunMap& runs_;
+  const CoreOptions& options_;
+  CoreResult& result_;
+  uint32_t filter_;
+  std::vector<Segment> segments_;
+};
+
+template <typename Ehdr, typename Phdr, typename Shdr>
+std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const std::string& notes,
+                        uint64_t page_size) {
+  const size_t count = segments.size() + 1;
+  const bool overflows = count >= PN_XNUM;
+  Ehdr header{};
+  std::memcpy(header.e_ident, ELFMAG, SELFMAG);
+  header.e_ident[EI_CLASS] = abi.word_size == 8 ? ELFCLASS64 : ELFCLASS32;
+  header.e_ident[EI_DATA] = ELFDATA2LSB;
+  header.e_ident[EI_VERSION] = header.e_version = EV_CURRENT;
+  header.e_type = ET_CORE;
+  header.e_machine = abi.elf_machine;
+  header.e_phoff = header.e_ehsize = sizeof(Ehdr);
+  header.e_phentsize = sizeof(Phdr);
+  header.e_phnum = overflows ? PN_XNUM : count;
+  if (overflows) {
+    header.e_shoff = sizeof(Ehdr) + count * sizeof(Phdr);
+    header.e_shentsize = sizeof(Shdr);
+    header.e_shnum = 1;
+  }
+  std::string bytes;
+  append(bytes, header);
+
+  Phdr note{};
+  note.p_type = PT_NOTE;
+  note.p_offset = sizeof(Ehdr) + count * sizeof(Phdr) + (overflows ? sizeof(Shdr) : 0);
+  note.p_filesz = notes.size();
+  note.p_align = 4;
+  append(bytes, note);
+
+  // A slim core is cut finer than pages, and padding would double it.
+  const bool in_pages = std::ranges::all_of(segments, [&](const Segment& segment) {
+    return (segment.range.start.value() | segment.file_size) % page_size == 0;
+  });
+  const uint64_t alignment = in_pages ? page_size : 1;
+  uint64_t offset = round_up(note.p_offset + notes.size(), alignment);
+  for (Segment& segment : segments) {
+    Phdr load{};
+    load.p_type = PT_LOAD;
+    load.p_offset = segment.file_offset = offset;
+    load.p_vaddr = segment.range.start.value();
+    load.p_filesz = segment.file_size;
+    load.p_memsz = segment.range.size();
+    load.p_align = alignment;
+    load.p_flags = ((segment.mapping_flags & Mapping::kRead) ? PF_R : 0) |
+                   ((segment.mapping_flags & Mapping::kWrite) ? PF_W : 0) |
+                   ((segment.mapping_flags & Mapping::kExecute) ? PF_X : 0);
+    if (load.p_offset != offset || segment.file_size > INT64_MAX - offset) {
+      fail(ErrorCode::kUnsupported,
+           "the memory up to {} is more than a core can hold; use --filter or --slim",
+           segment.range.end);
+    }
+    offset += segment.file_size;
+    append(bytes, load);
+  }
+  if (overflows) {
+    Shdr section{};
+    section.sh_size = 1;
+    section.sh_info = count;
+    append(bytes, section);
+  }
+  return bytes + notes;
+}
+
+}  // namespace
+
+CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options) {
+  if (data.freebsd)
+    fail(ErrorCode::kUnsupported,
+         "a FreeBSD core cannot be written again; `info`, `maps` and `read` work on it");
+  const size_t index = data.index_of(options.pid);
+  const Process& process = data.processes[index];
+  const RunMap& runs = data.memory[index].composed;
+  const Abi& abi = Abi::require(process, "write a core");
+
+  CoreLayout layout;
+  SegmentPlanner planner(data, index, options, layout.result);
+  std::vector<FileNoteEntry> files;
+  for (const Mapping& mapping : process.mappings) {
+    if (abi.word_size == 4 && mapping.range.end > Address(uint64_t{1} << 32)) continue;
+    planner.add(mapping);
+    // gdb warns of each listed file that it cannot open, so those with no name on disk are left
+    // out.
+    if (mapping.kind == MappingKind::kFile)
+      files.push_back({mapping.range, mapping.offset, mapping.name});
+  }
+  std::vector<Segment> segments = planner.take();
+  const std::string notes = write_linux_notes(abi, process, files, data.page_size);
+  std::string headers =
+      abi.word_size == 8
+          ? elf_headers<Elf64_Ehdr, Elf64_Phdr, Elf64_Shdr>(abi, segments, notes, data.page_size)
+          : elf_headers<Elf32_Ehdr, Elf32_Phdr, Elf32_Shdr>(abi, segments, notes, data.page_size);
+
+  const Range header_range = Range::of(Address(0), headers.size());
+  layout.headers = std::make_unique<StringBacking>(std::move(headers));
+  layout.file.add(Run::stored(header_range, *layout.headers, 0));
+  Address end = header_range.end;
+  for (const Segment& segment : segments) {
+    layout.file.add(Run::zero({end, Address(segment.file_offset)}));
+    layout.file.add_from(runs, Range::of(segment.range.start, segment.file_size),
+                         Address(segment.file_offset));
+    end = Address(segment.file_offset + segment.file_size);
+  }
+  layout.result.size = end.value();
+  layout.result.segments = segments.size();
+  return layout;
+}
+
+}  // namespace memimg

@@ -1,0 +1,207 @@
+#include "criu-mem/elf/core_reader.h"
+
+#include <map>
+#include <set>
+
+#include "criu-mem/elf/freebsd_notes.h"
+#include "criu-mem/model/mapped_files.h"
+#include "images/backings.h"
+#include "images/input_limits.h"
+
+namespace memimg {
+namespace {
+
+struct Load {
+  Range range;
+  uint32_t flags;
+  uint64_t file_offset;
+  uint64_t file_size;
+};
+
+class CoreReader {
+ public:
+  explicit CoreReader(const File& file)
+      : file_(file), size_(file.size()), data_(std::make_shared<SnapshotData>()) {}
+
+  std::shared_ptr<SnapshotData> read(const std::string& sysroot) {
+    const auto image = ElfImage::parse(reader_of(file_));
+    if (!image)
+      fail_corrupt(file_.path(), "its ELF headers are cut short, big-endian or not valid");
+    if (image->header.e_type != ET_CORE) {
+      fail(ErrorCode::kInvalidArgument, "{} is a program or library, not a core", file_.path());
+    }
+    const Abi* abi = Abi::find_elf(image->header.e_machine, image->word_size);
+    if (abi == nullptr) {
+      fail(ErrorCode::kUnsupported,
+           "{} is a core of ELF machine {}; memimg reads x86-64, i386 and aarch64", file_.path(),
+           image->header.e_machine);
+    }
+    read_loads(*image);
+    CoreNotes notes = read_notes(*image, *abi);
+    Process& process = data_->processes.emplace_back(std::move(notes.process));
+    process.machine = abi->machine;
+    if (process.pid <= 0) process.pid = process.threads.front().tid;
+    data_->kind = SourceKind::kCore;
+    data_->selected = true;
+    data_->time_ns = modified_ns(file_.status());
+    data_->page_size = abi->auxv_value(process.auxv, AT_PAGESZ).value_or(0);
+    if (!limits::is_page_size(data_->page_size)) data_->page_size = limits::kMinPageSize;
+
+    for (const FileNoteEntry& file : notes.files) {
+      process.mappings.push_back(
+          {file.range, MappingKind::kFile, Mapping::kRead, file.offset, file.path, {}});
+    }
+    std::ranges::sort(process.mappings, {},
+                      [](const Mapping& mapping) { return mapping.range.start; });
+    check_mappings(process, file_.path());
+    add_unlisted_mappings(process, *abi);
+    check_mappings(process, file_.path());
+    read_memory(process, notes.written_by_us);
+    add_files(process, *abi);
+    find_mapped_files(*data_, {sysroot, {}, data_->time_ns});
+    data_->compose();
+    return data_;
+  }
+
+ private:
+  void read_loads(const ElfImage& image) {
+    for (const Elf64_Phdr& segment : image.segments) {
+      if (segment.p_type != PT_LOAD || segment.p_memsz == 0) continue;
+      const uint32_t flags = ((segment.p_flags & PF_R) ? Mapping::kRead : 0U) |
+                             ((segment.p_flags & PF_W) ? Mapping::kWrite : 0U) |
+                             ((segment.p_flags & PF_X) ? Mapping::kExecute : 0U);
+      loads_.push_back({Range::of(Address(segment.p_vaddr), segment.p_memsz), flags,
+                        segment.p_offset, std::min(segment.p_filesz, segment.p_memsz)});
+    }
+    std::ranges::sort(loads_, {}, [](const Load& load) { return load.range.start; });
+    Address previous_end;
+    for (const Load& load : loads_) {
+      if (load.range.empty() || load.range.start < std::exchange(previous_end, load.range.end)) {
+        fail_corrupt(file_.path(), "its segment at {} overlaps another, or the top of memory",
+                     load.range.start);
+      }
+    }
+  }
+
+  CoreNotes read_notes(const ElfImage& image, const Abi& abi) {
+    std::string bytes;
+    for (const Elf64_Phdr& segment : image.segments) {
+      if (segment.p_type != PT_NOTE) continue;
+      if (segment.p_filesz > limits::kNoteBytes - bytes.size())
+        fail_corrupt(file_.path(), "its notes claim {} bytes", segment.p_filesz);
+      bytes += reader_of(file_)(segment.p_offset, segment.p_filesz);
+    }
+    const std::vector<Note> notes = parse_notes(bytes);
+    data_->freebsd = has_freebsd_notes(notes);
+    if (data_->freebsd && abi.machine != Machine::kX86_64)
+      fail(ErrorCode::kUnsupported, "{} is a FreeBSD core, but not of amd64", file_.path());
+    CoreNotes result;
+    try {
+      result = data_->freebsd ? read_freebsd_notes(notes) : read_linux_notes(abi, notes);
+    } catch (const Error& error) {
+      fail_corrupt(file_.path(), "{}", error.what());
+    }
+    std::set<int> tids;
+    for (const Thread& thread : result.process.threads) {
+      if (thread.tid <= 0 || !tids.insert(thread.tid).second)
+        fail_corrupt(file_.path(), "it has a bad or repeated thread id");
+    }
+    if (tids.empty())
+      fail_corrupt(file_.path(), "the notes that describe its threads are cut off or absent");
+    return result;
+  }
+
+  // The notes name only some mappings. The segments give the permissions of those, and all the
+  // rest.
+  void add_unlisted_mappings(Process& process, const Abi& abi) const {
+    RangeSet listed;
+    for (Mapping& mapping : process.mappings) {
+      listed.add(mapping.range);
+      if (const auto found = overlapping(loads_, mapping.range); !found.empty())
+        mapping.flags = found[0].flags;
+    }
+    const Address vdso(abi.auxv_value(process.auxv, AT_SYSINFO_EHDR).value_or(0));
+    const Address on_stack(abi.auxv_value(process.auxv, AT_EXECFN).value_or(0));
+    for (const Load& load : loads_) {
+      for (const Range& range : RangeSet(load.range) - listed) {
+        Mapping& mapping = process.mappings.emplace_back(
+            Mapping{range, MappingKind::kAnonymous, load.flags, 0, "", {}});
+        if (data_->freebsd) continue;
+        if (range.contains(on_stack)) mapping.name = "[stack]";
+        if (range.start == vdso) mapping = {range, MappingKind::kVdso, load.flags, 0, "[vdso]", {}};
+      }
+    }
+    std::ranges::sort(process.mappings, {},
+                      [](const Mapping& mapping) { return mapping.range.start; });
+  }
+
+  void read_memory(const Process& process, bool written_by_us) {
+    const auto& backing =
+        data_->make<FileBacking>(File::duplicate(file_.descriptor(), file_.path()));
+    const RangeSet with_data = file_.data_ranges(Range::of(Address(0), size_));
+    RunMap in_core;
+    for (const Range& range : with_data)
+      in_core.add(Run::stored(range, backing, range.start.value()));
+    in_core = in_core.over(RunMap(Run::zero(Range::of(Address(0), size_))));
+
+    RunMap own;
+    RangeSet in_segments;
+    uint64_t lost = 0;
+    for (const Load& load : loads_) {
+      const uint64_t present = std::min(load.file_size, size_ - std::min(size_, load.file_offset));
+      own.add_from(in_core, Range::of(Address(load.file_offset), present), load.range.start);
+      own.add(Run::missing({load.range.start + present, load.range.start + load.file_size},
+                           MissingReason::kTruncated));
+      lost += load.file_size - present;
+      in_segments.add(load.range);
+    }
+    if (lost > 0)
+      data_->warnings.push_back(
+          fmt::format("{} is truncated: {} bytes of memory are missing", file_.path(), lost));
+
+    RunMap absent;
+    for (const Mapping& mapping : process.mappings) {
+      if (mapping.kind != MappingKind::kFile || mapping.name.ends_with(kDeletedSuffix)) {
+        absent.add(Run::missing(mapping.range, MissingReason::kNotSaved));
+      } else if (written_by_us) {
+        for (const Range& gap : RangeSet(mapping.range) - in_segments)
+          absent.add(Run::missing(gap, MissingReason::kLeftOut));
+      }
+    }
+    data_->memory.emplace_back().own = own.over(absent);
+  }
+
+  void add_files(Process& process, const Abi& abi) {
+    std::map<std::string, size_t> indexes;
+    for (Mapping& mapping : process.mappings) {
+      if (mapping.kind != MappingKind::kFile) continue;
+      const auto [known, is_new] = indexes.try_emplace(mapping.name, data_->files.size());
+      if (mapping.name.ends_with(kDeletedSuffix)) {
+        mapping.name.resize(mapping.name.size() - kDeletedSuffix.size());
+        mapping.kind = kind_of_unlinked(mapping.name);
+        if (mapping.kind == MappingKind::kDevice) mapping.kind = MappingKind::kDeletedFile;
+      }
+      if (is_new) data_->add_file({mapping.kind, mapping.name, {}, {}, {}});
+      mapping.file = known->second;
+      std::string& build_id = data_->files[known->second].build_id;
+      if (mapping.offset == 0 && build_id.empty())
+        build_id = build_id_of(reader_of(data_->memory[0].own, mapping.range.start));
+    }
+    const Mapping* program =
+        process.mapping_at(Address(abi.auxv_value(process.auxv, AT_PHDR).value_or(0)));
+    if (program != nullptr) process.program = program->file;
+  }
+
+  const File& file_;
+  uint64_t size_;
+  std::shared_ptr<SnapshotData> data_;
+  std::vector<Load> loads_;
+};
+
+}  // namespace
+
+std::shared_ptr<SnapshotData> read_core(const File& file, const std::string& sysroot) {
+  return CoreReader(file).read(sysroot);
+}
+
+}  // namespace memimg

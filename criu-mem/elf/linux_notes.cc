@@ -1,0 +1,221 @@
+#include "criu-mem/elf/linux_notes.h"
+
+#include <csignal>
+
+#include "images/input_limits.h"
+#include "images/util/text.h"
+
+namespace memimg {
+namespace {
+
+constexpr std::string_view kOurOwner = "MEMIMG";
+constexpr uint32_t kThreadNamesNote = 0x4d454d01;  // Each name ends with a NUL.
+constexpr size_t kSiginfoBytes = 128;
+constexpr size_t kNameBytes = 16;
+constexpr size_t kArgumentBytes = 80;
+
+// Offsets in struct elf_prstatus, which follow the word size.
+struct StatusLayout {
+  explicit StatusLayout(const Abi& abi)
+      : blocked(kPending + abi.word_size),
+        ids(blocked + abi.word_size),
+        times(ids + 4 * sizeof(int32_t)),
+        registers(times + 8 * abi.word_size) {}
+
+  static constexpr size_t kCurrentSignal = 12;
+  static constexpr size_t kPending = 16;
+  size_t blocked, ids, times, registers;
+};
+
+// Offsets in struct elf_prpsinfo. i386 has 16-bit user ids.
+struct InfoLayout {
+  explicit InfoLayout(const Abi& abi)
+      : uid(2 * abi.word_size),
+        gid(uid + abi.word_size / 2),
+        ids(uid + abi.word_size),
+        name(ids + 4 * sizeof(int32_t)) {}
+
+  size_t uid, gid, ids, name;
+};
+
+std::string process_status(const Abi& abi, const Process& process, const Thread& thread) {
+  constexpr uint64_t kMicroseconds = 1'000'000;
+  const StatusLayout layout(abi);
+  // As in the kernel's cores, every thread has the signal that killed the process.
+  const int signal = process.threads.front().signal();
+  std::string status;
+  store(status, 0, signal);
+  store(status, StatusLayout::kCurrentSignal, signal);
+  abi.append_word(status, thread.pending_signals);
+  abi.append_word(status, thread.blocked_signals);
+  append(status, std::array{thread.tid, process.parent_pid, process.group, process.session});
+  for (const uint64_t time : {thread.user_us, thread.system_us}) {
+    abi.append_word(status, time / kMicroseconds);
+    abi.append_word(status, time % kMicroseconds);
+  }
+  status.resize(layout.registers);
+  for (const uint64_t value : abi.general_registers(thread)) abi.append_word(status, value);
+  abi.append_word(status, register_set(thread, NT_PRFPREG).empty() ? 0 : 1);
+  return status;
+}
+
+std::string process_info(const Abi& abi, const Process& process) {
+  const InfoLayout layout(abi);
+  const bool stopped = process.state == ProcessState::kStopped;
+  std::string info{stopped ? '\3' : '\0', stopped ? 'T' : 'R', '\0',
+                   static_cast<char>(process.nice)};
+  store(info, layout.uid, process.uid);
+  store(info, layout.gid, process.gid);
+  store(info, layout.ids,
+        std::array{process.pid, process.parent_pid, process.group, process.session});
+  info += process.name.substr(0, kNameBytes - 1);
+  info.resize(layout.name + kNameBytes);
+  info += process.command_line.substr(0, kArgumentBytes - 1);
+  info.resize(layout.name + kNameBytes + kArgumentBytes);
+  return info;
+}
+
+std::string file_list(const Abi& abi, const std::vector<FileNoteEntry>& files, uint64_t page_size) {
+  std::string list;
+  abi.append_word(list, files.size());
+  abi.append_word(list, page_size);
+  for (const FileNoteEntry& file : files) {
+    abi.append_word(list, file.range.start.value());
+    abi.append_word(list, file.range.end.value());
+    abi.append_word(list, file.offset / page_size);
+  }
+  for (const FileNoteEntry& file : files) (list += up_to_nul(file.path)) += '\0';
+  return list;
+}
+
+// CRIU pads the vector, and debuggers read on past its end.
+std::string_view up_to_terminator(const Abi& abi, std::string_view auxv) {
+  const size_t entry = 2 * abi.word_size;
+  size_t size = 0;
+  while (size + entry <= auxv.size() && abi.word(auxv, size) != AT_NULL) size += entry;
+  return auxv.substr(0, size + entry);
+}
+
+Thread read_status(const Abi& abi, std::string_view status, Process& process) {
+  const StatusLayout layout(abi);
+  const auto time_at = [&](size_t at) {
+    return abi.word(status, at) * 1'000'000 + abi.word(status, at + abi.word_size);
+  };
+  Thread thread;
+  thread.tid = load<int32_t>(status, layout.ids);
+  thread.pending_signals = abi.word(status, StatusLayout::kPending);
+  thread.blocked_signals = abi.word(status, layout.blocked);
+  thread.user_us = time_at(layout.times);
+  thread.system_us = time_at(layout.times + 2 * abi.word_size);
+  const size_t size = abi.general_count * abi.word_size;
+  abi.word(status, layout.registers + size - abi.word_size);  // Throws if they are cut short.
+  thread.registers.push_back({NT_PRSTATUS, std::string(status.substr(layout.registers, size))});
+  if (const int signal = load<int16_t>(status, StatusLayout::kCurrentSignal);
+      signal != 0 && process.threads.empty()) {
+    store(thread.siginfo, 0, signal);
+    thread.siginfo.resize(kSiginfoBytes);
+  }
+  return thread;
+}
+
+void read_info(const Abi& abi, std::string_view info, Process& process) {
+  const InfoLayout layout(abi);
+  const auto ids = load<std::array<int32_t, 4>>(info, layout.ids);
+  process.pid = ids[0];
+  process.parent_pid = ids[1];
+  process.group = ids[2];
+  process.session = ids[3];
+  const uint32_t id_mask = abi.word_size == 4 ? UINT16_MAX : UINT32_MAX;
+  process.uid = load<uint32_t>(info, layout.uid) & id_mask;
+  process.gid = load<uint32_t>(info, layout.gid) & id_mask;
+  process.nice = load<signed char>(info, 3) + 0;
+  if (info[1] == 'T') process.state = ProcessState::kStopped;
+  process.name = up_to_nul(info.substr(layout.name, kNameBytes));
+  const std::string_view arguments =
+      info.substr(std::min(layout.name + kNameBytes, info.size()), kArgumentBytes);
+  process.command_line = up_to_nul(arguments);
+  process.command_line.resize(process.command_line.find_last_not_of(' ') + 1);
+}
+
+std::vector<FileNoteEntry> read_file_list(const Abi& abi, std::string_view list) {
+  const uint64_t count = abi.word(list, 0);
+  const uint64_t page_size = abi.word(list, abi.word_size);
+  if (count > limits::kMappings || (2 + 3 * count) * abi.word_size > list.size()) {
+    fail(ErrorCode::kCorrupt, "its list of files claims {} entries", count);
+  }
+  std::string_view paths = list.substr((2 + 3 * count) * abi.word_size);
+  std::vector<FileNoteEntry> files;
+  for (uint64_t i = 0; i < count; ++i) {
+    const auto field = [&](uint64_t number) {
+      return abi.word(list, (2 + 3 * i + number) * abi.word_size);
+    };
+    files.push_back({{Address(field(0)), Address(field(1))},
+                     field(2) * page_size,
+                     std::string(take_until(paths, '\0'))});
+  }
+  return files;
+}
+
+}  // namespace
+
+std::string write_linux_notes(const Abi& abi, const Process& process,
+                              const std::vector<FileNoteEntry>& files, uint64_t page_size) {
+  std::string notes;
+  std::string thread_names;
+  for (const Thread& thread : process.threads) {
+    const bool first = &thread == &process.threads.front();
+    append_note(notes, {"CORE", NT_PRSTATUS, process_status(abi, process, thread)});
+    if (first) append_note(notes, {"CORE", NT_PRPSINFO, process_info(abi, process)});
+    std::string siginfo = thread.siginfo;
+    siginfo.resize(kSiginfoBytes);
+    append_note(notes, {"CORE", NT_SIGINFO, siginfo});
+    if (first) {
+      append_note(notes, {"CORE", NT_AUXV, up_to_terminator(abi, process.auxv)});
+      append_note(notes, {"CORE", NT_FILE, file_list(abi, files, page_size)});
+    }
+    for (const auto& [type, contents] : thread.registers) {
+      if (type == NT_PRSTATUS) continue;
+      append_note(notes, {type == NT_PRFPREG ? "CORE" : "LINUX", type,
+                          type == NT_X86_XSTATE ? xsave::to_standard_layout(contents) : contents});
+    }
+    (thread_names += up_to_nul(thread.name)) += '\0';
+  }
+  append_note(notes, {kOurOwner, kThreadNamesNote, thread_names});
+  return notes;
+}
+
+CoreNotes read_linux_notes(const Abi& abi, const std::vector<Note>& notes) {
+  constexpr uint32_t kXsaveLayoutNote = 0x205;  // It describes a layout that we change.
+  CoreNotes result;
+  Process& process = result.process;
+  std::string_view thread_names;
+  for (const auto& [owner, type, contents] : notes) {
+    Thread* const thread = process.threads.empty() ? nullptr : &process.threads.back();
+    if (owner == kOurOwner && type == kThreadNamesNote) {
+      result.written_by_us = true;
+      thread_names = contents;
+    } else if (owner != "CORE" && owner != "LINUX") {
+      continue;
+    } else if (type == NT_PRSTATUS) {
+      process.threads.push_back(read_status(abi, contents, process));
+    } else if (type == NT_PRPSINFO) {
+      read_info(abi, contents, process);
+    } else if (type == NT_AUXV) {
+      process.auxv = contents;
+    } else if (type == NT_FILE) {
+      result.files = read_file_list(abi, contents);
+    } else if (type == NT_SIGINFO) {
+      // gcore gives every thread the SIGSTOP that it sent itself.
+      if (thread != nullptr && thread->signal() != 0 && thread->signal() == load<int>(contents, 0))
+        thread->siginfo = contents;
+    } else if (thread != nullptr && type != kXsaveLayoutNote &&
+               (owner == "LINUX" || type == NT_PRFPREG)) {
+      thread->registers.push_back({type, std::string(contents)});
+    }
+  }
+  for (Thread& thread : process.threads)
+    thread.name = result.written_by_us ? take_until(thread_names, '\0') : process.name;
+  return result;
+}
+
+}  // namespace memimg

@@ -1,0 +1,88 @@
+// Questions about snapshots. `pid` 0 is the root.
+#pragma once
+
+#include <functional>
+
+#include <memimg/snapshot.h>
+
+namespace memimg {
+
+struct SearchOptions {
+  int pid = 0;
+  Range range = Range::everything();
+  std::string mapping;  // Only mappings whose name contains this, or whose kind is named so.
+  uint64_t alignment = 1;
+  Progress progress;
+};
+
+// Calls `on_match`, in address order and one call at a time, for each place that holds `pattern`,
+// until it returns false. Missing memory is skipped.
+void search(const Snapshot& snapshot, std::string_view pattern, const SearchOptions& options,
+            const std::function<bool(Address)>& on_match);
+
+struct MappingChange {
+  std::optional<Mapping> before;  // Absent if it came.
+  std::optional<Mapping> after;   // Absent if it went.
+  // Pages that differ. New memory counts where it is not zeros or a file's.
+  std::vector<Range> changed;
+  uint64_t unknown_bytes = 0;  // Missing on just one side.
+};
+
+// The mappings that came, went, were resized or hold other bytes, in address order.
+std::vector<MappingChange> diff(const Snapshot& before, const Snapshot& after, int pid = 0,
+                                const Progress& progress = {});
+
+struct Module {
+  Range range;
+  std::string path;
+  std::string build_id;  // Raw bytes.
+};
+
+struct Frame {
+  Address pc;
+  std::optional<size_t> module;  // An index into Report::modules.
+  uint64_t offset = 0;           // Of pc, from the module's start.
+  std::string function;          // Empty if unknown, as is `file`.
+  std::string file;
+  int line = 0;
+  bool inlined = false;  // Into the next frame, which has the same pc.
+};
+
+struct Stack {
+  int tid = 0;
+  std::string name;
+  std::vector<Frame> frames;  // Innermost first.
+  bool truncated = false;
+};
+
+enum class Cause {
+  kNone,  // No signal.
+  kNullDereference,
+  kStackOverflow,
+  kAbort,
+  kFailedAssertion,
+  kWriteToReadOnly,
+  kBadJump,
+  kDivisionByZero,
+  kBadAccess,
+  kIllegalInstruction,
+  kSignal,  // Any other.
+};
+
+std::string_view name(Cause cause);
+
+// It holds no contents of the process's memory, nor its arguments or environment.
+struct Report {
+  int signal = 0;
+  int signal_code = 0;
+  std::optional<Address> fault_address;
+  Cause cause = Cause::kNone;
+  std::string fingerprint;    // The same for the same crash, wherever the code was loaded.
+  std::vector<Stack> stacks;  // A faulting thread's is first.
+  std::vector<Module> modules;
+};
+
+// A frozen target is resumed before the slow work begins.
+Report report(const Snapshot& snapshot, int pid = 0);
+
+}  // namespace memimg

@@ -1,0 +1,46 @@
+// ELF cores, and what a debugger needs beside them.
+#pragma once
+
+#include <memimg/snapshot.h>
+
+namespace memimg {
+
+struct CoreOptions {
+  int pid = 0;                     // 0 is the root.
+  std::optional<uint32_t> filter;  // As /proc/PID/coredump_filter; by default the process's own.
+  bool all = false;                // Include MADV_DONTDUMP ranges, if the source has them.
+  bool salvage = false;            // Leave out damaged or deduplicated memory instead of failing.
+  Compression compression = Compression::kNone;
+  bool resume = false;  // Resume a frozen target as soon as its memory has been read.
+  Progress progress;
+};
+
+struct CoreResult {
+  uint64_t size = 0;  // Of the file, holes included.
+  size_t segments = 0;
+  // Memory that the filter asked for and the source lacks.
+  std::vector<Extent> missing;
+};
+
+// The file appears whole or not at all, replacing any that is there. It is sparse if not
+// compressed.
+CoreResult write_core(const Snapshot& snapshot, const std::string& path,
+                      const CoreOptions& options = {});
+// Streams the same bytes. The descriptor stays the caller's.
+CoreResult write_core(const Snapshot& snapshot, int descriptor, const CoreOptions& options = {});
+
+struct SlimOptions {
+  uint64_t stack_bytes = uint64_t{32} << 10;  // For each thread.
+  uint64_t heap_bytes = uint64_t{64} << 10;   // For what registers and stacks point to, in all.
+};
+
+// A copy that holds only what a debugger needs; the rest is missing. A frozen target is resumed.
+Snapshot slim(const Snapshot& snapshot, const SlimOptions& options = {});
+
+// Fills the existing `directory` with the process's mapped files, under the paths that it knew them
+// by: links to those that were found and checked, copies of those that the snapshot holds. Returns
+// the program's path there, if it is among them. The links are good while the snapshot is open.
+std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
+                                         const std::string& directory);
+
+}  // namespace memimg

@@ -1,0 +1,25 @@
+#pragma once
+
+#include <memimg/checkpoint.h>
+
+namespace memimg {
+
+std::string_view version();
+
+struct Capability {
+  std::string name;
+  bool available = false;
+  bool required = false;  // Without it, no running process can be captured.
+  std::string purpose;
+  std::string remedy;  // Empty if it is available.
+};
+
+struct HostCheck {
+  std::vector<Capability> capabilities;
+  TrackerKind tracker = TrackerKind::kHash;  // The best on offer; a target may rule it out.
+};
+
+// What this kernel and this user allow. It tries things on the calling process only.
+HostCheck check_host();
+
+}  // namespace memimg

@@ -1,0 +1,146 @@
+/* The C interface, for callers in Go, Rust, Python and other languages.
+ *
+ * A function that can fail returns MEMIMG_OK or an error code; memimg_last_error() then says more.
+ * A snapshot may be read from many threads at once. Strings and arrays that it returns last until
+ * it is closed. `pid` 0 means the root process. Options may be NULL; zero them, then set `size`,
+ * which lets later releases add fields. */
+#ifndef MEMIMG_MEMIMG_H_
+#define MEMIMG_MEMIMG_H_
+
+/* NOLINTBEGIN: this header is C. */
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef enum {
+  MEMIMG_OK = 0,
+  MEMIMG_INVALID_ARGUMENT = 1,
+  MEMIMG_NOT_FOUND = 2,
+  MEMIMG_PERMISSION = 3,
+  MEMIMG_CORRUPT = 4,
+  MEMIMG_UNSUPPORTED = 5,
+  MEMIMG_MISSING_MEMORY = 6,
+  MEMIMG_BUSY = 7,
+  MEMIMG_IO = 8,
+  MEMIMG_CANCELLED = 9
+} memimg_status;
+
+const char* memimg_version(void);
+/* Of the last call that failed on this thread. */
+const char* memimg_last_error(void);
+
+/* Return 0 to cancel. It is called from any thread, one call at a time. */
+typedef int (*memimg_progress)(void* context, uint64_t done, uint64_t total);
+
+typedef struct memimg_snapshot memimg_snapshot;
+
+typedef struct {
+  size_t size;
+  const char* sysroot;
+  memimg_progress progress;
+  void* context;
+} memimg_open_options;
+
+/* A running process stays frozen until it is closed. */
+memimg_status memimg_open(const char* source, const memimg_open_options* options,
+                          memimg_snapshot** snapshot);
+void memimg_close(memimg_snapshot* snapshot);
+
+typedef struct {
+  int32_t pid;
+  int32_t parent_pid;
+  const char* name;
+  const char* machine;
+} memimg_process;
+
+typedef struct {
+  int32_t tid;
+  int32_t signal;
+  const char* name;
+  const void* registers; /* The general set, as PTRACE_GETREGSET gives it. */
+  size_t registers_size;
+} memimg_thread;
+
+enum { MEMIMG_READ = 1, MEMIMG_WRITE = 2, MEMIMG_EXECUTE = 4, MEMIMG_SHARED = 8 };
+
+typedef struct {
+  uint64_t start;
+  uint64_t end;
+  uint64_t offset;
+  uint32_t flags;
+  const char* kind; /* As `memimg maps` prints it. */
+  const char* name;
+} memimg_mapping;
+
+enum { MEMIMG_STORED = 0, MEMIMG_ZERO = 1, MEMIMG_IN_FILE = 2, MEMIMG_MISSING = 3 };
+
+typedef struct {
+  uint64_t start;
+  uint64_t end;
+  uint32_t kind;
+  const char* reason; /* Why it is missing; else NULL. */
+} memimg_extent;
+
+uint64_t memimg_page_size(const memimg_snapshot* snapshot);
+/* NULL past the last. */
+const char* memimg_warning(const memimg_snapshot* snapshot, size_t index);
+memimg_status memimg_processes(memimg_snapshot* snapshot, const memimg_process** items,
+                               size_t* count);
+memimg_status memimg_threads(memimg_snapshot* snapshot, int32_t pid, const memimg_thread** items,
+                             size_t* count);
+memimg_status memimg_mappings(memimg_snapshot* snapshot, int32_t pid, const memimg_mapping** items,
+                              size_t* count);
+memimg_status memimg_extents(memimg_snapshot* snapshot, int32_t pid, const memimg_extent** items,
+                             size_t* count);
+
+memimg_status memimg_read(const memimg_snapshot* snapshot, int32_t pid, uint64_t address, void* out,
+                          size_t size);
+/* Fills a fresh, zeroed mapping, touching only pages that have data. Where memory is missing, it
+ * fills the rest and then returns MEMIMG_MISSING_MEMORY. */
+memimg_status memimg_fill(const memimg_snapshot* snapshot, int32_t pid, uint64_t address,
+                          void* mapping, size_t size);
+
+enum {
+  MEMIMG_DUMP_TREE = 1,
+  MEMIMG_DUMP_ALL = 2,
+  MEMIMG_DUMP_LIVE = 4,
+  MEMIMG_DUMP_NO_SYNC = 8,
+  MEMIMG_DUMP_SHARE_PAGES = 16,
+  MEMIMG_DUMP_WITH_FILES = 32
+};
+enum { MEMIMG_PLAIN = 0, MEMIMG_LZ4 = 1, MEMIMG_ZSTD = 2, MEMIMG_GZIP = 3 /* Cores only. */ };
+
+typedef struct {
+  size_t size;
+  const char* parent;
+  uint32_t flags;
+  uint32_t compression;
+  memimg_progress progress;
+  void* context;
+} memimg_dump_options;
+
+memimg_status memimg_dump(int32_t pid, const char* directory, const memimg_dump_options* options);
+
+enum { MEMIMG_CORE_ALL = 1, MEMIMG_CORE_SLIM = 2, MEMIMG_CORE_USE_FILTER = 4 };
+
+typedef struct {
+  size_t size;
+  uint32_t flags;
+  uint32_t filter;
+  uint32_t compression;
+  memimg_progress progress;
+  void* context;
+} memimg_core_options;
+
+memimg_status memimg_write_core(const memimg_snapshot* snapshot, int32_t pid, const char* path,
+                                const memimg_core_options* options);
+
+#ifdef __cplusplus
+}
+#endif
+/* NOLINTEND */
+
+#endif /* MEMIMG_MEMIMG_H_ */

@@ -1,0 +1,127 @@
+#pragma once
+
+#include <chrono>
+#include <cstddef>
+#include <memory>
+#include <span>
+
+#include <memimg/compression.h>
+#include <memimg/error.h>
+#include <memimg/extent.h>
+#include <memimg/process.h>
+#include <memimg/progress.h>
+
+namespace memimg {
+
+class RunMap;
+struct SnapshotData;
+
+struct CaptureOptions {
+  bool tree = false;  // The process's descendants too.
+  bool all = false;   // MADV_DONTDUMP ranges too.
+  bool live = false;  // Copy while the target runs, and freeze it only for the last changes.
+  // How long the rest stay frozen for a thread that does not stop.
+  std::chrono::milliseconds timeout{2000};
+};
+
+struct OpenOptions {
+  std::string sysroot;   // Where mapped files are; by default, where they were.
+  bool salvage = false;  // Check every page first, and report damage as missing memory.
+
+  // The rest is for a running process.
+  CaptureOptions capture;
+  // Copy its memory to a temporary file and let it go at once. Otherwise, unless capture.live, it
+  // stays frozen until Snapshot::resume or the end of the snapshot.
+  bool copy = false;
+  std::optional<Range> copy_only;  // As `copy`, for just these addresses.
+  std::string
+      scratch_directory;  // For copies and unpacked archives; by default $TMPDIR or /var/tmp.
+
+  Progress progress;
+};
+
+enum class SourceKind { kProcess, kCheckpoint, kCriuDump, kCriuPreDump, kCore };
+
+std::string_view name(SourceKind kind);
+
+// One checkpoint of a chain. The optional facts are those that CRIU does not record.
+struct ChainLevel {
+  std::string directory;
+  bool ours = false;
+  std::chrono::system_clock::time_point time;
+  std::optional<std::chrono::nanoseconds> frozen;
+  uint64_t pages_stored = 0;
+  uint64_t disk_bytes = 0;
+  Compression compression = Compression::kNone;
+};
+
+struct Attachment {
+  std::string name;
+  uint64_t size = 0;
+};
+
+// A fact about the machine at the time of capture, such as "kernel".
+struct SystemFact {
+  std::string name;
+  std::string value;
+};
+
+// An address space, or the bytes of an attachment. It keeps its snapshot's files open. Thread-safe.
+class Memory {
+ public:
+  // Sorted. They cover exactly the mapped parts of `range`.
+  std::vector<Extent> extents(Range range = Range::everything()) const;
+
+  // Throws kMissingMemory if any byte is missing, and kCorrupt if one fails its check.
+  void read(Address address, std::span<std::byte> out) const;
+
+  // Fills a fresh, zeroed mapping of the caller's, on all cores. It touches only the pages that
+  // have data, and returns the ranges that are missing or unmapped instead of throwing for them.
+  [[nodiscard]] std::vector<Range> fill(Address address, std::span<std::byte> mapping) const;
+
+ private:
+  friend class Snapshot;
+  explicit Memory(std::shared_ptr<const RunMap> runs) : runs_(std::move(runs)) {}
+
+  std::shared_ptr<const RunMap> runs_;
+};
+
+// Processes as they were at one instant. Read-only, cheap to copy, and thread-safe. References that
+// it returns last as long as any copy. While it is open, prune and dedup leave its chain alone.
+class Snapshot {
+ public:
+  // `source` is a checkpoint directory (ours or CRIU's), an archive of one, an ELF core, "-" for
+  // either on standard input, or a running process: "PID" if no file has that name, or "/proc/PID".
+  static Snapshot open(const std::string& source, const OpenOptions& options = {});
+
+  SourceKind kind() const;
+  uint64_t page_size() const;
+
+  // Parents before children; the first is the root.
+  const std::vector<Process>& processes() const;
+  // By Process::pid or host_pid. 0 is the root.
+  const Process& process(int pid = 0) const;
+  Memory memory(int pid = 0) const;
+  const std::vector<MappedFile>& files() const;
+
+  // Newest first; empty unless the source is a checkpoint.
+  std::vector<ChainLevel> chain() const;
+  const std::vector<SystemFact>& system() const;
+  std::vector<Attachment> attachments() const;
+  // Its bytes start at Address(0).
+  Memory attachment(const std::string& name) const;
+  // What a user should know, such as mapped files that are absent or different.
+  const std::vector<std::string>& warnings() const;
+
+  // Lets a frozen target run. Reading its memory fails from then on. Otherwise does nothing.
+  void resume() const;
+
+  // Not part of the API.
+  explicit Snapshot(std::shared_ptr<const SnapshotData> data) : data_(std::move(data)) {}
+  const std::shared_ptr<const SnapshotData>& internal() const { return data_; }
+
+ private:
+  std::shared_ptr<const SnapshotData> data_;
+};
+
+}  // namespace memimg

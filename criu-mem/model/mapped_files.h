@@ -1,0 +1,33 @@
+// Finding the files that a stored process had mapped, and making sure that they are the same.
+#pragma once
+
+#include <map>
+
+#include "criu-mem/model/snapshot_data.h"
+
+namespace memimg {
+
+struct FileSearch {
+  std::string sysroot;
+  // By the process's path: copies that came with the source, which are tried first.
+  std::map<std::string, std::string> supplied;
+  // For sources that record nothing about a file: one changed after this is not trusted.
+  std::optional<int64_t> unchanged_since_ns;
+};
+
+// Fills in the contents of every ordinary file that has none. One that is absent or different
+// becomes missing memory and a warning.
+void find_mapped_files(SnapshotData& data, const FileSearch& search);
+
+// The contents of the file at `path`, as kInFile runs.
+FileContents contents_on_disk(SnapshotData& owner, const std::string& path,
+                              const struct stat& status);
+
+// The kind of object that the kernel shows under this name, once " (deleted)" is taken off.
+MappingKind kind_of_unlinked(std::string_view path);
+inline constexpr std::string_view kDeletedSuffix = " (deleted)";
+
+// Every offset that an object of this size has, when it is mapped. No size means no bound.
+Range mappable_range(std::optional<uint64_t> size, uint64_t page_size);
+
+}  // namespace memimg

@@ -1,0 +1,29 @@
+#include <array>
+
+#include <memimg/process.h>
+
+#include "images/util/bytes.h"
+#include "images/util/range_set.h"
+
+namespace memimg {
+
+std::string_view name(Machine machine) {
+  constexpr std::array kNames{"unknown", "x86-64", "i386", "aarch64",     "arm",
+                              "ppc64",   "s390",   "mips", "loongarch64", "riscv64"};
+  return kNames.at(static_cast<size_t>(machine));
+}
+
+std::string_view name(MappingKind kind) {
+  constexpr std::array kNames{"anonymous", "file", "deleted", "shared",
+                              "memfd",     "sysv", "vdso",    "device"};
+  return kNames.at(static_cast<size_t>(kind));
+}
+
+int Thread::signal() const { return siginfo.size() < sizeof(int) ? 0 : load<int>(siginfo, 0); }
+
+const Mapping* Process::mapping_at(Address address) const {
+  const auto found = overlapping(mappings, Range::of(address, 1));
+  return found.empty() ? nullptr : found.data();
+}
+
+}  // namespace memimg

@@ -1,0 +1,104 @@
+// The inside of a Snapshot. A source fills in processes, files and their pages, and compose() lays
+// them out as address spaces. Sinks need nothing else.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include <memimg/snapshot.h>
+
+#include "images/run_map.h"
+
+namespace memimg {
+
+class Chain;
+
+// The kernel's bookmarks in an address space, as in /proc/PID/stat.
+struct Landmarks {
+  Range code;
+  Range data;
+  Range heap;
+  Range arguments;
+  Range environment;
+  Address stack;
+};
+
+struct ProcessMemory {
+  // What the process holds for itself, and what it is known to lack. This hides what it maps.
+  RunMap own;
+  Landmarks landmarks;
+  RunMap composed;  // Covers exactly its mappings.
+};
+
+struct FileContents {
+  RunMap runs;            // By offset in the file.
+  std::string page_set;   // The name to store the runs under; empty if they are not for storing.
+  bool whole = false;     // Whether the stored runs are the entire file, as a debugger needs it.
+  std::string found_at;   // Where a checked copy is on this machine, if anywhere.
+  uint32_t image_id = 0;  // Its id in the files.img that it was read from.
+};
+
+struct StoredAttachment {
+  Attachment description;
+  RunMap runs;
+};
+
+struct SnapshotData {
+  SourceKind kind = SourceKind::kProcess;
+  uint64_t page_size = 0;
+  // The memory is already a selection, as in a core: it is exported as it is, with no filter.
+  bool selected = false;
+  bool freebsd = false;
+  int64_t time_ns = 0;
+
+  std::vector<Process> processes;
+  std::vector<ProcessMemory> memory;  // Parallel to processes.
+  std::vector<MappedFile> files;
+  std::vector<FileContents> contents;  // Parallel to files.
+  std::vector<StoredAttachment> attachments;
+  std::vector<SystemFact> system;
+  std::vector<std::string> warnings;
+
+  // Set if the snapshot is exactly a checkpoint's, so that its images can be passed on unchanged.
+  std::shared_ptr<Chain> chain;
+  std::function<void()> resume = [] {};
+  // Whatever the runs point into.
+  std::vector<std::shared_ptr<const void>> owners;
+
+  template <typename T, typename... Args>
+  T& make(Args&&... args) {
+    auto owned = std::make_shared<T>(std::forward<Args>(args)...);
+    owners.push_back(owned);
+    return *owned;
+  }
+
+  size_t add_file(MappedFile file, FileContents file_contents = {});
+  // As Snapshot::process.
+  size_t index_of(int pid) const;
+  void compose();
+};
+
+// The name of a process's own page set.
+inline std::string page_set_of(const Process& process) { return std::to_string(process.pid); }
+
+// The part of its file that a mapping shows.
+inline Range file_range(const Mapping& mapping) {
+  return Range::of(Address(mapping.offset), mapping.range.size());
+}
+
+// The bytes that processes and files store.
+uint64_t stored_bytes(const SnapshotData& data);
+
+// From the kernel's form, in which each argument ends with a NUL.
+std::string join_arguments(std::string arguments);
+
+// Throws kCorrupt unless the mappings are sorted, disjoint and within bounds.
+void check_mappings(const Process& process, const std::string& source);
+
+// A copy in which each process has only `wanted` of its memory, plus what is in files. It reads
+// nothing from `source` afterwards, and resumes a frozen target.
+std::shared_ptr<SnapshotData> excerpt(const std::shared_ptr<const SnapshotData>& source,
+                                      const std::vector<RangeSet>& wanted,
+                                      const std::string& scratch_directory = {});
+
+}  // namespace memimg
