@@ -33,3 +33,6 @@ target_compile_options(memimg_warnings INTERFACE
 add_subdirectory(proto)
 add_subdirectory(images)
 add_subdirectory(criu-mem)
+if(MEMIMG_BUILD_TOOLS OR MEMIMG_BUILD_TESTS)
+  add_subdirectory(tools/memimg)
+endif()

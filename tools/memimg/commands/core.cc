@@ -1,0 +1,121 @@
+#include <nlohmann/json.hpp>
+#include <unistd.h>
+
+#include <filesystem>
+
+#include "commands.h"
+#include "interruption.h"
+#include "shared_options.h"
+
+namespace memimg::cli {
+namespace {
+
+// The kernel prints the mask in bare hexadecimal, and reads bare digits as decimal.
+uint32_t parse_filter(const std::string& text) {
+  constexpr uint64_t kAllBits = 0x1ff;
+  constexpr size_t kDigitsInProc = 8;
+  const bool prefixed = text.starts_with("0x") || text.starts_with("0X");
+  if (!prefixed && text.size() > 1 && text.size() != kDigitsInProc &&
+      text.find_first_not_of("0123456789") == std::string::npos) {
+    throw UsageError(fmt::format(
+        "'{0}' could be decimal or hexadecimal; write it as 0x{0}, or convert it", text));
+  }
+  const uint64_t mask = parse_number(prefixed ? text : "0x" + text);
+  if (mask > kAllBits) throw UsageError("it has nine bits, so at most 0x1ff");
+  return mask;
+}
+
+Compression compression_for(std::string_view path) {
+  if (path.ends_with(".zst")) return Compression::kZstd;
+  if (path.ends_with(".lz4")) return Compression::kLz4;
+  return path.ends_with(".gz") ? Compression::kGzip : Compression::kNone;
+}
+
+std::vector<std::string> describe_gaps(const std::vector<Extent>& missing, bool list_all) {
+  constexpr size_t kShown = 5;
+  std::vector<std::string> lines;
+  for (const Extent& extent : missing) {
+    if (!list_all && lines.size() == kShown) {
+      lines.push_back(
+          fmt::format("and {} more ranges; --json lists them", missing.size() - kShown));
+      break;
+    }
+    lines.push_back(fmt::format("{}-{} is not in the core: {}", hex(extent.range.start),
+                                hex(extent.range.end), describe(extent.reason)));
+  }
+  return lines;
+}
+
+class Core : public Command {
+ public:
+  void declare(Arguments& arguments) override {
+    source_.declare(arguments);
+    arguments.option("-o,--output", "FILE", text_into(output_),
+                     "Where to write: - is stdout; .zst, .lz4 and .gz compress", Need::kRequired);
+    source_.declare_pid(arguments);
+    source_.declare_capture(arguments);
+    arguments.option("--filter", "MASK", parsed_into(options_.filter, parse_filter),
+                     "As coredump_filter (default: the process's own)");
+    arguments.flag("--salvage", source_.options.salvage,
+                   "Export what is intact, and list what is not");
+    slim_.declare(arguments);
+    declare_json(arguments, json_);
+  }
+
+  int run() override {
+    const bool to_stdout = output_ == "-";
+    if (to_stdout && json_) throw UsageError("--json and -o - would share stdout");
+    if (to_stdout && isatty(STDOUT_FILENO) != 0)
+      throw UsageError("a core is not for a terminal; redirect it or give -o FILE");
+    std::error_code ignored;
+    if (std::filesystem::equivalent(source_.source, output_, ignored))
+      throw UsageError("the output is the source");
+    options_.pid = source_.pid;
+    options_.all = source_.options.capture.all;
+    options_.salvage = source_.options.salvage;
+    options_.compression = compression_for(output_);
+    options_.resume = true;
+    options_.progress = progress_bar();
+
+    // A running process must not wait for a slow reader or a compressor.
+    const bool is_stream = to_stdout || std::filesystem::is_other(output_, ignored);
+    source_.options.copy =
+        !slim_.wanted() && (is_stream || options_.compression != Compression::kNone);
+    if (slim_.wanted()) source_.options.capture.live = false;  // It reads too little to gain.
+    if (!is_stream)
+      source_.options.scratch_directory = std::filesystem::absolute(output_).parent_path();
+
+    const Snapshot snapshot = slim_.apply(source_.open());
+    show(snapshot, to_stdout ? write_core(snapshot, STDOUT_FILENO, options_)
+                             : write_core(snapshot, output_, options_));
+    return 0;
+  }
+
+ private:
+  void show(const Snapshot& snapshot, const CoreResult& result) const {
+    hide_progress();
+    print_warnings(snapshot.warnings());
+    print_warnings(describe_gaps(result.missing, options_.salvage));
+    if (!json_) return;
+    Json missing = Json::array();
+    for (const Extent& extent : result.missing)
+      missing.emplace_back(to_json(extent.range))["reason"] = describe(extent.reason);
+    print_json({{"output", output_},
+                {"size", result.size},
+                {"segments", result.segments},
+                {"missing", missing},
+                {"warnings", snapshot.warnings()}});
+  }
+
+  SourceArguments source_;
+  SlimArguments slim_;
+  CoreOptions options_;
+  std::string output_;
+  bool json_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_core() { return std::make_unique<Core>(); }
+
+}  // namespace memimg::cli

@@ -1,0 +1,144 @@
+#include <spawn.h>
+#include <sys/utsname.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include <csignal>
+#include <filesystem>
+
+#include "commands.h"
+#include "interruption.h"
+#include "shared_options.h"
+
+namespace memimg::cli {
+namespace {
+
+namespace fs = std::filesystem;
+
+class Workspace {
+ public:
+  Workspace() {
+    const char* chosen = secure_getenv("TMPDIR");
+    path_ =
+        fs::absolute(chosen != nullptr && *chosen != '\0' ? chosen : "/var/tmp") / "memimg-XXXXXX";
+    if (mkdtemp(path_.data()) == nullptr)
+      throw std::system_error(errno, std::generic_category(), "cannot create " + path_);
+  }
+  Workspace(const Workspace&) = delete;
+  Workspace& operator=(const Workspace&) = delete;
+  ~Workspace() {
+    std::error_code ignored;
+    fs::remove_all(path_, ignored);
+  }
+
+  std::string path(std::string_view name) const { return fmt::format("{}/{}", path_, name); }
+
+ private:
+  std::string path_;
+};
+
+std::string debugger_for(Machine machine) {
+  if (const char* chosen = secure_getenv("GDB")) return chosen;
+  utsname host{};
+  uname(&host);
+  return (std::string_view(host.machine) == "aarch64") == (machine == Machine::kAarch64)
+             ? "gdb"
+             : "gdb-multiarch";
+}
+
+// gdb takes a variable that the core lacks from the program's file, which has its initial value or
+// zeros. Declaring such memory write-only makes reading it fail.
+void forbid_stale_reads(const Snapshot& snapshot, int pid, std::vector<std::string>& command) {
+  constexpr size_t kMostRegions = 2000;
+  const Process& process = snapshot.process(pid);
+  std::vector<Range> regions;
+  for (const Extent& extent : snapshot.memory(pid).extents()) {
+    const Mapping& mapping = *process.mapping_at(extent.range.start);
+    const Mapping* below = process.mapping_at(mapping.range.start - 1);
+    const bool in_module = mapping.file || (below != nullptr && below->file);
+    const bool file_would_do =
+        extent.reason == MissingReason::kFileAbsent || extent.reason == MissingReason::kFileChanged;
+    if (extent.kind != ExtentKind::kMissing || file_would_do) continue;
+    if ((in_module || extent.reason == MissingReason::kDontDump) && regions.size() < kMostRegions)
+      regions.push_back(extent.range);
+  }
+  command.insert(command.end(), {"-ex", "set mem inaccessible-by-default off"});
+  for (const Range& region : regions)
+    command.insert(command.end(),
+                   {"-ex", fmt::format("mem {} {} wo", hex(region.start), hex(region.end))});
+}
+
+int run_and_wait(std::vector<std::string> command) {
+  std::vector<char*> argv;
+  argv.reserve(command.size() + 1);
+  for (std::string& word : command) argv.push_back(word.data());
+  argv.push_back(nullptr);
+  // Ctrl-C is for gdb now, and it should not inherit what we ignore.
+  std::signal(SIGINT, SIG_IGN);
+  std::signal(SIGTSTP, SIG_DFL);
+  sigset_t all;
+  sigfillset(&all);
+  posix_spawnattr_t attributes;
+  posix_spawnattr_init(&attributes);
+  posix_spawnattr_setsigdefault(&attributes, &all);
+  posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGDEF);
+  pid_t child = 0;
+  const int error = posix_spawnp(&child, argv[0], nullptr, &attributes, argv.data(), environ);
+  posix_spawnattr_destroy(&attributes);
+  if (error != 0) {
+    throw Error(ErrorCode::kNotFound,
+                fmt::format("cannot run {}: {}; install it, or name another in $GDB", command[0],
+                            std::generic_category().message(error)));
+  }
+  int status = 0;
+  waitpid(child, &status, 0);
+  return WIFEXITED(status) ? WEXITSTATUS(status) : 1;
+}
+
+class Gdb : public Command {
+ public:
+  void declare(Arguments& arguments) override {
+    source_.declare(arguments);
+    source_.declare_pid(arguments);
+    source_.declare_capture(arguments);
+  }
+
+  std::vector<std::string>* trailing_arguments() override { return &extra_; }
+
+  int run() override {
+    const Workspace workspace;
+    std::optional<Snapshot> snapshot = source_.open();
+    CoreOptions options;
+    options.pid = source_.pid;
+    options.all = source_.options.capture.all;
+    options.resume = true;
+    options.progress = progress_bar();
+    // Before the core, which resumes a running process and so ends our access to it.
+    fs::create_directory(workspace.path("root"));
+    const auto program = write_sysroot(*snapshot, source_.pid, workspace.path("root"));
+    write_core(*snapshot, workspace.path("core"), options);
+    hide_progress();
+    print_warnings(snapshot->warnings());
+
+    // Names from the source reach gdb only as arguments, never inside a command.
+    std::vector<std::string> command{debugger_for(snapshot->process(source_.pid).machine), "-q",
+                                     "-iex", "set sysroot " + workspace.path("root"),
+                                     "--core=" + workspace.path("core")};
+    if (program) command.push_back("--se=" + *program);
+    forbid_stale_reads(*snapshot, source_.pid, command);
+    command.insert(command.end(), extra_.begin(), extra_.end());
+    // An open chain would keep prune out for as long as gdb runs. An archive's files must stay.
+    if (fs::is_directory(source_.source)) snapshot.reset();
+    return run_and_wait(std::move(command));
+  }
+
+ private:
+  SourceArguments source_;
+  std::vector<std::string> extra_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_gdb() { return std::make_unique<Gdb>(); }
+
+}  // namespace memimg::cli

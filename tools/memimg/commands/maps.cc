@@ -1,0 +1,83 @@
+#include <nlohmann/json.hpp>
+
+#include <array>
+
+#include "commands.h"
+#include "shared_options.h"
+
+namespace memimg::cli {
+namespace {
+
+// Bytes of each ExtentKind, and why the first missing ones are.
+struct Tally {
+  Tally(const Memory& memory, const Mapping& mapping) {
+    for (const Extent& extent : memory.extents(mapping.range)) {
+      bytes.at(static_cast<size_t>(extent.kind)) += extent.range.size();
+      if (extent.kind == ExtentKind::kMissing && reason.empty()) reason = describe(extent.reason);
+    }
+  }
+
+  uint64_t operator[](ExtentKind kind) const { return bytes.at(static_cast<size_t>(kind)); }
+
+  std::array<uint64_t, 4> bytes{};
+  std::string reason;
+};
+
+class Maps : public Command {
+ public:
+  void declare(Arguments& arguments) override {
+    source_.declare(arguments);
+    source_.declare_pid(arguments);
+    declare_json(arguments, json_);
+  }
+
+  int run() override {
+    const Snapshot snapshot = source_.open();
+    snapshot.resume();
+    const Process& process = snapshot.process(source_.pid);
+    print_warnings(snapshot.warnings());
+    json_ ? print_as_json(process, snapshot.memory(process.pid))
+          : print_table(process, snapshot.memory(process.pid));
+    return 0;
+  }
+
+ private:
+  static void print_as_json(const Process& process, const Memory& memory) {
+    Json mappings = Json::array();
+    for (const Mapping& mapping : process.mappings) {
+      const Tally tally(memory, mapping);
+      mappings.emplace_back(to_json(mapping))
+          .update({{"dont_dump", mapping.has(Mapping::kDontDump)},
+                   {"stored_bytes", tally[ExtentKind::kStored]},
+                   {"zero_bytes", tally[ExtentKind::kZero]},
+                   {"file_bytes", tally[ExtentKind::kInFile]},
+                   {"missing_bytes", tally[ExtentKind::kMissing]},
+                   {"missing_reason", tally.reason.empty() ? Json() : Json(tally.reason)}});
+    }
+    print_json({{"pid", process.pid}, {"mappings", mappings}});
+  }
+
+  static void print_table(const Process& process, const Memory& memory) {
+    const auto size = [](uint64_t bytes) { return bytes == 0 ? "-" : human_size(bytes); };
+    print_line("{:<25} perm {:>8} {:<9} {:>10} {:>10} {:>10}  name", "range", "offset", "kind",
+               "size", "stored", "missing");
+    for (const Mapping& mapping : process.mappings) {
+      const Tally tally(memory, mapping);
+      const bool explain = !tally.reason.empty() && mapping.kind != MappingKind::kDevice;
+      print_line("{:012x}-{:012x} {} {:08x} {:<9} {:>10} {:>10} {:>10}  {}{}",
+                 mapping.range.start.value(), mapping.range.end.value(), permissions(mapping),
+                 mapping.offset, name(mapping.kind), size(mapping.range.size()),
+                 size(tally[ExtentKind::kStored]), size(tally[ExtentKind::kMissing]),
+                 escaped(mapping.name), explain ? " [missing: " + tally.reason + "]" : "");
+    }
+  }
+
+  SourceArguments source_;
+  bool json_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_maps() { return std::make_unique<Maps>(); }
+
+}  // namespace memimg::cli

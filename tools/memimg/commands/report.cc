@@ -1,0 +1,116 @@
+#include <nlohmann/json.hpp>
+
+#include <memimg/analysis.h>
+
+#include "commands.h"
+#include "shared_options.h"
+
+namespace memimg::cli {
+namespace {
+
+Json to_json(const Report& report, const Frame& frame) {
+  const auto or_null = [](const std::string& text) { return text.empty() ? Json() : Json(text); };
+  const Module* module = frame.module ? &report.modules[*frame.module] : nullptr;
+  return {{"pc", hex(frame.pc)},
+          {"function", or_null(frame.function)},
+          {"file", or_null(frame.file)},
+          {"line", frame.file.empty() ? Json() : Json(frame.line)},
+          {"inlined", frame.inlined},
+          {"module", module != nullptr ? Json(module->path) : Json()},
+          {"build_id", module != nullptr ? or_null(hex_digits(module->build_id)) : Json()},
+          {"offset", module != nullptr ? Json(hex(Address(frame.offset))) : Json()}};
+}
+
+void print_as_json(const Snapshot& snapshot, const Process& process, const Report& report) {
+  Json json{{"pid", process.pid},
+            {"name", process.name},
+            {"machine", name(process.machine)},
+            {"signal", report.signal},
+            {"signal_name", report.signal == 0 ? Json() : Json(signal_name(report.signal))},
+            {"signal_code", report.signal_code},
+            {"fault_address", report.fault_address ? Json(hex(*report.fault_address)) : Json()},
+            {"cause", name(report.cause)},
+            {"fingerprint", report.fingerprint},
+            {"threads", Json::array()},
+            {"modules", Json::array()},
+            {"system", cli::to_json(snapshot.system())}};
+  for (const Stack& stack : report.stacks) {
+    Json frames = Json::array();
+    for (const Frame& frame : stack.frames) frames.push_back(to_json(report, frame));
+    json["threads"].push_back({{"tid", stack.tid},
+                               {"name", stack.name},
+                               {"truncated", stack.truncated},
+                               {"frames", frames}});
+  }
+  for (const Module& module : report.modules) {
+    json["modules"]
+        .emplace_back(cli::to_json(module.range))
+        .update({{"path", module.path}, {"build_id", hex_digits(module.build_id)}});
+  }
+  print_json(json);
+}
+
+std::string describe(const Report& report, const Frame& frame) {
+  std::string text = frame.function.empty() ? "??" : escaped(frame.function);
+  if (frame.inlined) text += " [inlined]";
+  if (!frame.file.empty()) return fmt::format("{} at {}:{}", text, escaped(frame.file), frame.line);
+  if (!frame.module) return text;
+  const Module& module = report.modules[*frame.module];
+  text += fmt::format(" in {}+{:#x}", escaped(module.path.substr(module.path.rfind('/') + 1)),
+                      frame.offset);
+  return frame.function.empty() && !module.build_id.empty()
+             ? fmt::format("{} ({})", text, hex_digits(module.build_id))
+             : text;
+}
+
+void print_text(const Snapshot& snapshot, const Process& process, const Report& report) {
+  print_line("process      {} {} ({})", process.pid, escaped(process.name), name(process.machine));
+  if (report.signal != 0) {
+    print_line("signal       {}, code {}{}", signal_name(report.signal), report.signal_code,
+               report.fault_address ? ", at address " + hex(*report.fault_address) : "");
+    print_line("likely cause {}", name(report.cause));
+  }
+  print_line("fingerprint  {}", report.fingerprint);
+  for (const Stack& stack : report.stacks) {
+    print_line("\nthread {} {}{}", stack.tid, escaped(stack.name),
+               report.signal != 0 && &stack == report.stacks.data() ? " (got the signal)" : "");
+    for (size_t i = 0; i < stack.frames.size(); ++i)
+      print_line("  #{:<3} {} {}", i, hex(stack.frames[i].pc), describe(report, stack.frames[i]));
+    if (stack.truncated) print_line("  ...");
+  }
+  print_line("\nmodules");
+  for (const Module& module : report.modules) {
+    print_line("  {}-{} {} {}", hex(module.range.start), hex(module.range.end),
+               module.build_id.empty() ? "-" : hex_digits(module.build_id), escaped(module.path));
+  }
+  if (!snapshot.system().empty()) print_line("\nsystem");
+  for (const SystemFact& fact : snapshot.system())
+    print_line("  {:<21} {}", escaped(fact.name), escaped(fact.value));
+}
+
+class ReportCommand : public Command {
+ public:
+  void declare(Arguments& arguments) override {
+    source_.declare(arguments);
+    source_.declare_pid(arguments);
+    declare_json(arguments, json_);
+  }
+
+  int run() override {
+    const Snapshot snapshot = source_.open();
+    const Report result = report(snapshot, source_.pid);
+    print_warnings(snapshot.warnings());
+    (json_ ? print_as_json : print_text)(snapshot, snapshot.process(source_.pid), result);
+    return 0;
+  }
+
+ private:
+  SourceArguments source_;
+  bool json_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_report() { return std::make_unique<ReportCommand>(); }
+
+}  // namespace memimg::cli

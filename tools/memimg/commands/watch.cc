@@ -1,0 +1,81 @@
+#include <nlohmann/json.hpp>
+
+#include <atomic>
+#include <csignal>
+
+#include "commands.h"
+#include "interruption.h"
+#include "shared_options.h"
+
+namespace memimg::cli {
+namespace {
+
+std::atomic<bool> checkpoint_wanted = false;
+
+class Watch : public Command {
+ public:
+  void declare(Arguments& arguments) override {
+    dump_.declare(arguments);
+    arguments.option("--every", "TIME", parsed_into(options_.every, parse_duration),
+                     "Time between checkpoints (default 1s)");
+    arguments.option("--count", "N", parsed_into(options_.count, parse_count),
+                     "Stop after this many");
+    arguments.option("--keep", "N", parsed_into(options_.keep, parse_count),
+                     "Keep only the newest N");
+    arguments.flag("--on-crash", options_.on_crash,
+                   "Stay attached, and take a last checkpoint at a fatal signal");
+  }
+
+  int run() override {
+    options_.dump = dump_.resolved();
+    options_.dump.store.progress = silent_progress();
+    std::signal(SIGUSR1, [](int /*signal*/) { checkpoint_wanted = true; });
+    options_.poll = [] {
+      if (stop_signal() != 0) return WatchOptions::Request::kStop;
+      return checkpoint_wanted.exchange(false) ? WatchOptions::Request::kCheckpointNow
+                                               : WatchOptions::Request::kNone;
+    };
+    options_.on_checkpoint = [this](const StoreResult& result, int signal) {
+      show(result, signal);
+    };
+    if (watch(dump_.pid, dump_.store.directory, options_) == WatchEnd::kTargetExited) {
+      print_message(fmt::format("process {} has exited", dump_.pid));
+    }
+    return 0;
+  }
+
+ private:
+  void show(const StoreResult& result, int signal) {
+    // A warning that holds for every checkpoint is given once.
+    std::vector<std::string> fresh = result.warnings;
+    std::erase_if(fresh, [&](const std::string& warning) {
+      return std::ranges::count(last_warnings_, warning) > 0;
+    });
+    last_warnings_ = result.warnings;
+    if (dump_.json) {
+      print_warnings(fresh);
+      Json json = to_json(result);
+      json["signal"] = signal;
+      print_json(json);
+    } else {
+      StoreResult shown = result;
+      shown.warnings = fresh;
+      print_result(shown, /*json=*/false);
+    }
+    flush_output();
+    if (signal != 0) {
+      print_message(fmt::format("process {} is dying of {}; see `memimg report {}`", dump_.pid,
+                                signal_name(signal), result.directory));
+    }
+  }
+
+  DumpArguments dump_;
+  WatchOptions options_;
+  std::vector<std::string> last_warnings_;
+};
+
+}  // namespace
+
+std::unique_ptr<Command> make_watch() { return std::make_unique<Watch>(); }
+
+}  // namespace memimg::cli

@@ -1,0 +1,187 @@
+#include "shared_options.h"
+
+#include <nlohmann/json.hpp>
+
+#include <csignal>
+#include <filesystem>
+
+#include "interruption.h"
+
+namespace memimg::cli {
+namespace {
+
+void declare_timeout(Arguments& arguments, CaptureOptions& capture) {
+  const auto set = [&capture](const std::string& text) {
+    capture.timeout = std::chrono::ceil<std::chrono::milliseconds>(parse_duration(text));
+    if (capture.timeout.count() == 0) throw UsageError("it must be above 0");
+  };
+  arguments.option("--timeout", "TIME", set, "How long to wait for a thread to stop (default 2s)");
+}
+
+void declare_tree(Arguments& arguments, CaptureOptions& capture) {
+  arguments.flag("--tree", capture.tree, "Capture the process's descendants too");
+}
+
+void declare_all_and_live(Arguments& arguments, CaptureOptions& capture) {
+  arguments.flag("--all", capture.all, "Include ranges marked MADV_DONTDUMP");
+  arguments.flag("--live", capture.live,
+                 "Copy while the process runs; freeze it only for the last changes");
+}
+
+// Ctrl-Z would stop us with the target still frozen.
+void refuse_to_be_suspended() {
+  for (const int signal : {SIGTSTP, SIGTTOU}) std::signal(signal, SIG_IGN);
+}
+
+}  // namespace
+
+void SourceArguments::declare(Arguments& arguments) {
+  arguments.option("SOURCE", "", text_into(source),
+                   "A checkpoint, an archive of one, a core, - for stdin, or a pid",
+                   Need::kRequired);
+  declare_options(arguments);
+}
+
+void SourceArguments::declare_options(Arguments& arguments) {
+  arguments.option("--sysroot", "DIR", text_into(options.sysroot), "Where the mapped files are");
+  declare_tree(arguments, options.capture);
+  declare_timeout(arguments, options.capture);
+}
+
+void SourceArguments::declare_capture(Arguments& arguments) {
+  declare_all_and_live(arguments, options.capture);
+}
+
+void SourceArguments::declare_pid(Arguments& arguments) {
+  arguments.option("--pid", "PID", parsed_into(pid, parse_pid),
+                   "Which process of the source (default: the root)");
+}
+
+Snapshot SourceArguments::open(const std::string& which) const {
+  OpenOptions resolved = options;
+  resolved.progress = progress_bar();
+  if (pid != 0 && which != std::to_string(pid)) resolved.capture.tree = true;
+  refuse_to_be_suspended();
+  Snapshot snapshot = Snapshot::open(which, resolved);
+  hide_progress();
+  if (snapshot.kind() != SourceKind::kProcess) std::signal(SIGTSTP, SIG_DFL);
+  return snapshot;
+}
+
+void StoreArguments::declare_destination(Arguments& arguments) {
+  arguments.option("-D,--images-dir", "DIR", text_into(directory), "Where to write",
+                   Need::kRequired);
+  arguments.flag("--no-sync", no_sync, "Do not wait for the disk");
+}
+
+void StoreArguments::declare(Arguments& arguments) {
+  declare_destination(arguments);
+  arguments.option("--parent", "DIR", text_into(options.parent),
+                   "Store only what differs from this checkpoint");
+  const auto set_codec = [this](const std::string& codec) {
+    if (codec != "lz4" && codec != "zstd")
+      throw UsageError(fmt::format("'{}' is not lz4 or zstd", codec));
+    options.compression = codec == "lz4" ? Compression::kLz4 : Compression::kZstd;
+  };
+  arguments.flag_with_value("--compress", "lz4", set_codec,
+                            "Compress pages: --compress or --compress=zstd");
+  arguments.flag("--share-pages", options.share_pages, "Store equal pages once, wherever they are");
+  arguments.flag("--with-files", options.with_files, "Store the program and its libraries");
+  arguments.repeated("--attach", "FILE", options.attach, "Store this file too; may be repeated");
+}
+
+StoreOptions StoreArguments::resolved() const {
+  StoreOptions result = options;
+  result.sync = !no_sync;
+  result.progress = progress_bar();
+  return result;
+}
+
+void DumpArguments::declare(Arguments& arguments) {
+  const auto set_pid = [this](const std::string& text) {
+    if (pid != 0) throw UsageError("give the pid once");
+    pid = parse_pid(text);
+  };
+  arguments.option("PID", "", set_pid, "The process");
+  store.declare(arguments);
+  declare_tree(arguments, options.capture);
+  declare_all_and_live(arguments, options.capture);
+  declare_timeout(arguments, options.capture);
+  arguments.flag("--auto-dedup", options.auto_dedup,
+                 "Then give back the ancestors' pages that this replaces");
+  declare_json(arguments, json);
+  const auto set_tree = [this, set_pid](const std::string& text) {
+    set_pid(text);
+    options.capture.tree = true;
+  };
+  arguments.option("-t", "PID", set_tree, "As in CRIU: the same as PID --tree");
+  arguments.option("--prev-images-dir", "DIR", text_into(criu_parent_),
+                   "As in CRIU: --parent, relative to -D");
+}
+
+DumpOptions DumpArguments::resolved() const {
+  if (pid == 0) throw UsageError("PID is required");
+  DumpOptions result = options;
+  result.store = store.resolved();
+  if (!criu_parent_.empty()) {
+    if (!result.store.parent.empty())
+      throw UsageError("give --parent or --prev-images-dir, not both");
+    // The directory may not exist yet, so its ".." cannot be left to the kernel.
+    const auto directory =
+        std::filesystem::weakly_canonical(std::filesystem::absolute(store.directory));
+    result.store.parent = (directory / criu_parent_).lexically_normal();
+  }
+  refuse_to_be_suspended();
+  return result;
+}
+
+void SlimArguments::declare(Arguments& arguments) {
+  const auto size_into = [this](uint64_t& out) {
+    return [this, &out](const std::string& text) {
+      out = parse_size(text);
+      sized_ = true;
+    };
+  };
+  arguments.flag("--slim", slim_, "Keep only what a debugger needs");
+  arguments.option("--stack-bytes", "SIZE", size_into(options_.stack_bytes),
+                   "With --slim: of each stack (default 32K)");
+  arguments.option("--heap-bytes", "SIZE", size_into(options_.heap_bytes),
+                   "With --slim: of what stacks point to (default 64K)");
+}
+
+bool SlimArguments::wanted() const {
+  if (sized_ && !slim_) throw UsageError("--stack-bytes and --heap-bytes need --slim");
+  return slim_;
+}
+
+void declare_json(Arguments& arguments, bool& json) {
+  arguments.flag("--json", json, "Print the result as JSON");
+}
+
+Json to_json(const StoreResult& result) {
+  return {{"directory", result.directory},
+          {"frozen_ms", milliseconds(result.frozen)},
+          {"total_ms", milliseconds(result.total)},
+          {"pages_stored", result.pages_stored},
+          {"pages_in_parent", result.pages_in_parent},
+          {"pages_zero", result.pages_zero},
+          {"pages_shared", result.pages_shared},
+          {"bytes_written", result.bytes_written},
+          {"tracker", result.tracker ? Json(name(*result.tracker)) : Json()},
+          {"warnings", result.warnings}};
+}
+
+void print_result(const StoreResult& result, bool json) {
+  hide_progress();
+  print_warnings(result.warnings);
+  if (json) return print_json(to_json(result));
+  std::string line = fmt::format("{}: {} written; {} pages stored", escaped(result.directory),
+                                 human_size(result.bytes_written), result.pages_stored);
+  if (result.pages_in_parent > 0) line += fmt::format(", {} in the parent", result.pages_in_parent);
+  if (result.pages_shared > 0) line += fmt::format(", {} shared", result.pages_shared);
+  if (result.frozen.count() > 0)
+    line += fmt::format("; frozen for {:.1f} ms", milliseconds(result.frozen));
+  print_line("{}; {:.0f} ms in all", line, milliseconds(result.total));
+}
+
+}  // namespace memimg::cli

@@ -1,0 +1,76 @@
+// Groups of arguments that several commands take.
+#pragma once
+
+#include <memimg/checkpoint.h>
+#include <memimg/core.h>
+
+#include "arguments.h"
+#include "output.h"
+
+namespace memimg::cli {
+
+using Need = Arguments::Need;
+
+// SOURCE, and how to open it.
+struct SourceArguments {
+  std::string source;
+  int pid = 0;
+  OpenOptions options;
+
+  void declare(Arguments& arguments);
+  // All but the positional argument.
+  void declare_options(Arguments& arguments);
+  // What matters only where a running process's memory is copied.
+  void declare_capture(Arguments& arguments);
+  void declare_pid(Arguments& arguments);
+
+  Snapshot open() const { return open(source); }
+  Snapshot open(const std::string& which) const;
+};
+
+struct StoreArguments {
+  std::string directory;
+  StoreOptions options;
+  bool no_sync = false;
+
+  void declare_destination(Arguments& arguments);
+  // All of them, the destination included.
+  void declare(Arguments& arguments);
+  StoreOptions resolved() const;
+};
+
+// What dump and watch have in common.
+struct DumpArguments {
+  int pid = 0;
+  StoreArguments store;
+  DumpOptions options;
+  bool json = false;
+
+  void declare(Arguments& arguments);
+  DumpOptions resolved() const;
+
+ private:
+  std::string criu_parent_;
+};
+
+struct SlimArguments {
+  void declare(Arguments& arguments);
+  bool wanted() const;
+  // The snapshot itself, unless --slim was given.
+  Snapshot apply(const Snapshot& snapshot) const {
+    return wanted() ? slim(snapshot, options_) : snapshot;
+  }
+
+ private:
+  bool slim_ = false;
+  bool sized_ = false;
+  SlimOptions options_;
+};
+
+void declare_json(Arguments& arguments, bool& json);
+
+Json to_json(const StoreResult& result);
+// Warnings, then one line or one JSON object.
+void print_result(const StoreResult& result, bool json);
+
+}  // namespace memimg::cli
