@@ -84,8 +84,11 @@ RunMap Chain::follow_references(const Pieces& pieces) {
   };
   std::map<std::pair<size_t, std::string>, std::vector<Lookup>> lookups;
   const auto follow = [&](const Piece& piece, Address home) {
-    const auto& [reference, level] = references_[piece.where];
-    lookups[{level + reference.levels_up, reference.page_set}].push_back(
+    const auto& [reference, from] = references_[piece.where];
+    size_t there = from + reference.levels_up;
+    if (there != from && there < depth() && level(there).tag() != reference.level_tag)
+      there = depth();
+    lookups[{there, reference.page_set}].push_back(
         {Range::of(reference.address + piece.skipped, piece.range.size()), home,
          reference.levels_up == 0});
   };

@@ -95,15 +95,16 @@ void Level::list_foreign_images() {
   }
 }
 
-std::string Level::id() const {
+const std::string& Level::id() const {
   if (ours_) return manifest_.id();
+  if (!foreign_id_.empty()) return foreign_id_;
   std::string sums = checksum(open_checked(names::kInventory)).to_bytes();
   for (const std::string& name : image_names_) {
     if (name.starts_with("pagemap-") || name.starts_with("core-")) {
       sums += checksum(open_checked(name)).to_bytes();
     }
   }
-  return checksum(bytes_of(sums)).to_bytes();
+  return foreign_id_ = checksum(bytes_of(sums)).to_bytes();
 }
 
 int64_t Level::time_ns() const {

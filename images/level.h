@@ -51,7 +51,8 @@ class Level {
   // Empty in CRIU's.
   const pb::Manifest& manifest() const { return manifest_; }
   // CRIU's have none of their own, so theirs is a checksum of the inventory and the pagemaps.
-  std::string id() const;
+  const std::string& id() const;
+  uint64_t tag() const { return checksum(bytes_of(id())).low; }
 
   int64_t time_ns() const;
   // The space that its files take up, which holes do not.
@@ -78,6 +79,7 @@ class Level {
 
   std::string directory_;
   bool ours_ = false;
+  mutable std::string foreign_id_;
   pb::Manifest manifest_;
   std::vector<std::string> image_names_;  // Sorted; in ours, parallel to manifest_.images().
 };

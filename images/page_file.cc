@@ -12,16 +12,19 @@ Range offsets_of(const Block& block) { return Range::of(Address(block.offset), b
 
 // Small reads tend to come back to the block that they last expanded.
 struct ExpandedBlock {
-  Hash file{};
+  uint64_t file = 0;
   uint64_t offset = 0;
   std::string bytes;
 };
+
+std::atomic<uint64_t> next_serial = 1;
 
 }  // namespace
 
 PageFile::PageFile(const Level& level, const std::string& page_set, const Pagemap& pagemap,
                    uint64_t page_size)
-    : path_(level.path(names::pages(pagemap.pages_id))),
+    : serial_(next_serial++),
+      path_(level.path(names::pages(pagemap.pages_id))),
       pages_id_(pagemap.pages_id),
       page_size_(page_size),
       size_(pagemap.stored_bytes()),
@@ -57,6 +60,7 @@ void PageFile::check_size() const {
   if (file_size_ < expected_file_size_ || (checked_ && file_size_ != expected_file_size_)) {
     fail_corrupt(path_, "it has {} bytes, not {}", file_size_, expected_file_size_);
   }
+  if (checked_ && !hash_file_) fail_corrupt(hash_path_, "it is gone");
   if (const uint64_t expected = hash_file_size(size_ / page_size_);
       checked_ && hash_file_size_ != expected) {
     fail_corrupt(hash_path_, "it has {} bytes, not {}", hash_file_size_, expected);
@@ -158,11 +162,11 @@ void PageFile::read_blocks(const File& file, Transfer transfer) const {
       expand(file, *block, out);
     } else {
       thread_local ExpandedBlock last;
-      if (last.file != identity_ || last.offset != block->offset) {
-        last.file = {};
+      if (last.file != serial_ || last.offset != block->offset) {
+        last.file = 0;
         last.bytes.resize(block->size);
         expand(file, *block, writable_bytes_of(last.bytes));
-        last.file = identity_;
+        last.file = serial_;
         last.offset = block->offset;
       }
       std::memcpy(out.data(), &last.bytes[skipped], out.size());

@@ -50,6 +50,7 @@ class PageFile final : public Backing {
   void expand(const File& file, const Block& block, MutableBytes out) const;
   void check_hashes(const Transfer& transfer) const;
 
+  uint64_t serial_;  // Unlike an address, never reused.
   std::string path_;
   uint32_t pages_id_;
   uint64_t page_size_;

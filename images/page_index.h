@@ -20,6 +20,7 @@ class PageIndex {
   struct Origin {
     uint32_t levels_up = 0;
     std::string page_set;
+    uint64_t level_tag = 0;
   };
 
   uint32_t add_origin(Origin origin);

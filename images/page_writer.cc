@@ -56,7 +56,7 @@ class PageWriter::SetCopier {
 
     open_pages_file(to_read);
     out_.hashes.grow(to_read.bytes() / page_ * sizeof(Hash));
-    origin_ = writer_.index_.add_origin({0, source_.name});
+    origin_ = writer_.index_.add_origin({0, source_.name, 0});
     for_each_batch(to_read, [&](const Batch& batch) {
       copy(batch);
       meter.add(batch.buffer.size());
@@ -151,7 +151,8 @@ class PageWriter::SetCopier {
       } else if (writer_.options_.share_pages &&
                  (twin = writer_.index_.find_or_add(hashes[i], {origin_, range.start}))) {
         const PageIndex::Origin& origin = writer_.index_.origin(twin->origin);
-        const PageReference reference{origin.levels_up, origin.page_set, twin->address};
+        const PageReference reference{origin.levels_up, origin.page_set, twin->address,
+                                      origin.level_tag};
         add_entry(part.map, {range, Placement::kShared}, &reference);
       } else {
         add_entry(part.map, {range, Placement::kStored, part.hashes.size() * page_});
@@ -284,7 +285,8 @@ PageWriter::PageWriter(Staging& staging, PageHasher hasher, Options options, Cha
 void PageWriter::index_ancestors() {
   for (size_t up = 0; up < options_.share_depth && parent_level_ + up < chain_->depth(); ++up) {
     for (const std::string& name : chain_->level(parent_level_ + up).page_sets()) {
-      const uint32_t origin = index_.add_origin({static_cast<uint32_t>(up + 1), name});
+      const uint32_t origin = index_.add_origin(
+          {static_cast<uint32_t>(up + 1), name, chain_->level(parent_level_ + up).tag()});
       const RunMap stored = chain_->open_page_set(parent_level_ + up, name).stored();
       for (const Run& run : stored) {
         Address address = run.range.start;

@@ -65,8 +65,8 @@ class PagemapParser {
       const pb::PageReference& same = record_.same_as();
       entry.placement = Placement::kShared;
       entry.where = map_.references.size();
-      map_.references.push_back(
-          {same.levels_up(), same.page_set(), checked_range(same.address()).start});
+      map_.references.push_back({same.levels_up(), same.page_set(),
+                                 checked_range(same.address()).start, same.level_tag()});
     } else {
       entry.placement = (flags & kFlagParent) ? Placement::kInParent : Placement::kLazy;
     }
@@ -194,6 +194,7 @@ std::string serialize_pagemap(const Pagemap& pagemap, uint64_t page_size) {
         record.mutable_same_as()->set_levels_up(reference.levels_up);
         record.mutable_same_as()->set_page_set(reference.page_set);
         record.mutable_same_as()->set_address(reference.address.value());
+        if (reference.levels_up > 0) record.mutable_same_as()->set_level_tag(reference.level_tag);
         break;
       }
     }

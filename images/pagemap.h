@@ -21,6 +21,7 @@ struct PageReference {
   uint32_t levels_up = 0;
   std::string page_set;
   Address address;
+  uint64_t level_tag = 0;  // Of an ancestor, as pruning can put another at that distance.
 };
 
 enum class Placement : uint8_t { kStored, kInParent, kLazy, kShared };

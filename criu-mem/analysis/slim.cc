@@ -19,6 +19,8 @@ constexpr uint64_t kLongestString = 4 * kKiB;
 // gdb falls back to the file for a variable that the core lacks, and would show its initial value.
 constexpr uint64_t kProgramDataBytes = 32 * kKiB;
 constexpr uint64_t kLoaderDataBytes = 16 * kKiB;
+constexpr uint64_t kLibraryDataBytes = 8 * kKiB;
+constexpr uint64_t kLibraryZeroedBytes = 32 * kKiB;
 constexpr uint64_t kThreadLocalBytes = 16 * kKiB;
 
 class Selection {
@@ -28,6 +30,7 @@ class Selection {
         memory_(data.memory[index].composed),
         abi_(Abi::require(process_, "make a slim core")),
         word_(abi_.word_size),
+        arguments_(data.memory[index].landmarks.arguments),
         loader_(data, index),
         options_(options) {}
 
@@ -35,11 +38,11 @@ class Selection {
     for (const Loader::Image& image : loader_.images()) keep_image(image);
     for (const Address rendezvous : loader_.rendezvous())
       keep(rendezvous, kRendezvousWords * word_);
+    keep_thread_library_state();
     for (const Loader::Object& object : loader_.objects()) {
       keep(object.address, kLinkMapWords * word_);
       keep(object.name_address, object.name.size() + 1);
     }
-    keep_thread_library_state();
     std::vector<Range> stacks;
     for (const Thread& thread : process_.threads) {
       stacks.push_back(stack_of(thread));
@@ -73,8 +76,12 @@ class Selection {
   }
 
   void keep_image(const Loader::Image& image) {
-    if (image.first->kind == MappingKind::kVdso) return wanted_.push_back(image.range);
     const Elf64_Ehdr& header = image.elf.header;
+    if (image.first->kind == MappingKind::kVdso) {
+      const uint64_t size = header.e_shoff + uint64_t{header.e_shnum} * header.e_shentsize;
+      return keep(image.range.start,
+                  header.e_shoff == 0 ? image.range.size() : std::min(size, image.range.size()));
+    }
     uint64_t end = header.e_phoff + uint64_t{header.e_phnum} * header.e_phentsize;
     uint64_t data_budget = &image == image_named_by(AT_PHDR)   ? kProgramDataBytes
                            : &image == image_named_by(AT_BASE) ? kLoaderDataBytes
@@ -91,8 +98,9 @@ class Selection {
         static_tls_bytes_ += std::min(segment.p_memsz + segment.p_align, kThreadLocalBytes);
         ++tls_modules_;
       } else if (segment.p_type == PT_LOAD && (segment.p_flags & PF_W) && data_budget > 0) {
-        // A large program's relocated constants are the least use, so they are the first to go.
-        const Range data = range.size() > data_budget ? variables_of(image, range) : range;
+        // Relocated constants are the least use, so they are the first to go.
+        const bool fits = range.size() <= data_budget && &image != image_named_by(AT_BASE);
+        const Range data = fits ? range : variables_of(image, range);
         keep(data.start, std::min(data.size(), data_budget));
         data_budget -= std::min(data.size(), data_budget);
       }
@@ -127,7 +135,15 @@ class Selection {
           keep_pointers_into(
               variables_of(image, whole).intersect(Range::of(whole.start, segment.p_filesz)),
               linker);
-        if (is_static || &image == linker) keep_module_lists(whole);
+        if (&image == linker) keep_module_lists(whole);
+        if (!is_static) continue;
+        // The C library is linked last, so its variables end both the data and the zeroed data.
+        const Range all = image.segment(segment);
+        for (const auto& [end, size] : {std::pair(all.start + segment.p_filesz, kLibraryDataBytes),
+                                        std::pair(all.end, kLibraryZeroedBytes)}) {
+          wanted_.push_back(Range{end - std::min(size, end - all.start), end});
+          keep_module_lists(wanted_.back());
+        }
       }
     }
   }
@@ -149,11 +165,12 @@ class Selection {
         continue;
       const std::vector<Address> words = pointers_in(Range::of(pointer, 6 * word_));
       if (words.size() < 6 || words[0].value() < 2 || words[0].value() > kMostSlots ||
-          words[3] != Address() || process_.mapping_at(words[5]) == nullptr) {
+          words[2] != Address() || process_.mapping_at(words[5]) == nullptr) {
         continue;
       }
       keep(pointer, (2 + 2 * std::min(words[0].value(), tls_modules_ + 8)) * word_);
-      keep(words[5], kLinkMapWords * word_);
+      // A static program has no dynamic section, so only this leads to its link map.
+      if (loader_.rendezvous().empty()) loader_.follow_link_map(words[5]);
     }
   }
 
@@ -184,6 +201,12 @@ class Selection {
       keep(pc - kObjectBytes / 2, kObjectBytes);
   }
 
+  // Above it lie only the strings of the arguments and the environment.
+  Address above_first_stack() const {
+    return Address(abi_.auxv_value(process_.auxv, AT_RANDOM).value_or(0));
+  }
+
+  // A thread's descriptor is just above its stack.
   Range stack_of(const Thread& thread) const {
     const Address sp = abi_.sp(thread);
     // After an overflow the pointer is in the guard below the stack, or in nothing.
@@ -191,10 +214,10 @@ class Selection {
       if (!mapping.has(Mapping::kRead)) continue;
       const Address start = std::max(mapping.range.start, sp);
       Address end = start + std::min(options_.stack_bytes, mapping.range.end - start);
-      // A thread's descriptor marks the top of its stack, and the kernel's strings that of the
-      // first.
-      const Address top = abi_.thread_pointer(thread).value_or(Address());
-      if (Range{start, end}.contains(top)) end = top;
+      for (const Address top :
+           {abi_.thread_pointer(thread).value_or(Address()), above_first_stack()}) {
+        if (Range{start, end}.contains(top)) end = top;
+      }
       return {std::max(mapping.range.start, sp - std::min(sp.value(), abi_.red_zone)), end};
     }
     return {};
@@ -210,6 +233,10 @@ class Selection {
          !mapping->has(Mapping::kWrite))) {
       return {};
     }
+    // The stack points at every variable of the environment, where secrets often are.
+    if (pointer > above_first_stack() && mapping->range.contains(above_first_stack()) &&
+        !arguments_.contains(pointer))
+      return {};
     uint64_t size = kObjectBytes;
     const auto is_text = [](std::string_view text) {
       return std::ranges::all_of(
@@ -264,6 +291,7 @@ class Selection {
   const RunMap& memory_;
   const Abi& abi_;
   uint64_t word_;
+  Range arguments_;
   Loader loader_;
   const SlimOptions& options_;
   uint64_t static_tls_bytes_ = 0;

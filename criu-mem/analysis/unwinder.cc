@@ -131,7 +131,9 @@ class Unwinder {
     return self.guarded([&] {
       const auto value = self.loader_.pointer_at(Address(address));
       if (value) *word = value->value();
-      self.stack_.truncated |= !value && self.process_.mapping_at(Address(address)) != nullptr;
+      // A slim core does not even list the memory that it left out.
+      self.stack_.truncated |=
+          !value && (self.data_.selected || self.process_.mapping_at(Address(address)) != nullptr);
       return value.has_value();
     });
   }

@@ -113,9 +113,12 @@ bool AreaReader::add_flags(int tid, std::vector<Area>& areas) const {
 
   auto area = areas.begin();
   std::array<FlagsRecord, 1024> records;
-  for (ssize_t got = 0;
-       (got = ::read(iterator.descriptor(), records.data(), sizeof records)) > 0;) {
+  // An iterator that took several reads starts its last one again instead of ending.
+  for (uint64_t next = 0;;) {
+    const ssize_t got = ::read(iterator.descriptor(), records.data(), sizeof records);
+    if (got <= 0 || records[0].start < next) break;
     for (const FlagsRecord& record : std::span(records).first(got / sizeof(FlagsRecord))) {
+      next = record.start + 1;
       if (area == areas.end() || area->range.start.value() != record.start) continue;
       for (const VmFlag& flag : vm_flags()) {
         if (!(record.vm_flags & flag.bit)) continue;

@@ -44,6 +44,14 @@ PageSetSource contents_source(std::string name, const RunMap& runs) {
   return {std::move(name), std::move(to_store), RangeSet(Range::everything()), {}};
 }
 
+// A slim selection may hold part of a page of which the rest is a file's.
+RunMap in_whole_pages(const ProcessMemory& memory, uint64_t page_size) {
+  const RangeSet own = memory.own.ranges();
+  const RangeSet rest =
+      (own - memory.own.ranges(ExtentKind::kMissing)).rounded_out(page_size) - own;
+  return rest.empty() ? memory.own : memory.own.over(memory.composed.only(rest));
+}
+
 PageSetSource process_source(const Process& process, RunMap runs, bool restorable) {
   PageSetSource source{page_set_of(process), std::move(runs), {}, {}};
   for (const Mapping& mapping : process.mappings) {
@@ -111,7 +119,8 @@ void CheckpointWriter::copy_memory(const SnapshotData& data) {
   for (size_t i = 0; i < data.processes.size(); ++i) {
     const Process& process = data.processes[i];
     if (process.state == ProcessState::kZombie) continue;
-    PageSetSource source = process_source(process, data.memory[i].own, restorable);
+    PageSetSource source =
+        process_source(process, in_whole_pages(data.memory[i], data.page_size), restorable);
     // What a pre-dump's pages hide is not known, so none can be left out.
     if (data.kind == SourceKind::kCriuPreDump) source.zero_by_default = {};
     add(std::move(source));

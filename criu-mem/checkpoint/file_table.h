@@ -19,7 +19,7 @@ class FileTable {
   size_t anonymous_object(uint64_t object_id);
   size_t sysv_segment(uint64_t object_id);
 
-  bool has_file(uint32_t id) const { return records_.contains(id); }
+  bool has_file(uint32_t id) const { return id != 0 && records_.contains(id); }
 
  private:
   struct Segment {

@@ -142,6 +142,8 @@ void write_address_space(const SnapshotData& data, size_t index, Staging& stagin
   }
   space.set_coredump_filter(process.coredump_filter);
   for (const Mapping& mapping : process.mappings) describe_area(data, mapping, *space.add_areas());
+  // A zombie has none, but `crit x DIR mems` fails unless every process has an area.
+  if (process.state == ProcessState::kZombie) describe_area(data, {}, *space.add_areas());
   staging.add(fmt::format("mm-{}.img", process.pid),
               ImageBuilder(Magic::kAddressSpace).add(space).bytes());
 }
@@ -159,7 +161,12 @@ void describe_open_file(uint32_t id, OpenFile& file) {
   nobody.set_pid(0);
 }
 
-void describe_named_file(const MappedFile& file, pb::NamedFile& out) {
+pb::FileRecord file_record(uint32_t id, const MappedFile& file) {
+  pb::FileRecord record;
+  record.set_id(id);
+  record.set_type(criu::kNamedFile);
+  pb::NamedFile& out = *record.mutable_named();
+  describe_open_file(id, out);
   out.set_path(as_text(file.path));
   if (!is_text(file.path)) out.set_exact_path(file.path);
   if (file.size) out.set_size(*file.size);
@@ -170,6 +177,7 @@ void describe_named_file(const MappedFile& file, pb::NamedFile& out) {
   padded.resize(round_up(padded.size(), sizeof(uint32_t)));
   for (size_t at = 0; at < padded.size(); at += sizeof(uint32_t))
     out.add_build_id_words(load<uint32_t>(padded, at));
+  return record;
 }
 
 void write_files(const SnapshotData& data, Staging& staging) {
@@ -178,11 +186,7 @@ void write_files(const SnapshotData& data, Staging& staging) {
   bool has_inodes = false;
   for (size_t i = 0; i < data.files.size(); ++i) {
     const MappedFile& file = data.files[i];
-    pb::FileRecord record;
-    record.set_id(file_id_of(i));
-    record.set_type(criu::kNamedFile);
-    describe_open_file(record.id(), *record.mutable_named());
-    describe_named_file(file, *record.mutable_named());
+    pb::FileRecord record = file_record(file_id_of(i), file);
     if (is_memory_file(data, i)) {
       record.set_type(criu::kMemoryFile);
       describe_open_file(record.id(), *record.mutable_memory());
@@ -199,6 +203,11 @@ void write_files(const SnapshotData& data, Staging& staging) {
       has_inodes = true;
     }
     files.add(record);
+  }
+  // crit fails unless every process's program id is listed, so 0 is, with no name.
+  if (!std::ranges::all_of(data.processes,
+                           [](const Process& process) { return process.program.has_value(); })) {
+    files.add(file_record(0, {}));
   }
   staging.add("files.img", files.bytes());
   if (has_inodes) staging.add("memfd.img", inodes.bytes());
@@ -217,7 +226,6 @@ void write_metadata(const SnapshotData& data, Staging& staging) {
     node.set_session(process.session);
     for (const int tid : write_tasks(process, staging)) node.add_threads(tid);
     tree.add(node);
-    // A zombie gets an empty one, without which `crit x DIR mems` fails.
     write_address_space(data, i, staging);
   }
   staging.add("pstree.img", tree.bytes());

@@ -40,6 +40,7 @@ class Pruner {
     kept_ = std::min<size_t>(options_.keep, chain_->depth());
     if (is_base(level(kept_ - 1)) && kept_ > 1) --kept_;
     list_doomed();
+    find_branches();
     for (size_t i = 0; i < kept_; ++i) {
       if (!options_.dry_run) Staging::sweep(level(i).directory());
     }
@@ -88,13 +89,50 @@ class Pruner {
     }
   }
 
-  bool shares_with_doomed(size_t index) {
-    if (!level(index).manifest().shares_pages()) return false;
-    return std::ranges::any_of(level(index).page_sets(), [&](const std::string& name) {
-      return std::ranges::any_of(
-          chain_->open_page_set(index, name).pagemap.references,
-          [&](const PageReference& reference) { return index + reference.levels_up >= kept_; });
+  // `distance` is how many levels up from it the first doomed one is.
+  bool shares_with_doomed(const Level& sharer, size_t distance) const {
+    if (!sharer.manifest().shares_pages()) return false;
+    return std::ranges::any_of(sharer.page_sets(), [&](const std::string& name) {
+      const Pagemap map =
+          parse_pagemap(sharer.open(names::pagemap(name), Magic::kPagemap), chain_->page_size());
+      return std::ranges::any_of(map.references, [&](const PageReference& reference) {
+        return reference.levels_up >= distance;
+      });
     });
+  }
+
+  // Branches of the chain are usually beside it, so that is where we look.
+  void find_branches() {
+    std::set<std::string> folders;
+    for (const std::string& member : members_) {
+      if (name_of(member) != names::kBase) folders.insert(directory_of(member));
+    }
+    for (const std::string& folder : folders) {
+      for (const std::string& name : list_directory(folder)) {
+        const std::string sibling = fmt::format("{}/{}", folder, name);
+        const std::string link = fmt::format("{}/{}", sibling, names::kParent);
+        if (name.starts_with('.') || members_.contains(sibling) || !status_of(link)) continue;
+        if (const std::string real = canonical_path(sibling); !members_.contains(real))
+          parent_of_branch_[real] = canonical_path(link);
+      }
+    }
+  }
+
+  // Such a checkpoint is not ours to rewrite, and would lose its way to those pages.
+  void refuse_branches_that_share() const {
+    for (const auto& [branch, parent] : parent_of_branch_) {
+      std::string fork = parent;
+      size_t steps = 1;
+      for (; parent_of_branch_.contains(fork) && steps <= parent_of_branch_.size(); ++steps)
+        fork = parent_of_branch_.at(fork);
+      for (size_t i = 0; i < kept_; ++i) {
+        if (level(i).directory() != fork || !shares_with_doomed(Level(branch), steps + kept_ - i))
+          continue;
+        fail(ErrorCode::kBusy,
+             "{} shares pages with levels that would go; prune from there, or flatten it first",
+             branch);
+      }
+    }
   }
 
   std::vector<PageSetSource> page_sets_of(size_t index) {
@@ -120,9 +158,10 @@ class Pruner {
   }
 
   void fold() {
+    refuse_branches_that_share();
     std::vector<size_t> to_rewrite;
     for (size_t i = 0; i < kept_; ++i) {
-      if (i + 1 < kept_ && !shares_with_doomed(i)) continue;
+      if (i + 1 < kept_ && !shares_with_doomed(level(i), kept_ - i)) continue;
       refuse_foreign_entries(level(i));
       to_rewrite.push_back(i);
       result_.rewritten.push_back(level(i).directory());
@@ -166,27 +205,12 @@ class Pruner {
     staging.publish(manifest, method_.durability);
   }
 
-  // A branch that starts at an old level is usually beside it, so that is where we look.
-  bool has_other_child(const std::string& path) {
-    for (const std::string& folder : {directory_of(path), directory_of(level(0).directory())}) {
-      if (!searched_.insert(folder).second) continue;
-      for (const std::string& name : list_directory(folder)) {
-        const std::string sibling = fmt::format("{}/{}", folder, name);
-        const std::string link = fmt::format("{}/{}", sibling, names::kParent);
-        if (!name.starts_with('.') && status_of(link) &&
-            !members_.contains(canonical_path(sibling))) {
-          needed_.insert(canonical_path(link));
-        }
-      }
-    }
-    return needed_.contains(path);
-  }
-
   void remove(const pb::FoldedLevel& doomed) {
     const std::string path = path_of(doomed, oldest_kept());
-    if (has_other_child(path)) {
+    if (std::ranges::any_of(parent_of_branch_,
+                            [&](const auto& branch) { return branch.second == path; })) {
       if (const std::string link = path + "/" + names::kParent; status_of(link))
-        needed_.insert(canonical_path(link));
+        parent_of_branch_[path] = canonical_path(link);
       result_.spared.push_back(path);
       return;
     }
@@ -202,8 +226,7 @@ class Pruner {
   size_t kept_ = 0;
   std::vector<pb::FoldedLevel> doomed_;  // Newest first, relative to the oldest kept level.
   std::set<std::string> members_;
-  std::set<std::string> searched_;
-  std::set<std::string> needed_;
+  std::map<std::string, std::string> parent_of_branch_;
   PruneResult result_;
 };
 

@@ -1,5 +1,7 @@
 #include "criu-mem/elf/core_layout.h"
 
+#include <numeric>
+
 #include "criu-mem/elf/linux_notes.h"
 
 namespace memimg {
@@ -187,10 +189,10 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
   append(bytes, note);
 
   // A slim core is cut finer than pages, and padding would double it.
-  const bool in_pages = std::ranges::all_of(segments, [&](const Segment& segment) {
-    return (segment.range.start.value() | segment.file_size) % page_size == 0;
-  });
-  const uint64_t alignment = in_pages ? page_size : 1;
+  uint64_t alignment = page_size;
+  for (const Segment& segment : segments) {
+    alignment = std::gcd(alignment, segment.range.start.value() | segment.file_size);
+  }
   uint64_t offset = round_up(note.p_offset + notes.size(), alignment);
   for (Segment& segment : segments) {
     Phdr load{};

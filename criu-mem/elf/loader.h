@@ -36,12 +36,14 @@ class Loader {
   const std::vector<Address>& rendezvous() const { return rendezvous_; }
   const std::vector<Object>& objects() const { return objects_; }
 
+  // Adds the objects of a link map that was found some other way.
+  void follow_link_map(Address first);
+
   std::optional<Address> pointer_at(Address address) const;
 
  private:
   void find_images(const Process& process, uint64_t page_size);
   std::optional<Address> find_rendezvous(const Process& process) const;
-  void follow_link_map(Address first);
 
   const RunMap& memory_;
   const Abi* abi_;

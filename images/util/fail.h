@@ -13,7 +13,10 @@ template <>
 struct fmt::formatter<memimg::Address> {
   static constexpr auto parse(format_parse_context& context) { return context.begin(); }
   static auto format(memimg::Address address, format_context& context) {
-    return fmt::format_to(context.out(), "{:#x}", address.value());
+    // Not format_to, whose symbol in a libfmt built by GCC is not the one that Clang 14 asks for.
+    auto out = context.out();
+    for (const char digit : fmt::format("{:#x}", address.value())) *out++ = digit;
+    return out;
   }
 };
 

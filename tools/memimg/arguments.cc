@@ -157,7 +157,8 @@ Command* parse_command_line(int argc, char** argv, const std::vector<CommandEntr
     Arguments arguments(own.emplace(chosen->summary, "memimg " + name));
     chosen->command->declare(arguments);
     char** const separator = std::find(argv, argv + argc, std::string_view("--"));
-    if (auto* trailing = chosen->command->trailing_arguments(); trailing != nullptr && separator != argv + argc) {
+    if (auto* trailing = chosen->command->trailing_arguments();
+        trailing != nullptr && separator != argv + argc) {
       trailing->assign(separator + 1, argv + argc);
       argc = static_cast<int>(separator - argv);
     }

@@ -89,7 +89,8 @@ std::string printable(std::string_view bytes) {
 
 std::string hex_digits(std::string_view bytes) {
   std::string digits;
-  for (const unsigned char byte : bytes) fmt::format_to(std::back_inserter(digits), "{:02x}", byte);
+  constexpr std::string_view kDigits = "0123456789abcdef";
+  for (const unsigned char byte : bytes) digits += {kDigits[byte >> 4], kDigits[byte & 15]};
   return digits;
 }
 
