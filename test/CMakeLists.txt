@@ -1,0 +1,49 @@
+# Tests may use the library's private headers.
+add_library(memimg_internals INTERFACE)
+target_link_libraries(memimg_internals INTERFACE memimg_static memimg_objects)
+
+add_subdirectory(fuzz)
+add_subdirectory(targets)
+
+find_package(Catch2 REQUIRED)
+find_package(nlohmann_json REQUIRED)
+pkg_check_modules(MEMIMG_LIBELF REQUIRED IMPORTED_TARGET libelf)
+
+add_executable(memimg_tests
+  analysis_test.cc
+  api_test.cc
+  awkward_test.cc
+  capture_test.cc
+  cli_test.cc
+  core_source_test.cc
+  core_test.cc
+  crash_test.cc
+  criu_test.cc
+  damage_test.cc
+  freeze_test.cc
+  guest_test.cc
+  live_test.cc
+  pagemap_test.cc
+  programs_test.cc
+  ranges_test.cc
+  slim_test.cc
+  store_test.cc
+  support/debuggers.cc
+  support/harness.cc
+  support/puppet.cc
+  support/recording.cc
+  support/specimen.cc)
+target_compile_definitions(memimg_tests PRIVATE MEMIMG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
+# Optimising tests takes longer than it saves.
+target_compile_options(memimg_tests PRIVATE -O0)
+target_link_libraries(memimg_tests PRIVATE
+  memimg_internals memimg_warnings nlohmann_json::nlohmann_json PkgConfig::MEMIMG_LIBELF
+  Catch2::Catch2WithMain)
+add_dependencies(memimg_tests memimg_cli memimg_test_targets lazy_restore)
+
+target_precompile_headers(memimg_tests PRIVATE support/harness.h)
+
+if(NOT CMAKE_CROSSCOMPILING)
+  include(Catch)
+  catch_discover_tests(memimg_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED: needs" TIMEOUT 900)
+endif()

@@ -1,0 +1,99 @@
+// The command line itself.
+#include "test/support/puppet.h"
+
+namespace memimg::test {
+namespace {
+
+TEST_CASE("wrong usage is one line and status 2") {
+  const std::vector<std::pair<Words, std::string>> cases{
+      {{}, "a command is needed"},
+      {{"dumb"}, "no command 'dumb'"},
+      {{"dump", "1"}, "--images-dir is required"},
+      {{"dump", "-D", "x"}, "PID is required"},
+      {{"dump", "12 34", "-D", "x"}, "not a process id"},
+      {{"dump", "1", "-D", ""}, "it is empty"},
+      {{"dump", "1", "-D", "x", "--compress=xz"}, "not lz4 or zstd"},
+      {{"dump", "1", "-D", "x", "--frobnicate"}, "--frobnicate"},
+      {{"watch", "1", "-D", "x", "--every", "soon"}, "not a duration"},
+      {{"watch", "1", "-D", "x", "--every", "1,5s"}, "not a duration"},
+      {{"prune", "x", "--keep", "0"}, "at least 1"},
+      {{"core", "x", "-o", "y", "--filter", "33"}, "write it as 0x33"},
+      {{"core", "x", "-o", "y", "--filter", "0x200"}, "nine bits"},
+      {{"read", "x", "7f00", "1"}, "needs 0x"},
+      {{"read", "x", "0", "1.5K"}, "not a size"},
+      {{"read", "x", "0", "99999999999T"}, "not a size"},
+      {{"read", "x", "0xffffffffffffffff", "2"}, "top of memory"},
+      {{"grep", "-x", "abc", "x"}, "not bytes"},
+  };
+  for (const auto& [arguments, phrase] : cases) check_refused(arguments, phrase, 2);
+}
+
+TEST_CASE("read prints a hex dump, bytes or JSON, however the numbers are typed") {
+  Puppet puppet;
+  const Address address = puppet.put("Hello, world\n\x01\xff!tail");
+  CHECK(
+      memimg({"read", puppet.id(), hex(address), "20"}) ==
+      fmt::format("{:012x}  48 65 6c 6c 6f 2c 20 77  6f 72 6c 64 0a 01 ff 21  |Hello, world...!|\n"
+                  "{:012x}  74 61 69 6c                                       |tail|\n",
+                  address.value(), address.value() + 16));
+  CHECK(memimg_json({"read", puppet.id(), std::to_string(address.value()), "0x2"})["hex"] ==
+        "4865");
+  for (const std::string size : {"2048", "2K", "2k", "2KiB", "2 KB", " 0X800\r"}) {
+    CHECK(memimg({"read", puppet.id(), hex(address), size, "--raw"}).size() == 2048);
+  }
+  check_refused({"read", puppet.id(), "0", "1"}, "nothing is mapped there");
+}
+
+TEST_CASE("maps and info agree with /proc") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map(10 * kPage);
+  puppet.fill(pages(range, 2, 3), 1);
+  puppet.order(kStartThreads, {kInPause, 2});
+  memimg({"dump", puppet.id(), "-D", scratch / "1"});
+  memimg({"dump", puppet.id(), "-D", scratch / "2", "--parent", scratch / "1"});
+  const std::string columns = R"(\n0*(\w+-)0*\w+ [-rwxps]{4} \w{8})";
+  CHECK(matches(memimg({"maps", scratch / "2"}), columns) ==
+        matches("\n" + proc_file(puppet.pid(), "maps"), columns));
+  const Json first = memimg_json({"maps", scratch / "2"})["mappings"][0];
+  CHECK(first["stored_bytes"] == 3 * kPage);
+  CHECK(first["zero_bytes"] == 7 * kPage);
+
+  const Json info = memimg_json({"info", scratch / "2"});
+  std::vector<int> tids;
+  for (const Json& thread : info["processes"][0]["threads"]) tids.push_back(thread["tid"]);
+  CHECK(std::ranges::is_permutation(tids, threads_of(puppet.pid())));
+  CHECK(info["chain"][1]["directory"] == scratch / "1");
+  CHECK(matches(memimg({"info", scratch / "2"}), R"(Z +[\d.]+ ms +[\d.]+ \w+ (#+))").size() == 2);
+  check_refused({"maps", scratch / "2", "--pid", "1"}, "no process 1");
+}
+
+TEST_CASE("check gives a remedy for each thing that is lacking") {
+  const Disabled disabled("pagemap-scan,soft-dirty");
+  const Json result = Json::parse(try_memimg({"check", "--json"}).out);
+  CHECK(result["tracker"] == "hash");
+  for (const Json& item : result["capabilities"])
+    CHECK(item["available"] == item["remedy"].is_null());
+}
+
+TEST_CASE("the manual and the completions know every command and option") {
+  const std::string usage = read_file(MEMIMG_SOURCE_DIR "/docs/usage.md");
+  std::string man_page = read_file(MEMIMG_SOURCE_DIR "/docs/memimg.1");
+  std::erase(man_page, '\\');
+  const Words commands = matches(memimg({"--help"}), R"(\n  ([a-z]+) )");
+  CHECK(commands.size() == 16);
+  for (const std::string& command : commands) {
+    const std::string offered = output_of(
+        {"bash", "-c",
+         R"(. "$0"; COMP_WORDS=("$1" "$2" --) COMP_CWORD=2; _memimg; echo "${COMPREPLY[*]}")",
+         MEMIMG_SOURCE_DIR "/tools/memimg/completion.bash", built("memimg"), command});
+    for (const std::string& option :
+         matches(memimg({command, "--help"}), R"(\n  (?:-\w,)?(--[a-z-]+))")) {
+      CAPTURE(command, option);
+      CHECK((contains(usage, option) && contains(man_page, option) && contains(offered, option)));
+    }
+  }
+}
+
+}  // namespace
+}  // namespace memimg::test

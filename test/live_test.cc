@@ -1,0 +1,261 @@
+// dump --live and watch.
+#include <linux/filter.h>
+#include <linux/io_uring.h>
+#include <linux/seccomp.h>
+#include <linux/userfaultfd.h>
+#include <sys/prctl.h>
+
+#include <csignal>
+
+#include <memimg/host.h>
+
+#include "test/support/puppet.h"
+
+namespace memimg::test {
+namespace {
+
+using namespace std::chrono_literals;
+
+// Reads the target's own memory during its last freeze, from inside the progress callback.
+class Witness {
+ public:
+  explicit Witness(int pid) : pid_(pid) {}
+
+  Progress progress() {
+    return [this](uint64_t /*done*/, uint64_t /*total*/) {
+      // A thread that has just been let go may still show as stopped, but it is no longer traced.
+      const std::string switches = status_field(pid_, "voluntary_ctxt_switches");
+      if (state_of(pid_) == 't' && std::exchange(seen_at_, switches) != switches)
+        truth_ = truth_of(pid_);
+      return true;
+    };
+  }
+
+  Truth take() { return std::exchange(truth_, {}); }
+
+ private:
+  int pid_;
+  std::string seen_at_;
+  Truth truth_;
+};
+
+DumpOptions witnessed_by(Witness& witness) {
+  DumpOptions options;
+  options.capture.live = true;
+  options.capture.timeout = 60s;
+  options.store.sync = false;
+  options.store.progress = witness.progress();
+  return options;
+}
+
+void check_dumps_are_exact(TrackerKind tracker) {
+  const Scratch scratch;
+  Puppet puppet;
+  puppet.order(kStartChurn);
+  Witness witness(puppet.pid());
+  for (int i = 0; i < repetitions(200); ++i) {
+    CAPTURE(i);
+    DumpOptions options = witnessed_by(witness);
+    if (i % 4 != 0) options.store.parent = scratch / std::to_string(i - 1);
+    const StoreResult result = dump(puppet.pid(), scratch / std::to_string(i), options);
+    REQUIRE(result.tracker == tracker);
+    const Truth truth = witness.take();
+    REQUIRE_FALSE(truth.empty());
+    check_matches(Snapshot::open(result.directory), truth);
+    // No superseded copy is left in it.
+    REQUIRE(std::stoull(shell("cat \"$1\"/pages-*.img | wc -c", {result.directory})) ==
+            result.pages_stored * kPage);
+    if (i % 4 == 3) shell("rm -r \"$1\"/*", {scratch.path()});
+  }
+
+  WatchOptions options;
+  options.dump = witnessed_by(witness);
+  options.every = 0s;
+  options.count = repetitions(100);
+  options.keep = GENERATE(std::optional<uint64_t>(), std::optional<uint64_t>(3));
+  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
+    CAPTURE(result.directory, result.warnings);
+    REQUIRE(result.tracker == tracker);
+    check_matches(Snapshot::open(result.directory), witness.take());
+  };
+  CHECK(watch(puppet.pid(), scratch / "store", options) == WatchEnd::kCountReached);
+  CHECK(puppet.order(kCheckChurn) == 0);
+}
+
+TEST_CASE("live dumps are exact with userfaultfd", "[capture]") {
+  SKIP_UNLESS(is_root() && check_host().tracker == TrackerKind::kUserfaultfd,
+              "root and asynchronous write-protection");
+  check_dumps_are_exact(TrackerKind::kUserfaultfd);
+}
+
+TEST_CASE("live dumps are exact with soft-dirty", "[capture]") {
+  const Disabled disabled("userfaultfd");
+  SKIP_UNLESS(is_root() && check_host().tracker == TrackerKind::kSoftDirty, "root and soft-dirty");
+  check_dumps_are_exact(TrackerKind::kSoftDirty);
+}
+
+TEST_CASE("live dumps are exact with hashes", "[capture]") {
+  SKIP_UNLESS(is_root(), "root");
+  const Disabled disabled("userfaultfd,soft-dirty,bpf");
+  check_dumps_are_exact(TrackerKind::kHash);
+}
+
+TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]") {
+  SKIP_UNLESS(check_host().tracker != TrackerKind::kHash, "a tracker");
+  const Scratch scratch;
+  Puppet puppet;
+  puppet.map_filled(64 * kMiB, 1);
+  const int child = puppet.fork_filling(puppet.map(kPage), 3);
+  const Range range = puppet.map_filled(64 * kMiB, 5);
+  uint64_t read_while_frozen = 0;
+  DumpOptions options;
+  options.capture = {.tree = true, .all = false, .live = true, .timeout = 60s};
+  options.store.progress = [&](uint64_t done, uint64_t /*total*/) {
+    if (state_of(puppet.pid()) == 't') read_while_frozen = done;
+    return true;
+  };
+  const StoreResult result = dump(puppet.pid(), scratch / "1", options);
+  CHECK(read_while_frozen > 0);
+  // Soft-dirty cannot vouch for pages that a fork shares.
+  CHECK(read_while_frozen <
+        (result.tracker == TrackerKind::kSoftDirty ? 128 * kMiB : 0) + range.size() / 16);
+  for (const int pid : {puppet.pid(), child})
+    check_matches(Snapshot::open(scratch / "1"), truth_of(pid), pid);
+}
+
+TEST_CASE("a target that it is unsafe to inject into gets the next tracker", "[capture]") {
+  SKIP_UNLESS(check_host().tracker == TrackerKind::kUserfaultfd, "asynchronous write-protection");
+  const Scratch scratch;
+  Puppet puppet;
+  const std::string obstacle = GENERATE("seccomp", "userfaultfd");
+  if (obstacle == "seccomp") {
+    struct {
+      sock_fprog program;
+      std::array<sock_filter, 4> code{{BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+                                       BPF_JUMP(BPF_JMP | BPF_JEQ, SYS_userfaultfd, 0, 1),
+                                       BPF_STMT(BPF_RET, SECCOMP_RET_KILL_PROCESS),
+                                       BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW)}};
+    } filter{{4, std::bit_cast<sock_filter*>(puppet.put("").value() + sizeof(sock_fprog))}};
+    puppet.call(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1);
+    puppet.call(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 0, puppet.put(text_of(object_bytes(filter))));
+  } else {
+    puppet.call(SYS_userfaultfd, UFFD_USER_MODE_ONLY);
+  }
+  const Json result = memimg_json({"dump", puppet.id(), "--live", "-D", scratch / "1"});
+  CHECK(result["tracker"] != "userfaultfd");
+  CHECK(contains(result["warnings"].dump(), obstacle));
+  check_matches(Snapshot::open(scratch / "1"), truth_of(puppet.pid()));
+}
+
+TEST_CASE("a write to a pinned page, which no tracker sees, is in the next checkpoint",
+          "[capture]") {
+  const Scratch scratch;
+  write_file(scratch / "input", pattern(kPage, 9));
+  Puppet puppet;
+  const Range buffer = puppet.map_filled(kPage, 1);
+  const int input = puppet.open(scratch / "input");
+  io_uring_params parameters{};
+  const Address parameters_at = puppet.put(text_of(object_bytes(parameters)));
+  const auto ring = static_cast<int>(puppet.try_call(SYS_io_uring_setup, 1, parameters_at));
+  SKIP_UNLESS(ring >= 0, "io_uring");
+  parameters = load<io_uring_params>(puppet.memory(Range::of(parameters_at, sizeof parameters)), 0);
+  const auto map_ring = [&](uint64_t offset) {
+    return Address(
+        puppet.call(SYS_mmap, 0, kPage, PROT_READ | PROT_WRITE, MAP_SHARED, ring, offset));
+  };
+  const Address queue = map_ring(IORING_OFF_SQ_RING);
+  const Address entries = map_ring(IORING_OFF_SQES);
+  iovec pinned{std::bit_cast<void*>(buffer.start.value()), buffer.size()};
+  puppet.call(SYS_io_uring_register, ring, IORING_REGISTER_BUFFERS,
+              puppet.put(text_of(object_bytes(pinned))), 1);
+  // The rings cannot be written through /proc, so the puppet reads what goes there from a file.
+  const auto copy_in = [&](Address to, auto value) {
+    write_file(scratch / "value", text_of(object_bytes(value)));
+    puppet.call(SYS_pread64, puppet.open(scratch / "value"), to, sizeof value, 0);
+  };
+
+  WatchOptions options;
+  options.every = 0s;
+  options.count = 2;
+  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
+    if (!result.directory.ends_with("1")) return;
+    io_uring_sqe request{};
+    request.opcode = IORING_OP_READ_FIXED;
+    request.fd = input;
+    request.addr = buffer.start.value();
+    request.len = buffer.size();
+    copy_in(entries, request);
+    copy_in(queue + parameters.sq_off.tail, uint32_t{1});
+    puppet.call(SYS_io_uring_enter, ring, 1, 1, IORING_ENTER_GETEVENTS, 0, 0);
+  };
+  watch(puppet.pid(), scratch / "store", options);
+  CHECK(compare(read_memory(Snapshot::open(scratch / "store/latest"), buffer), pattern(kPage, 9)) ==
+        "same");
+}
+
+TEST_CASE("watch follows a process through exec", "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(16 * kPage, 1);
+  WatchOptions options;
+  options.every = 0s;
+  options.count = 3;
+  options.on_crash = GENERATE(false, true);
+  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
+    await_rest(puppet.pid());
+    check_matches(Snapshot::open(result.directory), truth_of(puppet.pid()));
+    puppet.order(kExec);
+    puppet.call(SYS_mmap, range.start, range.size(), PROT_READ | PROT_WRITE,
+                MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+    puppet.fill(pages(range, 3), 5);
+  };
+  CHECK(watch(puppet.pid(), scratch.path(), options) == WatchEnd::kCountReached);
+}
+
+TEST_CASE("watch obeys signals, continues its chain and ends with its target", "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(100 * kPage, 1);
+  const Words command{built("memimg"), "watch", puppet.id(), "-D",        scratch / "store",
+                      "--every",       "1h",    "--json",    "--timeout", "60"};
+  {
+    Child tool(command);
+    CHECK(Json::parse(tool.receive_line())["directory"] == scratch / "store/000001");
+    check_refused({"watch", puppet.id(), "-D", scratch / "store"}, "another watch");
+    puppet.fill(pages(range, 7), 3);
+    kill(tool.pid(), SIGUSR1);
+    CHECK(Json::parse(tool.receive_line())["pages_stored"] < 5);
+    kill(tool.pid(), SIGINT);
+    CHECK(tool.wait().status == 0);
+  }
+  Child tool(command);
+  CHECK(Json::parse(tool.receive_line())["pages_in_parent"] >= 100);
+  const Truth truth = truth_of(puppet.pid());
+  kill(puppet.pid(), SIGKILL);
+  CHECK(tool.wait().status == 0);
+  CHECK(list_directory(scratch / "store") == Words{"000001", "000002", "000003", "latest"});
+  CHECK(read_link(scratch / "store/latest") == "000003");
+  check_matches(Snapshot::open(scratch / "store/latest"), truth);
+}
+
+TEST_CASE("watch --on-crash passes on signals, and catches a fault in a new thread", "[capture]") {
+  const Scratch scratch;
+  Debuggee debuggee;
+  Child tool({built("memimg"), "watch", debuggee.id(), "-D", scratch.path(), "--every", "1h",
+              "--on-crash", "--json", "--timeout", "60"});
+  CHECK(Json::parse(tool.receive_line())["signal"] == 0);
+  kill(debuggee.pid(), SIGSTOP);
+  REQUIRE(eventually([&] { return std::tolower(state_of(debuggee.pid())) == 't'; }));
+  kill(debuggee.pid(), SIGCONT);
+  debuggee.send("t");
+  CHECK(Json::parse(tool.receive_line())["signal"] == SIGSEGV);
+  CHECK(tool.wait().status == 0);
+  CHECK(debuggee.wait().status == 128 + SIGSEGV);
+  const Snapshot snapshot = Snapshot::open(scratch / "latest");
+  REQUIRE(snapshot.process().threads.size() == 4);
+  CHECK(snapshot.process().threads[0].signal() == SIGSEGV);
+  CHECK(snapshot.process().threads[0].tid != debuggee.pid());
+}
+
+}  // namespace
+}  // namespace memimg::test

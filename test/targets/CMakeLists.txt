@@ -1,0 +1,38 @@
+# The programs that tests capture. They are never sanitized, and always have symbols.
+include(CheckCSourceCompiles)
+
+function(memimg_target name)
+  cmake_parse_arguments(PARSE_ARGV 1 target "" "" "SOURCES;FLAGS")
+  add_executable(${name} ${target_SOURCES})
+  set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE OFF)
+  target_compile_definitions(${name} PRIVATE _GNU_SOURCE)
+  target_compile_options(${name} PRIVATE -g -O0 ${target_FLAGS})
+  target_link_options(${name} PRIVATE -pthread ${target_FLAGS})
+  target_link_libraries(${name} PRIVATE memimg_warnings ${CMAKE_DL_LIBS})
+  add_dependencies(memimg_test_targets ${name})
+endfunction()
+
+add_library(plugin MODULE plugin.c)
+target_compile_options(plugin PRIVATE -g -O0)
+set_target_properties(plugin PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${CMAKE_RUNTIME_OUTPUT_DIRECTORY})
+add_custom_target(memimg_test_targets DEPENDS plugin)
+
+memimg_target(puppet SOURCES puppet.c churn.c FLAGS -O1)
+memimg_target(survivor SOURCES survivor.c FLAGS -O1)
+memimg_target(debuggee SOURCES debuggee.c FLAGS -fPIE)
+target_link_options(debuggee PRIVATE -pie)
+memimg_target(debuggee-no-pie SOURCES debuggee.c FLAGS -fno-pie)
+target_link_options(debuggee-no-pie PRIVATE -no-pie)
+memimg_target(debuggee-static SOURCES debuggee.c FLAGS -DSTATIC)
+target_link_options(debuggee-static PRIVATE -static)
+if(NOT CMAKE_CROSSCOMPILING)
+  memimg_target(debuggee-asan SOURCES debuggee.c FLAGS -fsanitize=address)
+endif()
+
+# The kernel's headers serve both word sizes, but Debian keeps them where -m32 does not look.
+set(thirty_two -m32 -idirafter/usr/include/x86_64-linux-gnu)
+list(JOIN thirty_two " " CMAKE_REQUIRED_FLAGS)
+check_c_source_compiles("#include <errno.h>\nint main(void) { return errno; }" MEMIMG_HAVE_32_BIT)
+if(MEMIMG_HAVE_32_BIT)
+  memimg_target(debuggee-32 SOURCES debuggee.c FLAGS ${thirty_two})
+endif()

@@ -1,0 +1,201 @@
+/* A process that does as a test says, and nothing else. */
+#include "puppet.h"
+
+#include <errno.h>
+#include <linux/futex.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/epoll.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+
+static volatile char scratch[1 << 16] __attribute__((aligned(4096)));
+static atomic_long signals_handled;
+static atomic_long interruptions[kPuppetThreadKinds];
+
+static void answer(int64_t value) {
+  if (write(STDOUT_FILENO, &value, sizeof value) != sizeof value) _exit(1);
+}
+
+static void fill(const uint64_t* arguments) {
+  volatile uint64_t* words = (uint64_t*)(uintptr_t)arguments[0];
+  for (uint64_t i = 0; i < arguments[1] / sizeof *words; ++i)
+    words[i] = pattern_word(arguments[2], i);
+}
+
+static void count_signal(int signal_number) {
+  (void)signal_number;
+  ++signals_handled;
+}
+
+static void* do_nothing(void* argument) { return argument; }
+
+static void start_thread(void* (*body)(void*), void* argument) {
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, 1 << 18);
+  pthread_t thread;
+  if (pthread_create(&thread, &attributes, body, argument) != 0) abort();
+}
+
+static void* block(void* argument) {
+  const enum PuppetThread kind = (enum PuppetThread)(uintptr_t)argument;
+  sigset_t awaited;
+  sigfillset(&awaited);
+  pthread_sigmask(SIG_BLOCK, &awaited, NULL);
+  sigemptyset(&awaited);
+  sigaddset(&awaited, SIGUSR2);
+  int ends[2] = {-1, -1};
+  if (kind == kInRead && pipe(ends) != 0) abort();
+  if (kind == kInEpollWait) ends[0] = epoll_create1(0);
+  for (;; ++interruptions[kind]) {
+    struct epoll_event event;
+    const struct timespec day = {86400, 0};
+    int word = 0;
+    pthread_t child;
+    switch (kind) {
+      case kInEpollWait:
+        epoll_wait(ends[0], &event, 1, -1);
+        break;
+      case kInNanosleep:
+        nanosleep(&day, NULL);
+        break;
+      case kInRead:
+        if (read(ends[0], &word, 1) > 0) abort();
+        break;
+      case kInFutex:
+        syscall(SYS_futex, &word, FUTEX_WAIT_PRIVATE, 0, &day);
+        break;
+      case kInSigtimedwait:
+        sigtimedwait(&awaited, NULL, NULL);
+        break;
+      case kInVfork:
+        /* NOLINTNEXTLINE(clang-analyzer-security.insecureAPI.vfork): being stuck in it is the
+         * point. */
+        if (vfork() == 0)
+          syscall(SYS_ppoll, NULL, 0, NULL, NULL, 0); /* NOLINT(clang-analyzer-unix.Vfork) */
+        break;
+      case kSpawning:
+        if (pthread_create(&child, NULL, do_nothing, NULL) == 0) pthread_join(child, NULL);
+        break;
+      default:
+        pause();
+    }
+  }
+  return NULL;
+}
+
+static int64_t fork_child(const uint64_t* arguments) {
+  int ready[2];
+  if (pipe(ready) != 0) abort();
+  const pid_t child = fork();
+  if (child == 0) {
+    fill(arguments);
+    close(ready[1]);
+    for (;;) pause();
+  }
+  close(ready[1]);
+  char unused = 0;
+  if (read(ready[0], &unused, 1) != 0) abort();
+  close(ready[0]);
+  return child;
+}
+
+static int64_t fork_zombie(void) {
+  const pid_t child = fork();
+  if (child == 0) _exit(0);
+  siginfo_t info;
+  waitid(P_PID, child, &info, WEXITED | WNOWAIT);
+  return child;
+}
+
+/* Holds a known value in each register that a system call uses, and in the carry flag. */
+static int64_t spin(void) {
+  answer(0);
+  int64_t changed = 0;
+#if defined(__x86_64__)
+  __asm__ volatile(
+      "mov $1, %%rax; mov $2, %%rdi; mov $3, %%rsi; mov $4, %%rdx; mov $5, %%r10; mov $6, %%r11\n"
+      "1: mov $7, %%rcx; stc; .rept 200; nop; .endr; jnc 2f\n"
+      "cmp $1, %%rax; jne 2f; cmp $2, %%rdi; jne 2f; cmp $3, %%rsi; jne 2f; cmp $4, %%rdx; jne 2f\n"
+      "cmp $5, %%r10; jne 2f; cmp $6, %%r11; jne 2f; cmp $7, %%rcx; jne 2f\n"
+      "cmpb $0, %1; je 1b; jmp 3f\n"
+      "2: inc %0\n"
+      "3:"
+      : "+b"(changed)
+      : "m"(scratch[0])
+      : "rax", "rdi", "rsi", "rdx", "rcx", "r10", "r11", "cc", "memory");
+#endif
+  while (scratch[0] == 0) continue;
+  return changed;
+}
+
+static void* serve(void* unused);
+
+static int64_t obey(const struct PuppetRequest* request) {
+  const uint64_t* a = request->arguments;
+  switch (request->order) {
+    case kSystemCall: {
+      const long result = syscall((long)a[0], a[1], a[2], a[3], a[4], a[5], a[6]);
+      return result == -1 ? -errno : result;
+    }
+    case kFill:
+      fill(a);
+      return 0;
+    case kTouch:
+      return *(volatile unsigned char*)(uintptr_t)a[0];
+    case kStripe:
+      for (uint64_t at = a[2]; at < a[1]; at += 2 * a[2])
+        mprotect((void*)(uintptr_t)(a[0] + at), a[2], PROT_READ);
+      return 0;
+    case kScratch:
+      return (int64_t)(uintptr_t)scratch;
+    case kFork:
+      return fork_child(a);
+    case kForkZombie:
+      return fork_zombie();
+    case kExec:
+      return execl("/proc/self/exe", "puppet", (char*)NULL);
+    case kStartThreads:
+      for (uint64_t i = 0; i < a[1]; ++i) start_thread(block, (void*)(uintptr_t)a[0]);
+      return 0;
+    case kExitMain:
+      start_thread(serve, NULL);
+      pthread_exit(NULL);
+    case kInterruptions:
+      return interruptions[a[0]];
+    case kSignals:
+      return signals_handled;
+    case kSpin:
+      return spin();
+    case kStartChurn:
+      return start_churn();
+    case kCheckChurn:
+      return check_churn();
+    default:
+      abort();
+  }
+}
+
+static void* serve(void* unused) {
+  (void)unused;
+  answer(0);
+  struct PuppetRequest request;
+  while (read(STDIN_FILENO, &request, sizeof request) == sizeof request) answer(obey(&request));
+  /* The test has gone, so take any children along. */
+  kill(0, SIGKILL);
+  return NULL;
+}
+
+int main(void) {
+  prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+  const struct sigaction action = {.sa_handler = count_signal, .sa_flags = SA_RESTART};
+  sigaction(SIGRTMIN, &action, NULL);
+  serve(NULL);
+}

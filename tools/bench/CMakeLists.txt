@@ -1,0 +1,26 @@
+find_package(CLI11 REQUIRED)
+
+add_executable(memimg_bench
+  analysis_bench.cc dump_bench.cc live_bench.cc main.cc process.cc store_bench.cc suite.cc targets.cc)
+target_include_directories(memimg_bench PRIVATE ${PROJECT_SOURCE_DIR})
+target_link_libraries(memimg_bench PRIVATE memimg_static memimg_warnings CLI11::CLI11 fmt::fmt)
+
+add_library(bench_probe MODULE probe.cc)
+target_include_directories(bench_probe PRIVATE ${PROJECT_SOURCE_DIR})
+set_target_properties(bench_probe PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${CMAKE_RUNTIME_OUTPUT_DIRECTORY})
+
+add_executable(bench_synthetic synthetic.cc)
+
+# The floor gets the best instructions of the machine that it is built on.
+add_executable(bench_floor floor.cc)
+target_include_directories(bench_floor SYSTEM PRIVATE ${MEMIMG_XXHASH_INCLUDE_DIRS})
+if(NOT CMAKE_CROSSCOMPILING)
+  # GCC 12 warns about its own AVX-512 header.
+  target_compile_options(bench_floor PRIVATE -march=native -Wno-uninitialized)
+endif()
+
+foreach(part bench_probe bench_synthetic bench_floor)
+  target_link_libraries(${part} PRIVATE memimg_warnings Threads::Threads)
+  add_dependencies(memimg_bench ${part})
+endforeach()
+add_dependencies(memimg_bench memimg_cli)

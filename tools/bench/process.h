@@ -1,0 +1,59 @@
+// Running and timing other programs.
+#pragma once
+
+#include <chrono>
+#include <cstdio>
+#include <string>
+#include <vector>
+
+namespace memimg::bench {
+
+using Words = std::vector<std::string>;
+using Clock = std::chrono::steady_clock;
+
+inline double milliseconds_since(Clock::time_point start) {
+  return std::chrono::duration<double, std::milli>(Clock::now() - start).count();
+}
+
+// Beside this program.
+std::string built(const std::string& name);
+
+struct Finished {
+  double ms = 0;
+  double peak_mib = 0;
+  std::string output;
+};
+
+// In a session of its own, which is killed with it.
+class Process {
+ public:
+  explicit Process(Words command);
+  Process(const Process&) = delete;
+  Process& operator=(const Process&) = delete;
+  ~Process();
+
+  int pid() const { return pid_; }
+  std::string id() const { return std::to_string(pid_); }
+  // Throws at the end of its output.
+  std::string read_line();
+  // Throws if the status is above `worst_status`.
+  Finished wait(int worst_status = 0);
+
+ private:
+  Words command_;
+  Clock::time_point start_ = Clock::now();
+  int pid_ = 0;
+  FILE* output_ = nullptr;
+};
+
+inline Finished run(const Words& command, int worst_status = 0) {
+  return Process(command).wait(worst_status);
+}
+Finished memimg(Words arguments, int worst_status = 0);
+
+void remove_all(const Words& paths);
+// The space that it takes up, counting a file with several names once.
+double disk_mib(const std::string& path);
+double file_mib(const std::string& path);
+
+}  // namespace memimg::bench

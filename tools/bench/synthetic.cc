@@ -1,0 +1,59 @@
+// The synthetic target: bench_synthetic RESERVED_MIB TOUCHED_PAGES [FORKS]
+//
+// It spreads pages of random bytes evenly over a reservation, and has three threads. SIGUSR1
+// rewrites a word in as many random pages as its value says. It prints a line when it is ready, and
+// after each change.
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include <csignal>
+#include <cstdint>
+#include <cstdio>
+#include <string>
+#include <thread>
+
+namespace {
+
+// Cheaper than the standard engines, which would take seconds to fill 10 GiB.
+uint64_t next_random() {
+  static uint64_t state = 0;
+  const uint64_t mixed = (state += 0x9e3779b97f4a7c15) * 0xbf58476d1ce4e5b9;
+  return mixed ^ (mixed >> 31);
+}
+
+void say_done() {
+  std::puts("done");
+  std::fflush(stdout);
+}
+
+}  // namespace
+
+int main(int argc, char** argv) {
+  if (argc < 3) return 2;
+  const size_t size = std::stoull(argv[1]) << 20;
+  const size_t touched = std::stoull(argv[2]);
+  const size_t page_words = getpagesize() / sizeof(uint64_t);
+  const size_t stride = size / sizeof(uint64_t) / touched / page_words * page_words;
+  auto* words = static_cast<uint64_t*>(mmap(nullptr, size, PROT_READ | PROT_WRITE,
+                                            MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
+  if (words == MAP_FAILED) return 1;
+  madvise(words, size, MADV_NOHUGEPAGE);
+  for (size_t page = 0; page < touched; ++page) {
+    for (size_t i = 0; i < page_words; ++i) words[page * stride + i] = next_random();
+  }
+  sigset_t change;
+  sigemptyset(&change);
+  sigaddset(&change, SIGUSR1);
+  pthread_sigmask(SIG_BLOCK, &change, nullptr);
+  for (int forks = argc > 3 ? std::stoi(argv[3]) : 0; forks > 0; --forks) {
+    if (fork() == 0) return pause();
+  }
+  for (int i = 0; i < 2; ++i) std::thread(pause).detach();
+  say_done();
+  for (siginfo_t request;;) {
+    if (sigwaitinfo(&change, &request) < 0) continue;
+    for (int i = 0; i < request.si_value.sival_int; ++i)
+      words[next_random() % touched * stride] = next_random();
+    say_done();
+  }
+}
