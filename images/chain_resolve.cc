@@ -131,6 +131,7 @@ RunMap Chain::to_runs(const Pieces& pieces, const std::string& page_set, const R
   const RunMap shared = follow_references(pieces);
   references_.clear();
   RunMap runs;
+  runs.reserve(pieces.size() + (parent != nullptr ? parent->size() : 0));
   for (const Piece& piece : pieces) {
     if (piece.placement == Placement::kStored) {
       piece.file->add_run(piece.range, piece.where + piece.skipped, runs);

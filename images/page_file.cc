@@ -74,6 +74,7 @@ void PageFile::check_hash_file() const {
 
 void PageFile::add_run(Range range, uint64_t offset, RunMap& runs) const {
   const Run whole = Run::stored(range, *this, offset);
+  if (released_.empty()) return runs.add(whole);
   Address done = range.start;
   for (const Range& taken : released_.within(Range::of(Address(offset), range.size()))) {
     const Range gap = Range::of(range.start + (taken.start.value() - offset), taken.size());

@@ -94,6 +94,7 @@ class PageWriter::SetCopier {
     if (const Spool* spool = spool_to_adopt(to_read)) {
       store_io().rename(spool->file().path(), path);
       file_ = File::duplicate(spool->file().descriptor(), path);
+      adopted_ = true;
       return;
     }
     file_ = store_io().create(path);
@@ -107,8 +108,7 @@ class PageWriter::SetCopier {
     Turnstile::Ticket indexing(indexing_, batch.index);
     Turnstile::Ticket placing(placing_, batch.index);
     source_.runs.read_padded(batch);
-    std::vector<Hash> hashes(batch.buffer.size() / page_);
-    writer_.hasher_.hash(batch.buffer, hashes);
+    const std::vector<Hash> hashes = hashes_of(batch);
     const std::vector<Hash> inherited = parent_.recall_hashes(writer_.hasher_, batch.ranges);
 
     Part part;
@@ -133,6 +133,15 @@ class PageWriter::SetCopier {
       append(part);
     });
     if (!pieces.empty() && !pieces[0].empty()) store_io().write(file_, file_offset, pieces[0]);
+  }
+
+  std::vector<Hash> hashes_of(const Batch& batch) const {
+    std::vector<Hash> hashes;
+    if (adopted_) hashes = source_.runs.recall_hashes(writer_.hasher_, batch.ranges);
+    if (adopted_ && std::ranges::all_of(hashes, &Hash::known)) return hashes;
+    hashes.resize(batch.buffer.size() / page_);
+    writer_.hasher_.hash(batch.buffer, hashes);
+    return hashes;
   }
 
   Part sort_pages(const Batch& batch, std::span<const Hash> hashes,
@@ -265,6 +274,7 @@ class PageWriter::SetCopier {
   uint64_t page_;
   uint32_t origin_ = 0;
   File file_;
+  bool adopted_ = false;
   Turnstile indexing_;
   Turnstile placing_;
 };

@@ -61,6 +61,8 @@ class RunMap {
 
   // Runs must come in ascending order. One that continues the last is merged with it.
   void add(const Run& run);
+  // Growing by doubling would touch twice the memory, and a deep chain has a run for each page.
+  void reserve(size_t count) { runs_.reserve(count); }
   // Adds the runs of `source` that lie in `range`, moved so that range.start lands on `to`.
   void add_from(const RunMap& source, Range range, Address to);
 
@@ -84,6 +86,7 @@ class RunMap {
   std::vector<Hash> recall_hashes(const PageHasher& hasher, std::span<const Range> ranges) const;
 
   std::span<const Run> in(Range range) const { return overlapping(runs_, range); }
+  size_t size() const { return runs_.size(); }
   bool empty() const { return runs_.empty(); }
   std::vector<Run>::const_iterator begin() const { return runs_.begin(); }
   std::vector<Run>::const_iterator end() const { return runs_.end(); }

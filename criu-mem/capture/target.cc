@@ -130,6 +130,7 @@ uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
   }
   if (frozen) release();
 
+  const Courtesy courtesy;
   Meter meter(progress, bytes);
   for (const auto& [pid, ranges] : stale) {
     Tracked& tracked = tracked_[pid];
@@ -167,6 +168,7 @@ void Target::copy_shared_objects(const std::vector<Subject>& subjects, Mirror& m
   } catch (const Error&) {
     return;  // A process has gone since it was listed.
   }
+  const Courtesy courtesy;
   Meter meter(progress, stored_bytes(*data));
   for (const FileContents& file : data->contents) {
     if (file.page_set.empty()) continue;

@@ -30,6 +30,7 @@ class Target : public std::enable_shared_from_this<Target> {
   void detach();
 
   int pid() const { return pid_; }
+  bool is_used_again() const { return use_ != Use::kOnce; }
   int fatal_signal() const { return tracer_ ? tracer_->fatal_signal() : 0; }
   // Of the last snapshot.
   int captured_signal() const { return captured_signal_; }

@@ -5,6 +5,7 @@
 
 #include <array>
 #include <climits>
+#include <thread>
 
 #include "criu-mem/capture/kernel_abi.h"
 #include "criu-mem/capture/kernel_features.h"
@@ -42,6 +43,8 @@ std::vector<RangeSet> split_for_walking(const RangeSet& ranges) {
   return parts;
 }
 
+void let_target_take_its_lock() { std::this_thread::sleep_for(std::chrono::microseconds(20)); }
+
 TargetMemory::TargetMemory(int pid, int tid)
     : pid_(pid),
       tid_(tid),
@@ -66,7 +69,10 @@ PageStates TargetMemory::scan(const RangeSet& ranges, Scan how, Pace pace) const
   if (pace == Pace::kAllCores) {
     parallel_for(parts.size(), scan_part);
   } else {
-    for (size_t i = 0; i < parts.size(); ++i) scan_part(i);
+    for (size_t i = 0; i < parts.size(); ++i) {
+      if (i > 0) let_target_take_its_lock();
+      scan_part(i);
+    }
   }
   PageStates all;
   for (const PageStates& result : results) all.append(result);

@@ -58,7 +58,12 @@ class UserfaultfdTracker final : public Tracker {
     // holder, so that even under SIGKILL the kernel closes it before the target runs again.
     const int descriptor = userfaultfd_.descriptor();
     bool is_private = false;
-    tracer.run([&] { is_private = unshare(CLONE_FILES) == 0; });
+    tracer.run([&] {
+      is_private = unshare(CLONE_FILES) == 0;
+      // Its copies of our other descriptors would keep their locks held.
+      if (is_private && descriptor > 0) close_range(0, descriptor - 1, 0);
+      if (is_private) close_range(descriptor + 1, ~0U, 0);
+    });
     if (!is_private) return;
     userfaultfd_ = {};
     tracer.freeze();
@@ -71,8 +76,6 @@ class UserfaultfdTracker final : public Tracker {
       }
     });
     tracer.release();
-    // The thread's copies of our other descriptors hold locks, which must not outlive this call.
-    tracer.run([] { close_range(0, ~0U, 0); });
   }
 
  private:
@@ -84,6 +87,7 @@ class UserfaultfdTracker final : public Tracker {
   RangeSet unprotect(const RangeSet& ranges) const {
     RangeSet done;
     for (const RangeSet& part : split_for_walking(ranges)) {
+      let_target_take_its_lock();
       for (const Range& range : part) {
         uffdio_writeprotect request{{range.start.value(), range.size()}, 0};
         if (ioctl(userfaultfd_.descriptor(), UFFDIO_WRITEPROTECT, &request) == 0) done.add(range);

@@ -239,7 +239,7 @@ class CheckpointReader {
     process.auxv = raw_auxv(space);
     if (space.has_coredump_filter()) process.coredump_filter = space.coredump_filter();
     level_.listed(names::pagemap(page_set_of(process)));
-    memory.own = chain_.resolve(page_set_of(process));
+    memory.own = chain_.resolve_at(0, page_set_of(process));
 
     std::vector<Range> guards;
     std::vector<Range> unsaved;

@@ -2,6 +2,8 @@
 
 #include <unistd.h>
 
+#include <thread>
+
 #include "criu-mem/checkpoint/checkpoint_writer.h"
 
 namespace memimg {
@@ -37,11 +39,17 @@ StoreResult dump_target(Target& target, const std::string& directory, const Dump
         }
       }
     }
+    const std::optional<TrackerKind> tracker = target.slowest_tracker();
+    // A target that is done with need not wait for the writing to be rid of its tracker.
+    std::jthread teardown;
+    if (options.capture.live && !target.is_used_again())
+      teardown = std::jthread([&] { target.detach(); });
+    const Courtesy courtesy(options.capture.live);
     writer.copy_memory(*data);
     data->resume();
     mirror.remove_files();
     StoreResult result = writer.finish(*data, target.longest_freeze());
-    result.tracker = target.slowest_tracker();
+    result.tracker = tracker;
     result.warnings.insert(result.warnings.end(), data->warnings.begin(), data->warnings.end());
     result.total = Clock::now() - start;
     return result;

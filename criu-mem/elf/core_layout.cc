@@ -253,6 +253,7 @@ CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options) {
 
   const Range header_range = Range::of(Address(0), headers.size());
   layout.headers = std::make_unique<StringBacking>(std::move(headers));
+  layout.file.reserve(runs.size() + 2 * segments.size() + 1);
   layout.file.add(Run::stored(header_range, *layout.headers, 0));
   Address end = header_range.end;
   for (const Segment& segment : segments) {

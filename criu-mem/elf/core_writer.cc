@@ -96,6 +96,11 @@ CoreResult write_core(const Snapshot& snapshot, const std::string& path,
   }
   CoreLayout layout = lay_out_core(*snapshot.internal(), options);
   const PendingFile pending(canonical_path(path));
+  // Our checkpoints leave zero pages out, so what they store is worth allocating ahead.
+  if (snapshot.kind() == SourceKind::kCheckpoint && options.compression == Compression::kNone) {
+    for (const Range& range : layout.file.ranges(ExtentKind::kStored))
+      pending.file().reserve(range.start.value(), range.size());
+  }
   try {
     options.compression == Compression::kNone
         ? write_sparse(layout, pending.file(), options.progress)

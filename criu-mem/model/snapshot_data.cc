@@ -69,7 +69,11 @@ void SnapshotData::compose() {
       if (mapping.file)
         from_files.add_from(contents[*mapping.file].runs, file_range(mapping), mapping.range.start);
     }
-    memory[i].composed = memory[i].own.only(below.ranges()).over(from_files.over(below));
+    const RunMap& own = memory[i].own;
+    const RangeSet mapped = below.ranges();
+    below = from_files.over(below);
+    memory[i].composed =
+        (own.ranges() - mapped).empty() ? own.over(below) : own.only(mapped).over(below);
   }
 }
 

@@ -18,6 +18,8 @@ constexpr size_t kAbandoned = SIZE_MAX;
 // Thrown in items that wait behind a failed one, so that only the real error is reported.
 struct TurnAbandoned {};
 
+thread_local bool courteous = false;
+
 size_t worker_limit() {
   cpu_set_t allowed;
   if (sched_getaffinity(0, sizeof allowed, &allowed) != 0) return kMaxWorkers;
@@ -30,9 +32,12 @@ void parallel_for(size_t count, const std::function<void(size_t)>& work) {
   std::atomic<size_t> next = 0;
   std::mutex mutex;
   std::exception_ptr first_error;
-  const auto run = [&] {
+  const auto run = [&, give_way = courteous] {
     try {
-      for (size_t index = next++; index < count; index = next++) work(index);
+      for (size_t index = next++; index < count; index = next++) {
+        work(index);
+        if (give_way) sched_yield();
+      }
     } catch (const TurnAbandoned&) {
       next = count;
     } catch (...) {
@@ -54,6 +59,9 @@ void parallel_for(size_t count, const std::function<void(size_t)>& work) {
   }
   if (first_error) std::rethrow_exception(first_error);
 }
+
+Courtesy::Courtesy(bool wanted) : before_(std::exchange(courteous, wanted)) {}
+Courtesy::~Courtesy() { courteous = before_; }
 
 void Turnstile::advance(size_t next) {
   {

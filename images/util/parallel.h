@@ -22,6 +22,19 @@ inline constexpr uint64_t kBatchBytes = 512 * kKiB;
 // and it is rethrown here.
 void parallel_for(size_t count, const std::function<void(size_t)>& work);
 
+// While one exists, the workers that this thread starts offer their cores after each item. It is
+// for work beside a running target, whose threads would otherwise wait out our time slices.
+class Courtesy {
+ public:
+  explicit Courtesy(bool wanted = true);
+  Courtesy(const Courtesy&) = delete;
+  Courtesy& operator=(const Courtesy&) = delete;
+  ~Courtesy();
+
+ private:
+  bool before_;
+};
+
 // Lets the items of a parallel_for through one section in their order.
 class Turnstile {
  public:

@@ -21,7 +21,7 @@ double slim_kilobytes(const Target& target) {
 }  // namespace
 
 void bench_analysis(const Settings& settings) {
-  const Synthetic small(1, 16, std::nullopt);
+  const Synthetic small({.mib = 1, .touched_pages = 16});
   const double small_size = slim_kilobytes(small);
   print_row("Slim core of a small three-thread program", "KB", small_size, "limit", 75, 1);
   print_row("The same", "KB", small_size, "gcore", gcore_kilobytes(small), 1.0 / 100);

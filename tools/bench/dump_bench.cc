@@ -118,7 +118,7 @@ void record_chain(Target& target, double share, int depth) {
 }
 
 void bench_deep_open(const Settings& settings) {
-  Synthetic target(64);
+  Synthetic target({64});
   record_chain(target, 0.001, 1000);
   const auto time_open = [](const std::string& level) {
     return run({"sh", "-c", R"(ulimit -n 256; exec "$0" maps "$1")", built("memimg"),
@@ -141,10 +141,10 @@ void bench_dump(const Settings& settings) {
     Redis redis(settings.mib);
     bench_dumps_of(redis, "Redis", settings);
   }
-  Synthetic synthetic(settings.mib);
+  Synthetic synthetic({settings.mib});
   bench_dumps_of(synthetic, "synthetic", settings);
 
-  const Synthetic sparse(1 << 20, 1024, std::nullopt);
+  const Synthetic sparse({.mib = 1 << 20, .touched_pages = 1024});
   const Samples samples = Samples::take(settings.runs, [&](Samples& round) {
     round.add("sparse", memimg({"dump", sparse.id(), "-D", "sparse", "--no-sync"}).ms +
                             memimg({"core", "sparse", "-o", "core"}).ms);
@@ -159,7 +159,7 @@ void bench_dump(const Settings& settings) {
 
 void bench_export(const Settings& settings) {
   {
-    Synthetic target(settings.mib);
+    Synthetic target({settings.mib});
     record_chain(target, 0.01, 100);
     bench_core_of("deep/latest", "a chain 100 deep, 1% changed in each", settings);
     bench_random_reads("deep/000001", settings);

@@ -41,6 +41,21 @@ std::string size_name(uint64_t mib) {
   return mib % 1024 == 0 ? fmt::format("{} GiB", mib / 1024) : fmt::format("{} MiB", mib);
 }
 
+void bench_huge_pages(const Settings& settings) {
+  Synthetic target({.mib = settings.mib, .huge_pages = true});
+  const double before = target.huge_page_mib();
+  if (before == 0) return;
+  Process watcher(
+      {built("memimg"), "watch", target.id(), "-D", "huge", "--every", "1h", "--no-sync"});
+  watcher.read_line();
+  print_row("In huge pages once `watch` has started", "MiB", target.huge_page_mib(), "before",
+            before);
+  target.change(0.001);
+  print_row("After writes to 0.1% of pages, at random", "MiB", target.huge_page_mib(), "before",
+            before);
+  remove_all({"huge"});
+}
+
 }  // namespace
 
 void bench_live(const Settings& settings) {
@@ -53,7 +68,7 @@ void bench_live(const Settings& settings) {
     print_row("Peak memory of that", "MiB", samples.median("peak"), "48 MiB + 1%",
               48 + redis.resident_mib() / 100, 1);
   }
-  Synthetic target(settings.mib);
+  Synthetic target({settings.mib});
   Process watcher({built("memimg"), "watch", target.id(), "-D", "store", "--every", "1h",
                    "--no-sync", "--json"});
   watcher.read_line();
@@ -69,6 +84,7 @@ void bench_live(const Settings& settings) {
 }
 
 void bench_tracking(const Settings& settings) {
+  bench_huge_pages(settings);
   const Redis redis(settings.mib);
   const Samples samples = Samples::take(std::min(settings.runs, 3), [&](Samples& round) {
     const auto measure = [&](const std::string& name) {

@@ -9,6 +9,7 @@
 #include <array>
 #include <csignal>
 #include <filesystem>
+#include <fstream>
 #include <utility>
 
 namespace memimg::bench {
@@ -47,6 +48,14 @@ Process::~Process() {
   if (pid_ == 0) return;
   kill(-pid_, SIGKILL);
   waitpid(pid_, nullptr, 0);
+}
+
+double Process::memory_mib(const std::string& file, const std::string& key) const {
+  std::ifstream lines("/proc/" + id() + "/" + file);
+  for (std::string word; lines >> word && word != key;) continue;
+  double kib = 0;
+  lines >> kib;
+  return kib / 1024;
 }
 
 std::string Process::read_line() {

@@ -34,6 +34,8 @@ class Process {
 
   int pid() const { return pid_; }
   std::string id() const { return std::to_string(pid_); }
+  // A figure in kB from one of its files in /proc.
+  double memory_mib(const std::string& file, const std::string& key) const;
   // Throws at the end of its output.
   std::string read_line();
   // Throws if the status is above `worst_status`.

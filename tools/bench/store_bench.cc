@@ -2,7 +2,6 @@
 #include <fmt/core.h>
 
 #include <csignal>
-#include <fstream>
 
 #include <memimg/snapshot.h>
 
@@ -41,19 +40,10 @@ void bench_compression(const Redis& redis, const Settings& settings) {
   remove_all({"out", "core.zst"});
 }
 
-double resident_peak_mib(const Process& process) {
-  std::ifstream status("/proc/" + process.id() + "/status");
-  std::string word;
-  while (status >> word && word != "VmHWM:") continue;
-  double kib = 0;
-  status >> kib;
-  return kib / 1024;
-}
-
 void bench_keep(const Settings& settings) {
   constexpr int kWindow = 250;
   constexpr int kCheckpoints = 1000;
-  Synthetic target(settings.mib / 4);
+  Synthetic target({settings.mib / 4});
   Process watcher({built("memimg"), "watch", target.id(), "-D", "store", "--every", "1h", "--keep",
                    "10", "--no-sync"});
   watcher.read_line();
@@ -71,7 +61,7 @@ void bench_keep(const Settings& settings) {
     watcher.read_line();
     window.ms += milliseconds_since(start) / kWindow;
     if (i % 5 == 0) window.disk_mib = std::max(window.disk_mib, disk_mib("store"));
-    window.memory_mib = resident_peak_mib(watcher);
+    window.memory_mib = watcher.memory_mib("status", "VmHWM:");
   }
   const std::string figure =
       fmt::format("`watch --keep 10` of {} MiB, last 250 of 1,000: ", settings.mib / 4);
@@ -99,7 +89,7 @@ void bench_store(const Settings& settings) {
             samples.median("cat"), 1.3);
   remove_all({"out"});
 
-  const Synthetic workers(settings.mib, 8);
+  const Synthetic workers({.mib = settings.mib, .forks = 8});
   memimg({"dump", workers.id(), "-D", "out", "--tree", "--share-pages", "--no-sync"});
   print_row("8 forked workers, `--tree --share-pages`", "MiB", disk_mib("out"), "what they share",
             static_cast<double>(settings.mib), 1.1);

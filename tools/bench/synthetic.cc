@@ -1,4 +1,4 @@
-// The synthetic target: bench_synthetic RESERVED_MIB TOUCHED_PAGES [FORKS]
+// The synthetic target: bench_synthetic RESERVED_MIB TOUCHED_PAGES [FORKS [huge]]
 //
 // It spreads pages of random bytes evenly over a reservation, and has three threads. SIGUSR1
 // rewrites a word in as many random pages as its value says. It prints a line when it is ready, and
@@ -37,7 +37,7 @@ int main(int argc, char** argv) {
   auto* words = static_cast<uint64_t*>(mmap(nullptr, size, PROT_READ | PROT_WRITE,
                                             MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
   if (words == MAP_FAILED) return 1;
-  madvise(words, size, MADV_NOHUGEPAGE);
+  madvise(words, size, argc > 4 ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
   for (size_t page = 0; page < touched; ++page) {
     for (size_t i = 0; i < page_words; ++i) words[page * stride + i] = next_random();
   }

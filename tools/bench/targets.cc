@@ -11,7 +11,6 @@
 #include <array>
 #include <csignal>
 #include <filesystem>
-#include <fstream>
 #include <random>
 
 namespace memimg::bench {
@@ -81,6 +80,17 @@ class Client {
   std::mt19937_64 random_;
 };
 
+uint64_t touched_pages(const Synthetic::Shape& shape) {
+  return shape.touched_pages == 0 ? pages_in(static_cast<double>(shape.mib)) : shape.touched_pages;
+}
+
+Words synthetic_command(const Synthetic::Shape& shape) {
+  Words command{built("bench_synthetic"), std::to_string(shape.mib),
+                std::to_string(touched_pages(shape)), std::to_string(shape.forks)};
+  if (shape.huge_pages) command.emplace_back("huge");
+  return command;
+}
+
 Words redis_command(const std::string& socket) {
   return {"redis-server", "--port", "0",         "--unixsocket", socket,
           "--save",       "",       "--logfile", "/dev/null"};
@@ -110,11 +120,9 @@ Target::~Target() {
   if (probe_ != nullptr) munmap(probe_, sizeof(ProbeState));
 }
 
-double Target::resident_mib() const {
-  double size = 0;
-  double resident = 0;
-  std::ifstream("/proc/" + id() + "/statm") >> size >> resident;
-  return resident * getpagesize() / (1 << 20);
+double Target::resident_mib() const { return process_->memory_mib("status", "VmRSS:"); }
+double Target::huge_page_mib() const {
+  return process_->memory_mib("smaps_rollup", "AnonHugePages:");
 }
 
 double Target::stall_during(const std::function<void()>& work) const {
@@ -129,19 +137,9 @@ double Target::stall_during(const std::function<void()>& work) const {
   return static_cast<double>(probe_->longest_gap_ns) / 1e6;
 }
 
-Synthetic::Synthetic(uint64_t mib, int forks)
-    : Target({built("bench_synthetic"), std::to_string(mib),
-              std::to_string(pages_in(static_cast<double>(mib))), std::to_string(forks)},
-             Probe::kWith),
-      pages_(pages_in(static_cast<double>(mib))) {
-  process_->read_line();
-}
-
-Synthetic::Synthetic(uint64_t reserved_mib, uint64_t touched_pages, std::nullopt_t /*no_probe*/)
-    : Target(
-          {built("bench_synthetic"), std::to_string(reserved_mib), std::to_string(touched_pages)},
-          Probe::kWithout),
-      pages_(touched_pages) {
+Synthetic::Synthetic(const Shape& shape)
+    : Target(synthetic_command(shape), shape.touched_pages == 0 ? Probe::kWith : Probe::kWithout),
+      pages_(touched_pages(shape)) {
   process_->read_line();
 }
 

@@ -18,6 +18,7 @@ class Target {
 
   std::string id() const { return process_->id(); }
   double resident_mib() const;
+  double huge_page_mib() const;
   // Writes to about this share of its pages.
   virtual void change(double share) = 0;
 
@@ -36,10 +37,13 @@ class Target {
 
 class Synthetic : public Target {
  public:
-  // All of it resident.
-  explicit Synthetic(uint64_t mib, int forks = 0);
-  // With no probe thread.
-  Synthetic(uint64_t reserved_mib, uint64_t touched_pages, std::nullopt_t);
+  struct Shape {
+    uint64_t mib;
+    uint64_t touched_pages = 0;  // 0: all of them. A sparse target has no probe thread.
+    int forks = 0;
+    bool huge_pages = false;
+  };
+  explicit Synthetic(const Shape& shape);
 
   void change(double share) override;
 
