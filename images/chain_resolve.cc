@@ -6,7 +6,7 @@ namespace memimg {
 
 // A pagemap entry that knows its level.
 struct Chain::Piece : PagemapEntry {
-  const PageFile* file = nullptr;  // For kStored. Null for kLazy that stands for a gap.
+  const PageFile* file = nullptr;  // For kStored.
   uint64_t skipped = 0;            // Bytes cut from the front of the entry.
 
   Piece clipped(Range to) const {
@@ -15,8 +15,26 @@ struct Chain::Piece : PagemapEntry {
     result.skipped += result.range.start - range.start;
     return result;
   }
-  bool is_gap() const { return placement == Placement::kLazy && file == nullptr; }
-  static Piece gap(Range range) { return {{range, Placement::kLazy}}; }
+  // Pages that no level has are kLazy, with the reason in `where`. A gap has no reason.
+  static Piece lacking(Range range, MissingReason why) {
+    return {{range, Placement::kLazy, static_cast<uint64_t>(why)}};
+  }
+  static Piece gap(Range range) { return lacking(range, MissingReason::kNone); }
+  MissingReason reason() const {
+    return placement == Placement::kLazy ? static_cast<MissingReason>(where) : MissingReason::kNone;
+  }
+
+  // A level that was rewritten after dedup has no entries for what dedup took, but its children
+  // may still leave those pages to it.
+  static void add_deduplicated(const RunMap& omitted, Pieces& pieces) {
+    const RangeSet taken = omitted.ranges(MissingReason::kDeduplicated);
+    if (taken.empty()) return;
+    RangeSet listed;
+    for (const Piece& piece : pieces) listed.add(piece.range);
+    for (const Range& range : taken - listed)
+      pieces.push_back(lacking(range, MissingReason::kDeduplicated));
+    std::ranges::sort(pieces, {}, [](const Piece& piece) { return piece.range.start; });
+  }
 
   // What `range` is in `pieces`, with gaps made explicit. `from` is a cursor for ascending calls.
   static void cut(const Pieces& pieces, Pieces::const_iterator& from, Range range, Pieces& out) {
@@ -56,8 +74,11 @@ Chain::Pieces Chain::load(size_t level, const std::string& page_set, RunMap* omi
         references_.emplace_back(set.pagemap.references[entry.where], level);
         entry.where = references_.size() - 1;
       }
-      pieces.push_back({entry, &set.file});
+      pieces.push_back(entry.placement == Placement::kLazy
+                           ? Piece::lacking(entry.range, MissingReason::kLazy)
+                           : Piece{entry, &set.file});
     }
+    Piece::add_deduplicated(set.pagemap.omitted, pieces);
     if (omitted != nullptr) *omitted = std::move(set.pagemap.omitted);
   } catch (const Error&) {
     if (access_ != Access::kSalvage) throw;
@@ -111,6 +132,8 @@ RunMap Chain::follow_references(const Pieces& pieces) {
           RunMap runs;
           part.file->add_run(home, part.where + part.skipped, runs);
           found.insert(found.end(), runs.begin(), runs.end());
+        } else if (part.reason() == MissingReason::kDeduplicated) {
+          found.push_back(Run::missing(home, part.reason()));
         } else if (lookup.must_be_stored || part.placement == Placement::kLazy) {
           found.push_back(unresolved(home, page_set));
         } else if (part.placement == Placement::kShared) {
@@ -139,8 +162,8 @@ RunMap Chain::to_runs(const Pieces& pieces, const std::string& page_set, const R
       runs.add_from(shared, piece.range, piece.range.start);
     } else if (piece.placement == Placement::kInParent && parent != nullptr) {
       runs.add_from(*parent, piece.range, piece.range.start);
-    } else if (piece.placement == Placement::kLazy && !piece.is_gap()) {
-      runs.add(Run::missing(piece.range, MissingReason::kLazy));
+    } else if (piece.reason() != MissingReason::kNone) {
+      runs.add(Run::missing(piece.range, piece.reason()));
     } else {
       runs.add(unresolved(piece.range, page_set));
     }

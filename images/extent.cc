@@ -1,6 +1,17 @@
+#include <array>
+
 #include <memimg/extent.h>
 
 namespace memimg {
+
+std::string_view name(MissingReason reason) {
+  constexpr std::array kNames{
+      "none",      "not-mapped",       "dont-dump",   "device",       "unreadable", "guard",
+      "userfault", "past-end-of-file", "file-absent", "file-changed", "no-access",  "lazy",
+      "not-saved", "left-out",         "truncated",   "deduplicated", "damaged"};
+  const auto index = static_cast<size_t>(reason);
+  return index < kNames.size() ? kNames[index] : "unknown";
+}
 
 std::string_view describe(MissingReason reason) {
   switch (reason) {
@@ -31,7 +42,7 @@ std::string_view describe(MissingReason reason) {
     case MissingReason::kNotSaved:
       return "the program that wrote the source did not save it";
     case MissingReason::kLeftOut:
-      return "it was left out of a slim or partial capture";
+      return "it was left out of a slim or filtered copy";
     case MissingReason::kTruncated:
       return "the source is truncated";
     case MissingReason::kDeduplicated:

@@ -3,7 +3,6 @@
 #include <google/protobuf/io/coded_stream.h>
 
 #include "images/input_limits.h"
-#include "proto/pages.pb.h"
 
 namespace memimg {
 namespace {
@@ -22,10 +21,7 @@ class PagemapParser {
     const auto head = image_.expect<pb::PagemapHead>();
     if (!head.has_pages_id()) fail_corrupt(image_.path(), "it names no pages file");
     map_.pages_id = head.pages_id();
-    for (const pb::OmittedRange& omitted : head.omitted()) {
-      map_.omitted.add(Run::missing({Address(omitted.start()), Address(omitted.end())},
-                                    static_cast<MissingReason>(omitted.reason())));
-    }
+    map_.omitted = read_omitted(head.omitted());
     while (image_.next(record_)) add_entry();
     return std::move(map_);
   }
@@ -150,6 +146,24 @@ void describe_blocks(std::span<const Block> blocks, uint64_t page_size, pb::Page
 
 uint32_t block_checksum(Bytes stored) { return static_cast<uint32_t>(checksum(stored).low) | 1U; }
 
+RunMap read_omitted(const OmittedRanges& records) {
+  RunMap runs;
+  for (const pb::OmittedRange& record : records) {
+    runs.add(Run::missing({Address(record.start()), Address(record.end())},
+                          static_cast<MissingReason>(record.reason())));
+  }
+  return runs;
+}
+
+void write_omitted(const RunMap& runs, OmittedRanges& records) {
+  for (const Run& run : runs) {
+    pb::OmittedRange& record = *records.Add();
+    record.set_start(run.range.start.value());
+    record.set_end(run.range.end.value());
+    record.set_reason(static_cast<uint32_t>(run.reason));
+  }
+}
+
 Pagemap parse_pagemap(ImageReader image, uint64_t page_size) {
   return PagemapParser(std::move(image), page_size).parse();
 }
@@ -158,12 +172,7 @@ std::string serialize_pagemap(const Pagemap& pagemap, uint64_t page_size) {
   ImageBuilder image(Magic::kPagemap);
   pb::PagemapHead head;
   head.set_pages_id(pagemap.pages_id);
-  for (const Run& run : pagemap.omitted) {
-    pb::OmittedRange& omitted = *head.add_omitted();
-    omitted.set_start(run.range.start.value());
-    omitted.set_end(run.range.end.value());
-    omitted.set_reason(static_cast<uint32_t>(run.reason));
-  }
+  write_omitted(pagemap.omitted, *head.mutable_omitted());
   image.add(head);
 
   pb::PagemapEntry record;

@@ -13,6 +13,7 @@
 
 #include "images/framing.h"
 #include "images/run_map.h"
+#include "proto/pages.pb.h"
 
 namespace memimg {
 
@@ -63,6 +64,11 @@ struct Pagemap {
     return blocks.empty() ? 0 : blocks.back().file_offset + blocks.back().file_size;
   }
 };
+
+// Missing memory, as pagemaps and cores record it.
+using OmittedRanges = google::protobuf::RepeatedPtrField<pb::OmittedRange>;
+RunMap read_omitted(const OmittedRanges& records);
+void write_omitted(const RunMap& runs, OmittedRanges& records);
 
 // Takes every form of entry that CRIU 3.0 and later write.
 Pagemap parse_pagemap(ImageReader image, uint64_t page_size);

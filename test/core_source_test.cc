@@ -48,7 +48,7 @@ TEST_CASE("gcore's cores are read", "[debuggers]") {
     return matches(memimg({"report", source}), R"((#\d+ .*))");
   };
   CHECK(places(path) == places(debuggee.id()));
-  CHECK(memimg_json({"report", path})["cause"] == "none");
+  CHECK(memimg_json({"report", path})["cause"].is_null());
 }
 
 TEST_CASE("a truncated core gives what it has, and says what is missing") {

@@ -20,20 +20,23 @@ struct Side {
   const RunMap& memory;
 };
 
-bool is_same_object(const Mapping& a, const Mapping& b) {
+// A core names only the mappings of files that are on disk.
+bool is_same_object(const Mapping& a, const Mapping& b, bool from_core) {
+  if (from_core && a.kind != MappingKind::kFile && b.kind != MappingKind::kFile) return true;
   return a.kind == b.kind && a.name == b.name &&
          (!a.file || a.range.start - a.offset == b.range.start - b.offset);
 }
 
 // Pairs each mapping with the first on the other side that overlaps it and maps the same thing.
-std::vector<MappingChange> pair_mappings(const Process& before, const Process& after) {
+std::vector<MappingChange> pair_mappings(const Process& before, const Process& after,
+                                         bool from_core) {
   std::vector<MappingChange> pairs;
   std::vector<bool> paired(before.mappings.size());
   for (const Mapping& mapping : after.mappings) {
     pairs.push_back({{}, mapping, {}, 0});
     for (const Mapping& old : overlapping(before.mappings, mapping.range)) {
       const size_t index = &old - before.mappings.data();
-      if (paired[index] || !is_same_object(old, mapping)) continue;
+      if (paired[index] || !is_same_object(old, mapping, from_core)) continue;
       paired[index] = true;
       pairs.back().before = old;
       break;
@@ -123,7 +126,8 @@ std::vector<MappingChange> diff(const Snapshot& before_snapshot, const Snapshot&
                                 int pid, const Progress& progress) {
   const Side before(*before_snapshot.internal(), before_snapshot.internal()->index_of(pid));
   const Side after(*after_snapshot.internal(), after_snapshot.internal()->index_of(pid));
-  std::vector<MappingChange> pairs = pair_mappings(before.process, after.process);
+  std::vector<MappingChange> pairs =
+      pair_mappings(before.process, after.process, before.data.selected || after.data.selected);
 
   const RangeSet old_mapped = before.memory.ranges();
   const RangeSet both_mapped = old_mapped & after.memory.ranges();

@@ -41,22 +41,26 @@ void find_all(std::string_view text, std::string_view pattern,
   for (; at < places; ++at) check(at);
 }
 
-RangeSet readable_ranges(const Process& process, const RunMap& memory,
-                         const SearchOptions& options) {
+RangeSet chosen_ranges(const Process& process, const SearchOptions& options) {
   RangeSet chosen;
   for (const Mapping& mapping : process.mappings) {
     if (mapping.name.find(options.mapping) != std::string::npos ||
         name(mapping.kind) == options.mapping) {
-      chosen.add(mapping.range.intersect(options.range));
+      chosen.add(mapping.range);
     }
   }
-  return chosen - memory.ranges(ExtentKind::kMissing);
+  if (chosen.empty() && !options.mapping.empty()) {
+    fail(ErrorCode::kNotFound, "no mapping is named like {}; `memimg maps` lists them",
+         options.mapping);
+  }
+  return chosen.within(options.range);
 }
 
 }  // namespace
 
-void search(const Snapshot& snapshot, std::string_view pattern, const SearchOptions& options,
-            const std::function<bool(Address)>& on_match) {
+std::vector<Extent> search(const Snapshot& snapshot, std::string_view pattern,
+                           const SearchOptions& options,
+                           const std::function<bool(Address)>& on_match) {
   if (pattern.empty() || pattern.size() > kLongestPattern || options.alignment == 0) {
     fail(ErrorCode::kInvalidArgument, "a pattern must have 1 to {} bytes, and an alignment above 0",
          kLongestPattern);
@@ -64,7 +68,8 @@ void search(const Snapshot& snapshot, std::string_view pattern, const SearchOpti
   const SnapshotData& data = *snapshot.internal();
   const size_t index = data.index_of(options.pid);
   const RunMap& memory = data.memory[index].composed;
-  const RangeSet readable = readable_ranges(data.processes[index], memory, options);
+  const RangeSet chosen = chosen_ranges(data.processes[index], options);
+  const RangeSet readable = chosen - memory.ranges(ExtentKind::kMissing);
 
   // Where a match could start: in data, or in the zeros just before it.
   RangeSet starts = readable;
@@ -101,6 +106,7 @@ void search(const Snapshot& snapshot, std::string_view pattern, const SearchOpti
   } catch (const Enough&) {
     // The caller has what it wants.
   }
+  return memory.only(chosen - readable).extents(Range::everything());
 }
 
 }  // namespace memimg

@@ -16,11 +16,16 @@ std::string scratch_parent(const OpenOptions& options) {
 }
 
 std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) {
-  const auto target = std::make_shared<Target>(pid, options.capture, Surveyor::Files::kMappedParts);
+  const auto target = std::make_shared<Target>(pid, options.capture);
   Mirror mirror(scratch_parent(options), getpagesize());
   const std::shared_ptr<SnapshotData> data =
       options.capture.live ? target->copy_live(mirror, options.progress) : target->freeze();
   if (options.copy && !options.capture.live) mirror.absorb(*data, {}, options.progress);
+  if (options.capture.live) {
+    data->longest_freeze = [length = target->longest_freeze()] { return length; };
+  } else {
+    data->longest_freeze = [target] { return target->longest_freeze(); };
+  }
   data->compose();
   if (!options.copy_only) return data;
   return excerpt(data, std::vector(data->processes.size(), RangeSet(*options.copy_only)),
@@ -30,9 +35,10 @@ std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) 
 std::shared_ptr<SnapshotData> open_checkpoint(const Source& source, const OpenOptions& options) {
   const std::shared_ptr<SnapshotData> data = read_checkpoint(open_chain(
       source.directory, options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead));
-  FileSearch search{options.sysroot, {}, {}};
+  FileSearch search{options.sysroot, {}};
   if (source.unpacked.scratch) {
     data->owners.push_back(source.unpacked.scratch);
+    data->unpacked_in = source.unpacked.scratch->path();
     std::set<std::string> paths;
     for (const MappedFile& file : data->files) paths.insert(file.path);
     search.supplied = unpack_changed_files(source.unpacked, paths);

@@ -70,6 +70,8 @@ std::optional<ArchiveReader::Member> ArchiveReader::next() {
   if (archive_entry_size(entry) > static_cast<int64_t>(limits::kStoredBytes)) {
     fail_corrupt(input_.path(), "{} is larger than any real memory", member.path);
   }
+  modified_ = is_tar() ? timespec{archive_entry_mtime(entry), archive_entry_mtime_nsec(entry)}
+                       : input_.status().st_mtim;
   return member;
 }
 
@@ -111,6 +113,9 @@ void ArchiveReader::copy_to(const File& out, OnTruncation on_truncation) {
   }
   if (failed_ && on_truncation == OnTruncation::kThrow) fail_reading();
   out.truncate(size);
+  // A pipe has no time that says anything, and some archivers leave it out.
+  if (modified_.tv_sec > 0 && (is_tar() || S_ISREG(input_.status().st_mode)))
+    futimens(out.descriptor(), std::array{modified_, modified_}.data());
 }
 
 }  // namespace memimg

@@ -31,7 +31,8 @@ class ArchiveReader {
   // The start of the current member, which copy_to still includes.
   std::string_view peek();
   // In bounded memory. Pages of zeros become holes, unless the member is a pages file, in which a
-  // hole would suggest that CRIU had deduplicated it.
+  // hole would suggest that CRIU had deduplicated it. `out` gets the member's time, which is the
+  // only record of when CRIU or the kernel wrote it.
   void copy_to(const File& out, OnTruncation on_truncation = OnTruncation::kThrow);
 
  private:
@@ -47,6 +48,7 @@ class ArchiveReader {
   uint64_t expanded_ = 0;
   std::string peeked_;
   bool failed_ = false;
+  timespec modified_{};  // Of the current member.
 };
 
 }  // namespace memimg

@@ -133,7 +133,7 @@ class Surveyor::Round {
       // What is shared through a file in memory has no other home, and leaves no trace in its time.
       if (file.description.kind == MappingKind::kFile && !(file.in_memory && use.shared)) {
         if (!file.path.empty()) {
-          contents = contents_on_disk(*data_, file.path, file.status);
+          use_file_on_disk(*data_, i, file.path, file.status);
         } else {
           contents.runs = RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
         }
@@ -258,8 +258,8 @@ class Surveyor::Round {
   std::vector<FileUse> uses_;  // Parallel to data_->files.
 };
 
-Surveyor::Surveyor(int pid, const CaptureOptions& options, Files files)
-    : options_(options), files_(files), namespace_depth_(namespace_depth(pid)) {
+Surveyor::Surveyor(int pid, const CaptureOptions& options)
+    : options_(options), namespace_depth_(namespace_depth(pid)) {
   own_vdso();
   has_pagemap_scan();
   const std::vector<int> threads = list_threads(pid);

@@ -21,10 +21,13 @@ struct Subject {
 // nothing.
 class Surveyor {
  public:
+  // How much of a deleted program or library is captured.
   enum class Files { kMappedParts, kWholePrograms };
 
   // Does whatever can be done before a freeze.
-  Surveyor(int pid, const CaptureOptions& options, Files files);
+  Surveyor(int pid, const CaptureOptions& options);
+
+  void choose(Files files) { files_ = files; }
 
   std::vector<Subject> look_at(const std::vector<FrozenProcess>& frozen) const;
 
@@ -50,7 +53,7 @@ class Surveyor {
   bool is_left_out(const Area& area) const { return area.has(Mapping::kDontDump) && !options_.all; }
 
   CaptureOptions options_;
-  Files files_;
+  Files files_ = Files::kWholePrograms;
   size_t namespace_depth_;
   AreaReader area_reader_;
   FileCatalog catalog_;

@@ -14,10 +14,10 @@ constexpr int kMostPasses = 8;
 
 }  // namespace
 
-Target::Target(int pid, const CaptureOptions& options, Surveyor::Files files, Use use)
+Target::Target(int pid, const CaptureOptions& options, Use use)
     : pid_(check_target(pid)),
       use_(use),
-      surveyor_(pid_, options, files),
+      surveyor_(pid_, options),
       tracer_(std::make_unique<Tracer>(pid_, options,
                                        use == Use::kUntilCrash
                                            ? Tracer::Attachment::kUntilFatalSignal

@@ -13,10 +13,12 @@ class Target : public std::enable_shared_from_this<Target> {
  public:
   enum class Use { kOnce, kRepeatedly, kUntilCrash };
 
-  Target(int pid, const CaptureOptions& options, Surveyor::Files files, Use use = Use::kOnce);
+  Target(int pid, const CaptureOptions& options, Use use = Use::kOnce);
   Target(const Target&) = delete;
   Target& operator=(const Target&) = delete;
   ~Target();
+
+  void choose(Surveyor::Files files) { surveyor_.choose(files); }
 
   // The snapshot reads from the target, which stays frozen until its resume() or our destruction.
   std::shared_ptr<SnapshotData> freeze();

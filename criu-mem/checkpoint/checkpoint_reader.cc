@@ -362,7 +362,9 @@ std::vector<ChainLevel> Snapshot::chain() const {
   for (size_t i = 0; data_->chain && i < data_->chain->depth(); ++i) {
     const Level& level = data_->chain->level(i);
     ChainLevel& out = levels.emplace_back();
-    out.directory = level.directory();
+    out.directory = data_->unpacked_in.empty()
+                        ? level.directory()
+                        : relative_path(level.directory(), data_->unpacked_in);
     out.ours = level.ours();
     out.time += std::chrono::duration_cast<std::chrono::system_clock::duration>(
         std::chrono::nanoseconds(level.time_ns()));

@@ -92,6 +92,8 @@ CheckpointWriter::CheckpointWriter(const std::string& directory, const StoreOpti
       hasher_(parent_ ? parent_->hasher() : PageHasher::with_new_key(page_size)),
       pages_(staging_, hasher_, {options.compression, options.share_pages}, parent_.get()) {
   manifest_.set_id(random_bytes(kIdBytes));
+  if (options.with_files || (parent_ && parent_->level(0).manifest().with_files()))
+    manifest_.set_with_files(true);
   if (!parent_) return;
   const Level& level = parent_->level(0);
   if (parent_->page_size() != page_size) {
@@ -149,10 +151,11 @@ void CheckpointWriter::copy_files(const SnapshotData& data, std::vector<std::str
   for (size_t i = 0; i < data.files.size(); ++i) {
     const FileContents& file = data.contents[i];
     if (data.files[i].kind != MappingKind::kFile || stored_files_.contains(i)) continue;
+    if (!stores_files() && !file.came_with_source) continue;
     if (file.found_at.empty()) {
       warnings.push_back(
           fmt::format("{} is not stored, because it was not found", data.files[i].path));
-    } else if (is_elf(file)) {
+    } else if (file.came_with_source || is_elf(file)) {
       std::string name = page_set_for("file", data.files[i].path);
       while (!taken.insert(name).second) name = page_set_for("file", name);
       stored_files_[i] = {name, true};
@@ -194,7 +197,8 @@ void CheckpointWriter::copy_attachments(const SnapshotData& data) {
 StoreResult CheckpointWriter::finish(const SnapshotData& data,
                                      std::optional<std::chrono::nanoseconds> frozen) {
   StoreResult result;
-  if (options_.with_files) copy_files(data, result.warnings);
+  const Level* original = data.chain ? &data.chain->level(0) : nullptr;
+  copy_files(data, result.warnings);
   copy_attachments(data);
   for (const auto& [index, stored] : stored_files_) {
     const uint32_t id = data.chain ? data.contents[index].image_id : file_id_of(index);
@@ -212,9 +216,11 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
   manifest_.set_time_ns(data.time_ns);
   manifest_.set_selected(data.selected);
   if (frozen) manifest_.set_frozen_ns(frozen->count());
+  if (original != nullptr && original->manifest().has_frozen_ns())
+    manifest_.set_frozen_ns(original->manifest().frozen_ns());
+  if (original != nullptr && original->manifest().with_files()) manifest_.set_with_files(true);
   pages_.finish(manifest_);
 
-  const Level* original = data.chain ? &data.chain->level(0) : nullptr;
   original != nullptr ? pass_on_metadata(*original, staging_) : write_metadata(data, staging_);
   write_inventory(original, manifest_, parent_.get(), 0, staging_);
   result.bytes_written =

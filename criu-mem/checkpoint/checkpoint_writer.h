@@ -17,6 +17,7 @@ class CheckpointWriter {
 
   const Staging& staging() const { return staging_; }
   const PageHasher& hasher() const { return hasher_; }
+  bool stores_files() const { return manifest_.with_files(); }
   void preload_parent() { pages_.preload_parent(); }
 
   // Reads the snapshot's memory. After this its target may be resumed.

@@ -22,6 +22,8 @@ StoreResult dump_target(Target& target, const std::string& directory, const Dump
                         const std::shared_ptr<Chain>& parent) {
   const auto start = Clock::now();
   CheckpointWriter writer(directory, options.store, parent, getpagesize());
+  target.choose(writer.stores_files() ? Surveyor::Files::kWholePrograms
+                                      : Surveyor::Files::kMappedParts);
   Mirror mirror(writer.staging().directory(), writer.hasher(), parent);
   std::shared_ptr<SnapshotData> data;
   try {
@@ -62,8 +64,7 @@ StoreResult dump_target(Target& target, const std::string& directory, const Dump
 
 StoreResult dump(int pid, const std::string& directory, const DumpOptions& options) {
   const auto start = Clock::now();
-  const auto target =
-      std::make_shared<Target>(pid, options.capture, files_to_survey(options.store));
+  const auto target = std::make_shared<Target>(pid, options.capture);
   StoreResult result = dump_target(*target, directory, options, open_parent(options.store));
   target->detach();
   if (options.auto_dedup) dedup_after_dump(result);
@@ -90,10 +91,7 @@ StoreResult import_snapshot(const Snapshot& source, const std::string& directory
   CheckpointWriter writer(directory, options, open_parent(options), data.page_size);
   writer.copy_memory(data);
   source.resume();
-  std::optional<std::chrono::nanoseconds> frozen;
-  if (data.chain && data.chain->level(0).manifest().has_frozen_ns())
-    frozen.emplace(data.chain->level(0).manifest().frozen_ns());
-  StoreResult result = writer.finish(data, frozen);
+  StoreResult result = writer.finish(data, data.longest_freeze());
   result.total = Clock::now() - start;
   return result;
 }

@@ -6,10 +6,6 @@
 
 namespace memimg {
 
-inline Surveyor::Files files_to_survey(const StoreOptions& options) {
-  return options.with_files ? Surveyor::Files::kWholePrograms : Surveyor::Files::kMappedParts;
-}
-
 // One checkpoint of a target that may outlive it.
 StoreResult dump_target(Target& target, const std::string& directory, const DumpOptions& options,
                         const std::shared_ptr<Chain>& parent);

@@ -16,10 +16,17 @@ namespace {
 
 bool is_base(const Level& level) { return name_of(level.directory()) == names::kBase; }
 
+// CRIU keeps no list of what it wrote, so only the name can tell.
+bool is_named_like_crius(const std::string& name) {
+  return name.ends_with(".img") || name.ends_with(".log") || name.starts_with("stats-") ||
+         name == "irmap-cache" || name == "descriptors.json";
+}
+
 // Replacing or removing a directory would take with it whatever a user had put there.
 void refuse_foreign_entries(const Level& level) {
   for (const std::string& name : list_directory(level.directory())) {
-    if (level.has(name) || names::is_page_layer(name) || name.starts_with(names::kDedupRecord) ||
+    if ((level.has(name) && (level.ours() || is_named_like_crius(name))) ||
+        names::is_page_layer(name) || name.starts_with(names::kDedupRecord) ||
         name == names::kParent || name == names::kBase) {
       continue;
     }

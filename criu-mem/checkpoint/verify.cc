@@ -87,8 +87,7 @@ class Verifier {
           if (reasons.size() > kReasonsKept) reasons.erase(std::prev(reasons.end()));
         });
     for (const Range& range : faulty) {
-      add({where.level, where.directory, range,
-           std::prev(reasons.upper_bound(range.start))->second});
+      add({where.level, where.path, range, std::prev(reasons.upper_bound(range.start))->second});
     }
   }
 

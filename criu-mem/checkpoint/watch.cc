@@ -59,7 +59,7 @@ class Watcher {
   Watcher(int pid, const std::string& store, WatchOptions options)
       : options_(checked(std::move(options))),
         target_(std::make_shared<Target>(
-            pid, options_.dump.capture, files_to_survey(options_.dump.store),
+            pid, options_.dump.capture,
             options_.on_crash ? Target::Use::kUntilCrash : Target::Use::kRepeatedly)),
         started_at_(start_time()),
         store_(store) {

@@ -1,8 +1,10 @@
 #include "criu-mem/elf/core_layout.h"
 
 #include <numeric>
+#include <set>
 
 #include "criu-mem/elf/linux_notes.h"
+#include "images/pagemap.h"
 
 namespace memimg {
 namespace {
@@ -58,15 +60,18 @@ class SegmentPlanner {
     if (mapping.kind == MappingKind::kDevice ||
         (mapping.has(Mapping::kDontDump) && !options_.all)) {
       segments_.push_back({mapping.range, mapping.flags, 0});
+      omitted_.add(Run::missing(mapping.range, mapping.kind == MappingKind::kDevice
+                                                   ? MissingReason::kDevice
+                                                   : MissingReason::kDontDump));
     } else if (!is_wanted_whole(mapping, filter_) || is_mere_reservation(mapping)) {
-      segments_.push_back(
-          {mapping.range, mapping.flags, wants_first_page(mapping) ? data_.page_size : 0});
+      add_filtered_out(mapping);
     } else {
       add_whole(mapping);
     }
   }
 
   std::vector<Segment> take() { return std::move(segments_); }
+  const RunMap& omitted() const { return omitted_; }
 
  private:
   // Untouched memory is written as zeros, which cost no disk, so that no reader takes it for
@@ -93,6 +98,24 @@ class SegmentPlanner {
                           mapping.kind == MappingKind::kFile &&
                           runs_.in(mapping.range)[0].kind == ExtentKind::kStored;
     return page.size() == data_.page_size && (captured || has_elf_magic(page));
+  }
+
+  void add_filtered_out(const Mapping& mapping) {
+    const uint64_t kept = wants_first_page(mapping) ? data_.page_size : 0;
+    segments_.push_back({mapping.range, mapping.flags, kept});
+    if (mapping.kind != MappingKind::kFile) return;
+    // A reader would take the rest from the file, so it is told where that would be wrong.
+    const Range rest{mapping.range.start + kept, mapping.range.end};
+    if (mapping.has(Mapping::kShared) && !data_.contents[*mapping.file].page_set.empty())
+      return omitted_.add(Run::missing(rest, MissingReason::kLeftOut));
+    for (const Run& run : data_.memory[process_].own.in(rest)) {
+      const Range part = run.range.intersect(rest);
+      if (run.kind == ExtentKind::kMissing) {
+        omitted_.add(Run::missing(part, run.reason));
+      } else if (mapping.has(Mapping::kModified) || data_.selected) {
+        omitted_.add(Run::missing(part, MissingReason::kLeftOut));
+      }
+    }
   }
 
   void add_piece(Range range, const Mapping& mapping, bool with_bytes) {
@@ -156,7 +179,29 @@ class SegmentPlanner {
   CoreResult& result_;
   uint32_t filter_;
   std::vector<Segment> segments_;
+  RunMap omitted_;
 };
+
+pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const RunMap& omitted) {
+  pb::CoreExtras extras;
+  write_omitted(omitted, *extras.mutable_omitted());
+  std::set<size_t> described;
+  for (const Mapping& mapping : process.mappings) {
+    if (mapping.kind != MappingKind::kFile || !described.insert(*mapping.file).second) continue;
+    const MappedFile& file = data.files[*mapping.file];
+    pb::CoreFileIdentity& identity = *extras.add_files();
+    identity.set_path(file.path);
+    if (file.size) identity.set_size(*file.size);
+    if (!file.build_id.empty()) {
+      identity.set_build_id(file.build_id);
+    } else if (file.modified_ns) {
+      identity.set_modified_ns(*file.modified_ns);
+    } else {
+      extras.set_time_ns(data.time_ns);
+    }
+  }
+  return extras;
+}
 
 template <typename Ehdr, typename Phdr, typename Shdr>
 std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const std::string& notes,
@@ -245,7 +290,8 @@ CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options) {
       files.push_back({mapping.range, mapping.offset, mapping.name});
   }
   std::vector<Segment> segments = planner.take();
-  const std::string notes = write_linux_notes(abi, process, files, data.page_size);
+  const std::string notes = write_linux_notes(abi, process, files, data.page_size,
+                                              extras_of(data, process, planner.omitted()));
   std::string headers =
       abi.word_size == 8
           ? elf_headers<Elf64_Ehdr, Elf64_Phdr, Elf64_Shdr>(abi, segments, notes, data.page_size)

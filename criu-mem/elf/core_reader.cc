@@ -7,6 +7,7 @@
 #include "criu-mem/model/mapped_files.h"
 #include "images/backings.h"
 #include "images/input_limits.h"
+#include "images/pagemap.h"
 
 namespace memimg {
 namespace {
@@ -43,7 +44,8 @@ class CoreReader {
     if (process.pid <= 0) process.pid = process.threads.front().tid;
     data_->kind = SourceKind::kCore;
     data_->selected = true;
-    data_->time_ns = modified_ns(file_.status());
+    data_->time_ns = notes.extras && notes.extras->has_time_ns() ? notes.extras->time_ns()
+                                                                 : modified_ns(file_.status());
     data_->page_size = abi->auxv_value(process.auxv, AT_PAGESZ).value_or(0);
     if (!limits::is_page_size(data_->page_size)) data_->page_size = limits::kMinPageSize;
 
@@ -56,9 +58,10 @@ class CoreReader {
     check_mappings(process, file_.path());
     add_unlisted_mappings(process, *abi);
     check_mappings(process, file_.path());
-    read_memory(process, notes.written_by_us);
+    read_memory(process, notes.extras);
     add_files(process, *abi);
-    find_mapped_files(*data_, {sysroot, {}, data_->time_ns});
+    if (notes.extras) identify_files(*notes.extras);
+    find_mapped_files(*data_, {sysroot, {}});
     data_->compose();
     return data_;
   }
@@ -135,7 +138,7 @@ class CoreReader {
                       [](const Mapping& mapping) { return mapping.range.start; });
   }
 
-  void read_memory(const Process& process, bool written_by_us) {
+  void read_memory(const Process& process, const std::optional<pb::CoreExtras>& extras) {
     const auto& backing =
         data_->make<FileBacking>(File::duplicate(file_.descriptor(), file_.path()));
     const RangeSet with_data = file_.data_ranges(Range::of(Address(0), size_));
@@ -163,11 +166,12 @@ class CoreReader {
     for (const Mapping& mapping : process.mappings) {
       if (mapping.kind != MappingKind::kFile || mapping.name.ends_with(kDeletedSuffix)) {
         absent.add(Run::missing(mapping.range, MissingReason::kNotSaved));
-      } else if (written_by_us) {
+      } else if (extras) {
         for (const Range& gap : RangeSet(mapping.range) - in_segments)
           absent.add(Run::missing(gap, MissingReason::kLeftOut));
       }
     }
+    if (extras) absent = read_omitted(extras->omitted()).over(absent);
     data_->memory.emplace_back().own = own.over(absent);
   }
 
@@ -190,6 +194,20 @@ class CoreReader {
     const Mapping* program =
         process.mapping_at(Address(abi.auxv_value(process.auxv, AT_PHDR).value_or(0)));
     if (program != nullptr) process.program = program->file;
+  }
+
+  void identify_files(const pb::CoreExtras& extras) {
+    std::map<std::string_view, const pb::CoreFileIdentity*> by_path;
+    for (const pb::CoreFileIdentity& identity : extras.files())
+      by_path[identity.path()] = &identity;
+    for (MappedFile& file : data_->files) {
+      const auto found = by_path.find(file.path);
+      if (found == by_path.end()) continue;
+      const pb::CoreFileIdentity& identity = *found->second;
+      if (identity.has_size()) file.size = identity.size();
+      if (identity.has_modified_ns()) file.modified_ns = identity.modified_ns();
+      if (identity.has_build_id()) file.build_id = identity.build_id();
+    }
   }
 
   const File& file_;

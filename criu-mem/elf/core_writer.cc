@@ -4,6 +4,7 @@
 
 #include "criu-mem/elf/core_layout.h"
 #include "images/codec.h"
+#include "images/level.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
 
@@ -94,8 +95,13 @@ CoreResult write_core(const Snapshot& snapshot, const std::string& path,
   if (const auto status = status_of(path); status && !S_ISREG(status->st_mode)) {
     return write_core(snapshot, File::open(path, O_WRONLY).descriptor(), options);
   }
+  const std::string destination = canonical_path(path);
+  if (destination.ends_with(".img") && Level::looks_like_one(directory_of(destination))) {
+    fail(ErrorCode::kInvalidArgument, "{} names an image of a checkpoint; write the core elsewhere",
+         path);
+  }
   CoreLayout layout = lay_out_core(*snapshot.internal(), options);
-  const PendingFile pending(canonical_path(path));
+  const PendingFile pending(destination);
   // Our checkpoints leave zero pages out, so what they store is worth allocating ahead.
   if (snapshot.kind() == SourceKind::kCheckpoint && options.compression == Compression::kNone) {
     for (const Range& range : layout.file.ranges(ExtentKind::kStored))

@@ -9,7 +9,7 @@ namespace memimg {
 namespace {
 
 constexpr std::string_view kOurOwner = "MEMIMG";
-constexpr uint32_t kThreadNamesNote = 0x4d454d01;  // Each name ends with a NUL.
+constexpr uint32_t kExtrasNote = 0x4d454d01;
 constexpr size_t kSiginfoBytes = 128;
 constexpr size_t kNameBytes = 16;
 constexpr size_t kArgumentBytes = 80;
@@ -159,9 +159,9 @@ std::vector<FileNoteEntry> read_file_list(const Abi& abi, std::string_view list)
 }  // namespace
 
 std::string write_linux_notes(const Abi& abi, const Process& process,
-                              const std::vector<FileNoteEntry>& files, uint64_t page_size) {
+                              const std::vector<FileNoteEntry>& files, uint64_t page_size,
+                              pb::CoreExtras extras) {
   std::string notes;
-  std::string thread_names;
   for (const Thread& thread : process.threads) {
     const bool first = &thread == &process.threads.front();
     append_note(notes, {"CORE", NT_PRSTATUS, process_status(abi, process, thread)});
@@ -178,9 +178,9 @@ std::string write_linux_notes(const Abi& abi, const Process& process,
       append_note(notes, {type == NT_PRFPREG ? "CORE" : "LINUX", type,
                           type == NT_X86_XSTATE ? xsave::to_standard_layout(contents) : contents});
     }
-    (thread_names += up_to_nul(thread.name)) += '\0';
+    extras.add_thread_names(thread.name);
   }
-  append_note(notes, {kOurOwner, kThreadNamesNote, thread_names});
+  append_note(notes, {kOurOwner, kExtrasNote, extras.SerializeAsString()});
   return notes;
 }
 
@@ -188,12 +188,11 @@ CoreNotes read_linux_notes(const Abi& abi, const std::vector<Note>& notes) {
   constexpr uint32_t kXsaveLayoutNote = 0x205;  // It describes a layout that we change.
   CoreNotes result;
   Process& process = result.process;
-  std::string_view thread_names;
   for (const auto& [owner, type, contents] : notes) {
     Thread* const thread = process.threads.empty() ? nullptr : &process.threads.back();
-    if (owner == kOurOwner && type == kThreadNamesNote) {
-      result.written_by_us = true;
-      thread_names = contents;
+    if (owner == kOurOwner && type == kExtrasNote) {
+      if (!result.extras.emplace().ParseFromString(std::string(contents)))
+        fail(ErrorCode::kCorrupt, "memimg's own note is not valid");
     } else if (owner != "CORE" && owner != "LINUX") {
       continue;
     } else if (type == NT_PRSTATUS) {
@@ -213,8 +212,10 @@ CoreNotes read_linux_notes(const Abi& abi, const std::vector<Note>& notes) {
       thread->registers.push_back({type, std::string(contents)});
     }
   }
-  for (Thread& thread : process.threads)
-    thread.name = result.written_by_us ? take_until(thread_names, '\0') : process.name;
+  for (int i = 0; i < std::ssize(process.threads); ++i) {
+    const bool named = result.extras && i < result.extras->thread_names_size();
+    process.threads[i].name = named ? result.extras->thread_names(i) : process.name;
+  }
   return result;
 }
 

@@ -3,6 +3,7 @@
 
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/machine.h"
+#include "proto/core.pb.h"
 
 namespace memimg {
 
@@ -17,13 +18,14 @@ struct FileNoteEntry {
 struct CoreNotes {
   Process process;  // With no mappings.
   std::vector<FileNoteEntry> files;
-  // By memimg, which leaves no segment for memory that it lacks. In other cores, a part of a mapped
-  // file that has no segment is just the file's.
-  bool written_by_us = false;
+  // Only in memimg's, which have no segment for memory that it lacks. In other cores, a part of a
+  // mapped file that has no segment is just the file's.
+  std::optional<pb::CoreExtras> extras;
 };
 
 std::string write_linux_notes(const Abi& abi, const Process& process,
-                              const std::vector<FileNoteEntry>& files, uint64_t page_size);
+                              const std::vector<FileNoteEntry>& files, uint64_t page_size,
+                              pb::CoreExtras extras);
 CoreNotes read_linux_notes(const Abi& abi, const std::vector<Note>& notes);
 
 }  // namespace memimg

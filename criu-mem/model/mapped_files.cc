@@ -18,7 +18,7 @@ bool same_build_id(std::string a, std::string b) {
 }
 
 // Empty if it is the same, as far as can be told.
-std::string difference(const MappedFile& wanted, const File& found, const FileSearch& search,
+std::string difference(const MappedFile& wanted, const File& found, int64_t captured_ns,
                        bool in_place) {
   const struct stat status = found.status();
   if (wanted.size && *wanted.size != static_cast<uint64_t>(status.st_size)) {
@@ -29,9 +29,8 @@ std::string difference(const MappedFile& wanted, const File& found, const FileSe
     return "its build id is not " + to_hex(wanted.build_id);
   }
   // A copy has a time of its own, so times say something only about the original.
-  const bool modified = wanted.modified_ns
-                            ? *wanted.modified_ns != modified_ns(status)
-                            : modified_ns(status) > search.unchanged_since_ns.value_or(INT64_MAX);
+  const bool modified = wanted.modified_ns ? *wanted.modified_ns != modified_ns(status)
+                                           : modified_ns(status) > captured_ns;
   return in_place && modified ? "it has been modified since" : "";
 }
 
@@ -53,11 +52,12 @@ void find_file(SnapshotData& data, size_t index, const FileSearch& search) {
       path = resolve_under(search.sysroot, wanted.path);
     }
     const File file = File::open_regular(path);
-    if (const std::string why = difference(wanted, file, search, in_place); !why.empty()) {
+    if (const std::string why = difference(wanted, file, data.time_ns, in_place); !why.empty()) {
       return give_up(MissingReason::kFileChanged,
                      fmt::format("{} is not the file that was mapped: {}", path, why));
     }
-    data.contents[index] = contents_on_disk(data, path, file.status());
+    use_file_on_disk(data, index, path, file.status());
+    data.contents[index].came_with_source = supplied != search.supplied.end();
   } catch (const Error& error) {
     give_up(MissingReason::kFileAbsent, fmt::format("a mapped file is absent: {}", error.what()));
   }
@@ -77,13 +77,12 @@ void find_mapped_files(SnapshotData& data, const FileSearch& search) {
   }
 }
 
-FileContents contents_on_disk(SnapshotData& owner, const std::string& path,
-                              const struct stat& status) {
-  FileContents contents;
+void use_file_on_disk(SnapshotData& data, size_t index, const std::string& path,
+                      const struct stat& status) {
+  FileContents& contents = data.contents[index];
   contents.found_at = path;
-  contents.runs.add({mappable_range(status.st_size, owner.page_size), ExtentKind::kInFile,
-                     MissingReason::kNone, &owner.make<FileBacking>(path, status)});
-  return contents;
+  contents.runs = RunMap({mappable_range(status.st_size, data.page_size), ExtentKind::kInFile,
+                          MissingReason::kNone, &data.make<FileBacking>(path, status)});
 }
 
 MappingKind kind_of_unlinked(std::string_view path) {

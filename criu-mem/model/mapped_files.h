@@ -11,17 +11,15 @@ struct FileSearch {
   std::string sysroot;
   // By the process's path: copies that came with the source, which are tried first.
   std::map<std::string, std::string> supplied;
-  // For sources that record nothing about a file: one changed after this is not trusted.
-  std::optional<int64_t> unchanged_since_ns;
 };
 
 // Fills in the contents of every ordinary file that has none. One that is absent or different
 // becomes missing memory and a warning.
 void find_mapped_files(SnapshotData& data, const FileSearch& search);
 
-// The contents of the file at `path`, as kInFile runs.
-FileContents contents_on_disk(SnapshotData& owner, const std::string& path,
-                              const struct stat& status);
+// Makes the file at `path` the contents of data.files[index].
+void use_file_on_disk(SnapshotData& data, size_t index, const std::string& path,
+                      const struct stat& status);
 
 // The kind of object that the kernel shows under this name, once " (deleted)" is taken off.
 MappingKind kind_of_unlinked(std::string_view path);

@@ -31,11 +31,12 @@ struct ProcessMemory {
 };
 
 struct FileContents {
-  RunMap runs;            // By offset in the file.
-  std::string page_set;   // The name to store the runs under; empty if they are not for storing.
-  bool whole = false;     // Whether the stored runs are the entire file, as a debugger needs it.
-  std::string found_at;   // Where a checked copy is on this machine, if anywhere.
-  uint32_t image_id = 0;  // Its id in the files.img that it was read from.
+  RunMap runs;           // By offset in the file.
+  std::string page_set;  // The name to store the runs under; empty if they are not for storing.
+  bool whole = false;    // Whether the stored runs are the entire file, as a debugger needs it.
+  std::string found_at;  // Where a checked copy is on this machine, if anywhere.
+  bool came_with_source = false;  // That copy is in an archive, and goes with it.
+  uint32_t image_id = 0;          // Its id in the files.img that it was read from.
 };
 
 struct StoredAttachment {
@@ -61,7 +62,12 @@ struct SnapshotData {
 
   // Set if the snapshot is exactly a checkpoint's, so that its images can be passed on unchanged.
   std::shared_ptr<Chain> chain;
+  std::string unpacked_in;  // The scratch folder that the chain is in, if it came from an archive.
   std::function<void()> resume = [] {};
+  // Of a running process, once it has been resumed.
+  std::function<std::optional<std::chrono::nanoseconds>()> longest_freeze = [] {
+    return std::nullopt;
+  };
   // Whatever the runs point into.
   std::vector<std::shared_ptr<const void>> owners;
 

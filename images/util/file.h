@@ -66,7 +66,9 @@ inline bool same_inode(const struct stat& a, const struct stat& b) {
 }
 inline uint64_t allocated_bytes(const struct stat& status) { return status.st_blocks * S_BLKSIZE; }
 inline int64_t modified_ns(const struct stat& status) {
-  return status.st_mtim.tv_sec * 1'000'000'000 + status.st_mtim.tv_nsec;
+  constexpr int64_t kMostSeconds = INT64_MAX / 1'000'000'000 - 1;
+  return std::clamp<int64_t>(status.st_mtim.tv_sec, -kMostSeconds, kMostSeconds) * 1'000'000'000 +
+         status.st_mtim.tv_nsec;
 }
 
 }  // namespace memimg

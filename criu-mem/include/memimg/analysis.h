@@ -16,9 +16,10 @@ struct SearchOptions {
 };
 
 // Calls `on_match`, in address order and one call at a time, for each place that holds `pattern`,
-// until it returns false. Missing memory is skipped.
-void search(const Snapshot& snapshot, std::string_view pattern, const SearchOptions& options,
-            const std::function<bool(Address)>& on_match);
+// until it returns false. Returns the memory that could not be searched, being missing.
+std::vector<Extent> search(const Snapshot& snapshot, std::string_view pattern,
+                           const SearchOptions& options,
+                           const std::function<bool(Address)>& on_match);
 
 struct MappingChange {
   std::optional<Mapping> before;  // Absent if it came.

@@ -12,7 +12,7 @@ struct StoreOptions {
   std::string parent;  // Pages equal to this checkpoint's are not stored again.
   Compression compression = Compression::kNone;
   bool share_pages = false;         // Store equal pages once, wherever in the chain they are.
-  bool with_files = false;          // Store the program and its libraries.
+  bool with_files = false;          // Store the program and its libraries; children do so too.
   std::vector<std::string> attach;  // Paths of other files to store.
   bool sync = true;                 // Return only once the checkpoint would survive a power cut.
   Progress progress;
@@ -71,7 +71,7 @@ WatchEnd watch(int pid, const std::string& store, const WatchOptions& options = 
 
 struct Fault {
   size_t level = 0;  // 0 is the newest.
-  std::string directory;
+  std::string path;  // Of the level's directory, or of the core.
   std::optional<Range> range;
   std::string message;  // Names the file.
 };

@@ -46,7 +46,7 @@ std::string_view name(SourceKind kind);
 
 // One checkpoint of a chain. The optional facts are those that CRIU does not record.
 struct ChainLevel {
-  std::string directory;
+  std::string directory;  // Of an archive's level, the path inside the archive.
   bool ours = false;
   std::chrono::system_clock::time_point time;
   std::optional<std::chrono::nanoseconds> frozen;

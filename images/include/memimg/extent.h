@@ -35,6 +35,8 @@ enum class MissingReason : uint8_t {
   kDamaged = 16,
 };
 
+// A word for programs, such as "dont-dump".
+std::string_view name(MissingReason reason);
 // A phrase that completes "the memory is missing: ...".
 std::string_view describe(MissingReason reason);
 

@@ -20,6 +20,8 @@ uint32_t parse_filter(const std::string& text) {
     throw UsageError(fmt::format(
         "'{0}' could be decimal or hexadecimal; write it as 0x{0}, or convert it", text));
   }
+  if (!prefixed && text.find_first_not_of("0123456789abcdefABCDEF") != std::string::npos)
+    throw UsageError(fmt::format("'{}' is not a mask, such as 0x33", text));
   const uint64_t mask = parse_number(prefixed ? text : "0x" + text);
   if (mask > kAllBits) throw UsageError("it has nine bits, so at most 0x1ff");
   return mask;
@@ -28,6 +30,8 @@ uint32_t parse_filter(const std::string& text) {
 Compression compression_for(std::string_view path) {
   if (path.ends_with(".zst")) return Compression::kZstd;
   if (path.ends_with(".lz4")) return Compression::kLz4;
+  if (path.ends_with(".xz") || path.ends_with(".bz2"))
+    throw UsageError("a core can be compressed as .zst, .lz4 or .gz; for others, pipe -o -");
   return path.ends_with(".gz") ? Compression::kGzip : Compression::kNone;
 }
 
@@ -99,7 +103,7 @@ class Core : public Command {
     if (!json_) return;
     Json missing = Json::array();
     for (const Extent& extent : result.missing)
-      missing.emplace_back(to_json(extent.range))["reason"] = describe(extent.reason);
+      missing.emplace_back(to_json(extent.range))["reason"] = name(extent.reason);
     print_json({{"output", output_},
                 {"size", result.size},
                 {"segments", result.segments},

@@ -46,8 +46,8 @@ std::string debugger_for(Machine machine) {
              : "gdb-multiarch";
 }
 
-// gdb takes a variable that the core lacks from the program's file, which has its initial value or
-// zeros. Declaring such memory write-only makes reading it fail.
+// gdb takes a variable that the core lacks from the program's file, and reads a segment with no
+// bytes as zeros. Declaring such memory write-only makes reading it fail.
 void forbid_stale_reads(const Snapshot& snapshot, int pid, std::vector<std::string>& command) {
   constexpr size_t kMostRegions = 2000;
   const Process& process = snapshot.process(pid);
@@ -56,11 +56,14 @@ void forbid_stale_reads(const Snapshot& snapshot, int pid, std::vector<std::stri
     const Mapping& mapping = *process.mapping_at(extent.range.start);
     const Mapping* below = process.mapping_at(mapping.range.start - 1);
     const bool in_module = mapping.file || (below != nullptr && below->file);
-    const bool file_would_do =
-        extent.reason == MissingReason::kFileAbsent || extent.reason == MissingReason::kFileChanged;
-    if (extent.kind != ExtentKind::kMissing || file_would_do) continue;
-    if ((in_module || extent.reason == MissingReason::kDontDump) && regions.size() < kMostRegions)
+    const bool has_segment =
+        extent.reason == MissingReason::kDontDump || extent.reason == MissingReason::kDevice;
+    if (extent.kind != ExtentKind::kMissing || !(in_module || has_segment)) continue;
+    if (!regions.empty() && regions.back().end == extent.range.start) {
+      regions.back().end = extent.range.end;
+    } else if (regions.size() < kMostRegions) {
       regions.push_back(extent.range);
+    }
   }
   command.insert(command.end(), {"-ex", "set mem inaccessible-by-default off"});
   for (const Range& region : regions)

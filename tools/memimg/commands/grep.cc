@@ -1,5 +1,7 @@
 #include <nlohmann/json.hpp>
 
+#include <map>
+
 #include <memimg/analysis.h>
 
 #include "commands.h"
@@ -86,15 +88,27 @@ class Grep : public Command {
     options_.pid = source_.pid;
     options_.progress = silent_progress();
     uint64_t count = 0;
-    search(snapshot, pattern_, options_, [&](Address address) {
+    const std::vector<Extent> skipped = search(snapshot, pattern_, options_, [&](Address address) {
       if (!count_only_) print_match(process, memory, address);
       return ++count < limit_;
     });
+    warn_of(skipped, process);
     if (count_only_) json_ ? print_json({{"count", count}}) : print_line("{}", count);
     return count > 0 ? 0 : 1;
   }
 
  private:
+  static void warn_of(const std::vector<Extent>& skipped, const Process& process) {
+    std::map<MissingReason, uint64_t> bytes;
+    for (const Extent& extent : skipped) {
+      // Every process has the kernel's own mappings, which hold nothing of its.
+      if (!process.mapping_at(extent.range.start)->name.starts_with("[v"))
+        bytes[extent.reason] += extent.range.size();
+    }
+    for (const auto& [reason, size] : bytes)
+      print_warnings({fmt::format("{} was not searched: {}", human_size(size), describe(reason))});
+  }
+
   // As much of the context as can be read.
   Range context_around(const Memory& memory, Address match) const {
     const Range wanted{match - std::min(context_, match.value()),
@@ -120,7 +134,8 @@ class Grep : public Command {
                   {"context_address", hex(shown.start)},
                   {"context_hex", hex_digits(bytes)}});
     } else {
-      print_line("{} {}+{:#x} {}", hex(address), label(mapping), address - mapping.range.start,
+      print_line("{} {}+{:#x} {}", hex(address), label(mapping),
+                 address - mapping.range.start + mapping.offset,
                  hex_ || pointer_ ? hex_digits(bytes) : printable(bytes));
     }
   }

@@ -13,14 +13,14 @@ struct Tally {
   Tally(const Memory& memory, const Mapping& mapping) {
     for (const Extent& extent : memory.extents(mapping.range)) {
       bytes.at(static_cast<size_t>(extent.kind)) += extent.range.size();
-      if (extent.kind == ExtentKind::kMissing && reason.empty()) reason = describe(extent.reason);
+      if (extent.kind == ExtentKind::kMissing && !reason) reason = extent.reason;
     }
   }
 
   uint64_t operator[](ExtentKind kind) const { return bytes.at(static_cast<size_t>(kind)); }
 
   std::array<uint64_t, 4> bytes{};
-  std::string reason;
+  std::optional<MissingReason> reason;
 };
 
 class Maps : public Command {
@@ -36,13 +36,13 @@ class Maps : public Command {
     snapshot.resume();
     const Process& process = snapshot.process(source_.pid);
     print_warnings(snapshot.warnings());
-    json_ ? print_as_json(process, snapshot.memory(process.pid))
-          : print_table(process, snapshot.memory(process.pid));
+    json_ ? print_as_json(process, snapshot) : print_table(process, snapshot.memory(process.pid));
     return 0;
   }
 
  private:
-  static void print_as_json(const Process& process, const Memory& memory) {
+  static void print_as_json(const Process& process, const Snapshot& snapshot) {
+    const Memory memory = snapshot.memory(process.pid);
     Json mappings = Json::array();
     for (const Mapping& mapping : process.mappings) {
       const Tally tally(memory, mapping);
@@ -52,9 +52,9 @@ class Maps : public Command {
                    {"zero_bytes", tally[ExtentKind::kZero]},
                    {"file_bytes", tally[ExtentKind::kInFile]},
                    {"missing_bytes", tally[ExtentKind::kMissing]},
-                   {"missing_reason", tally.reason.empty() ? Json() : Json(tally.reason)}});
+                   {"missing_reason", tally.reason ? Json(name(*tally.reason)) : Json()}});
     }
-    print_json({{"pid", process.pid}, {"mappings", mappings}});
+    print_json({{"pid", process.pid}, {"mappings", mappings}, {"warnings", snapshot.warnings()}});
   }
 
   static void print_table(const Process& process, const Memory& memory) {
@@ -63,12 +63,13 @@ class Maps : public Command {
                "size", "stored", "missing");
     for (const Mapping& mapping : process.mappings) {
       const Tally tally(memory, mapping);
-      const bool explain = !tally.reason.empty() && mapping.kind != MappingKind::kDevice;
+      const bool explain = tally.reason && mapping.kind != MappingKind::kDevice;
       print_line("{:012x}-{:012x} {} {:08x} {:<9} {:>10} {:>10} {:>10}  {}{}",
                  mapping.range.start.value(), mapping.range.end.value(), permissions(mapping),
                  mapping.offset, name(mapping.kind), size(mapping.range.size()),
                  size(tally[ExtentKind::kStored]), size(tally[ExtentKind::kMissing]),
-                 escaped(mapping.name), explain ? " [missing: " + tally.reason + "]" : "");
+                 escaped(mapping.name),
+                 explain ? fmt::format(" [missing: {}]", describe(*tally.reason)) : "");
     }
   }
 

@@ -18,7 +18,7 @@ Json to_json(const Report& report, const Frame& frame) {
           {"inlined", frame.inlined},
           {"module", module != nullptr ? Json(module->path) : Json()},
           {"build_id", module != nullptr ? or_null(hex_digits(module->build_id)) : Json()},
-          {"offset", module != nullptr ? Json(hex(Address(frame.offset))) : Json()}};
+          {"offset", module != nullptr ? Json(frame.offset) : Json()}};
 }
 
 void print_as_json(const Snapshot& snapshot, const Process& process, const Report& report) {
@@ -29,11 +29,12 @@ void print_as_json(const Snapshot& snapshot, const Process& process, const Repor
             {"signal_name", report.signal == 0 ? Json() : Json(signal_name(report.signal))},
             {"signal_code", report.signal_code},
             {"fault_address", report.fault_address ? Json(hex(*report.fault_address)) : Json()},
-            {"cause", name(report.cause)},
+            {"cause", report.cause == Cause::kNone ? Json() : Json(name(report.cause))},
             {"fingerprint", report.fingerprint},
             {"threads", Json::array()},
             {"modules", Json::array()},
-            {"system", cli::to_json(snapshot.system())}};
+            {"system", cli::to_json(snapshot.system())},
+            {"warnings", snapshot.warnings()}};
   for (const Stack& stack : report.stacks) {
     Json frames = Json::array();
     for (const Frame& frame : stack.frames) frames.push_back(to_json(report, frame));
@@ -63,6 +64,22 @@ std::string describe(const Report& report, const Frame& frame) {
              : text;
 }
 
+void print_frames(const Report& report, const Stack& stack) {
+  constexpr size_t kFewRepeats = 8;
+  const std::vector<Frame>& frames = stack.frames;
+  for (size_t i = 0; i < frames.size(); ++i) {
+    print_line("  #{:<3} {} {}", i, hex(frames[i].pc), describe(report, frames[i]));
+    size_t last = i;
+    while (last + 1 < frames.size() && frames[last + 1].pc == frames[i].pc &&
+           frames[last + 1].function == frames[i].function)
+      ++last;
+    if (last - i <= kFewRepeats) continue;
+    print_line("       and {} more times", last - i);
+    i = last;
+  }
+  if (stack.truncated) print_line("  ...");
+}
+
 void print_text(const Snapshot& snapshot, const Process& process, const Report& report) {
   print_line("process      {} {} ({})", process.pid, escaped(process.name), name(process.machine));
   if (report.signal != 0) {
@@ -74,9 +91,7 @@ void print_text(const Snapshot& snapshot, const Process& process, const Report& 
   for (const Stack& stack : report.stacks) {
     print_line("\nthread {} {}{}", stack.tid, escaped(stack.name),
                report.signal != 0 && &stack == report.stacks.data() ? " (got the signal)" : "");
-    for (size_t i = 0; i < stack.frames.size(); ++i)
-      print_line("  #{:<3} {} {}", i, hex(stack.frames[i].pc), describe(report, stack.frames[i]));
-    if (stack.truncated) print_line("  ...");
+    print_frames(report, stack);
   }
   print_line("\nmodules");
   for (const Module& module : report.modules) {

@@ -31,7 +31,7 @@ class Verify : public Command {
     Json faults = Json::array();
     for (const Fault& fault : result.faults) {
       faults.push_back({{"level", fault.level},
-                        {"directory", fault.directory},
+                        {"path", fault.path},
                         {"range", fault.range ? to_json(*fault.range) : Json()},
                         {"message", fault.message}});
     }
@@ -49,13 +49,15 @@ class Verify : public Command {
           fault.range ? fmt::format(", {}-{}", hex(fault.range->start), hex(fault.range->end)) : "",
           escaped(fault.message));
     }
-    if (result.faults.empty()) {
+    if (result.faults.empty() && result.levels == 0) {
+      print_line("{}: sound", escaped(source_));
+    } else if (result.faults.empty()) {
       print_line("{}: sound; {} level{}, {} pages match their hashes", escaped(source_),
                  result.levels, result.levels == 1 ? "" : "s", result.pages_checked);
     }
     if (result.pages_unhashed > 0) {
       print_line(
-          "{} pages carry no hashes, as memimg did not write them: only their structure was "
+          "{} pages carry no hashes, as in any core or image of CRIU's: only their structure was "
           "checked",
           result.pages_unhashed);
     }
