@@ -26,7 +26,7 @@ include(cmake/Dependencies.cmake)
 # For all of our own code, but not for generated code or for those who use the library.
 add_library(memimg_warnings INTERFACE)
 target_compile_options(memimg_warnings INTERFACE
-  -Wall -Wextra -Wshadow -Wnon-virtual-dtor $<$<BOOL:${MEMIMG_WERROR}>:-Werror>
+  -Wall -Wextra -Wshadow $<$<COMPILE_LANGUAGE:CXX>:-Wnon-virtual-dtor> $<$<BOOL:${MEMIMG_WERROR}>:-Werror>
   # GCC 12 reports these inside its own std::string and std::optional.
   $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict -Wno-maybe-uninitialized>)
 

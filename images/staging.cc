@@ -78,6 +78,11 @@ void Staging::refuse_occupied_destination() const {
     fail(ErrorCode::kInvalidArgument,
          "{} already exists and is not an empty directory; choose another", destination_);
   }
+  if (const auto here = status_of("."); here && same_inode(*here, *status)) {
+    fail(ErrorCode::kInvalidArgument,
+         "{0} is the current directory, which the checkpoint would replace; use {0}/1",
+         destination_);
+  }
   if (const auto above = status_of(directory_of(destination_));
       above && above->st_dev != status->st_dev) {
     fail(ErrorCode::kInvalidArgument,

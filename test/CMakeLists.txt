@@ -23,11 +23,13 @@ add_executable(memimg_tests
   freeze_test.cc
   guest_test.cc
   live_test.cc
+  mapped_file_test.cc
   pagemap_test.cc
   programs_test.cc
   ranges_test.cc
   slim_test.cc
   store_test.cc
+  watch_test.cc
   support/debuggers.cc
   support/harness.cc
   support/puppet.cc

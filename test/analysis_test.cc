@@ -141,6 +141,26 @@ TEST_CASE("grep finds what a plain search of the process's memory does") {
   check_refused({"grep", "x", scratch / "absent"}, "absent", 2);
 }
 
+TEST_CASE("grep says what it could not search") {
+  Puppet puppet;
+  puppet.advise(puppet.map_filled(256 * kKiB, 1), MADV_DONTDUMP);
+  const Outcome outcome = try_memimg({"grep", "no such text", puppet.id()});
+  CHECK(outcome.status == 1);
+  CHECK(matches(outcome.err, "warning: (.*) was not searched") == Words{"256.0 KiB"});
+  check_refused({"grep", "text", puppet.id(), "--mapping", "hepa"}, "no mapping", 2);
+}
+
+TEST_CASE("a checkpoint does not differ from its own core") {
+  const Scratch scratch;
+  Puppet puppet;
+  puppet.map_filled(kPage, 1, MAP_SHARED | MAP_ANONYMOUS);
+  puppet.fill(puppet.map_memfd(kPage), 3);
+  memimg({"dump", puppet.id(), "-D", scratch / "1"});
+  memimg({"core", scratch / "1", "-o", scratch / "core"});
+  CHECK(memimg({"diff", scratch / "1", scratch / "core"}).empty());
+  check_refused({"core", scratch / "1", "-o", scratch / "1/pages-1.img"}, "elsewhere");
+}
+
 TEST_CASE("diff lists the mappings and pages that changed") {
   const Scratch scratch;
   Puppet puppet;

@@ -142,6 +142,9 @@ TEST_CASE("CRIU's chain can be deduplicated and pruned") {
   specimen.check_regions(specimen.newest());
   CHECK_FALSE(contains(try_memimg({"info", specimen.newest()}).err, "has holes"));
   CHECK(contains(try_memimg({"info", specimen.level(1)}).err, "has holes"));
+  write_file(specimen.level(1) + "/notes.txt", "mine");
+  check_refused({"prune", specimen.newest(), "--keep", "1"}, "notes.txt");
+  shell("rm \"$1\"/notes.txt", {specimen.level(1)});
   memimg({"prune", specimen.newest(), "--keep", GENERATE("1", "2")});
   CHECK_FALSE(status_of(specimen.level(1)));
   specimen.check_regions(specimen.newest());
@@ -222,6 +225,11 @@ TEST_CASE("container archives open in one step, and leave nothing behind") {
            tar c -C box . | $3 > archive.bin)",
       {specimen / "", specimen.newest(), compressor});
   specimen.check_regions(specimen / "archive.bin");
+  memimg({"flatten", specimen / "archive.bin", "-D", specimen / "flat"});
+  specimen.check_regions(specimen / "flat");
+  const Json level = memimg_json({"info", specimen / "archive.bin"})["chain"][0];
+  CHECK(level["directory"] == "checkpoint");
+  CHECK(level["time"] == memimg_json({"info", specimen.newest()})["chain"][0]["time"]);
   CHECK(contains(shell(R"(cat "$1" | TMPDIR="$2" "$3" info -)",
                        {specimen / "archive.bin", specimen / "tmp", built("memimg")}),
                  "specimen"));

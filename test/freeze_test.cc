@@ -99,6 +99,16 @@ TEST_CASE("threads that start and end all the time are all frozen", "[capture]")
   check_runs_free(puppet);
 }
 
+TEST_CASE("an exec from another thread is no obstacle", "[capture]") {
+  Child puppet({built("puppet"), "again"});
+  OpenOptions options;
+  options.capture = quickly().capture;
+  for (int i = 0; i < repetitions(500); ++i) {
+    REQUIRE(Snapshot::open("/proc/" + puppet.id(), options).process().pid == puppet.pid());
+    std::this_thread::sleep_for(std::chrono::microseconds(i * 37 % 2000));
+  }
+}
+
 TEST_CASE("a thread that cannot be stopped is named, and the rest are let go", "[capture]") {
   const Scratch scratch;
   Puppet puppet;

@@ -1,4 +1,4 @@
-// dump --live and watch.
+// Live dumps, and the trackers behind them.
 #include <linux/filter.h>
 #include <linux/io_uring.h>
 #include <linux/seccomp.h>
@@ -191,70 +191,6 @@ TEST_CASE("a write to a pinned page, which no tracker sees, is in the next check
   watch(puppet.pid(), scratch / "store", options);
   CHECK(compare(read_memory(Snapshot::open(scratch / "store/latest"), buffer), pattern(kPage, 9)) ==
         "same");
-}
-
-TEST_CASE("watch follows a process through exec", "[capture]") {
-  const Scratch scratch;
-  Puppet puppet;
-  const Range range = puppet.map_filled(16 * kPage, 1);
-  WatchOptions options;
-  options.every = 0s;
-  options.count = 3;
-  options.on_crash = GENERATE(false, true);
-  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
-    await_rest(puppet.pid());
-    check_matches(Snapshot::open(result.directory), truth_of(puppet.pid()));
-    puppet.order(kExec);
-    puppet.call(SYS_mmap, range.start, range.size(), PROT_READ | PROT_WRITE,
-                MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
-    puppet.fill(pages(range, 3), 5);
-  };
-  CHECK(watch(puppet.pid(), scratch.path(), options) == WatchEnd::kCountReached);
-}
-
-TEST_CASE("watch obeys signals, continues its chain and ends with its target", "[capture]") {
-  const Scratch scratch;
-  Puppet puppet;
-  const Range range = puppet.map_filled(100 * kPage, 1);
-  const Words command{built("memimg"), "watch", puppet.id(), "-D",        scratch / "store",
-                      "--every",       "1h",    "--json",    "--timeout", "60"};
-  {
-    Child tool(command);
-    CHECK(Json::parse(tool.receive_line())["directory"] == scratch / "store/000001");
-    check_refused({"watch", puppet.id(), "-D", scratch / "store"}, "another watch");
-    puppet.fill(pages(range, 7), 3);
-    kill(tool.pid(), SIGUSR1);
-    CHECK(Json::parse(tool.receive_line())["pages_stored"] < 5);
-    kill(tool.pid(), SIGINT);
-    CHECK(tool.wait().status == 0);
-  }
-  Child tool(command);
-  CHECK(Json::parse(tool.receive_line())["pages_in_parent"] >= 100);
-  const Truth truth = truth_of(puppet.pid());
-  kill(puppet.pid(), SIGKILL);
-  CHECK(tool.wait().status == 0);
-  CHECK(list_directory(scratch / "store") == Words{"000001", "000002", "000003", "latest"});
-  CHECK(read_link(scratch / "store/latest") == "000003");
-  check_matches(Snapshot::open(scratch / "store/latest"), truth);
-}
-
-TEST_CASE("watch --on-crash passes on signals, and catches a fault in a new thread", "[capture]") {
-  const Scratch scratch;
-  Debuggee debuggee;
-  Child tool({built("memimg"), "watch", debuggee.id(), "-D", scratch.path(), "--every", "1h",
-              "--on-crash", "--json", "--timeout", "60"});
-  CHECK(Json::parse(tool.receive_line())["signal"] == 0);
-  kill(debuggee.pid(), SIGSTOP);
-  REQUIRE(eventually([&] { return std::tolower(state_of(debuggee.pid())) == 't'; }));
-  kill(debuggee.pid(), SIGCONT);
-  debuggee.send("t");
-  CHECK(Json::parse(tool.receive_line())["signal"] == SIGSEGV);
-  CHECK(tool.wait().status == 0);
-  CHECK(debuggee.wait().status == 128 + SIGSEGV);
-  const Snapshot snapshot = Snapshot::open(scratch / "latest");
-  REQUIRE(snapshot.process().threads.size() == 4);
-  CHECK(snapshot.process().threads[0].signal() == SIGSEGV);
-  CHECK(snapshot.process().threads[0].tid != debuggee.pid());
 }
 
 }  // namespace

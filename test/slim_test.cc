@@ -5,13 +5,6 @@
 namespace memimg::test {
 namespace {
 
-std::string memimg_gdb(const std::string& source, const Words& commands) {
-  Words command{built("memimg"), "gdb", source, "--", "-nx", "-batch"};
-  for (const std::string& each : commands) command.insert(command.end(), {"-ex", each});
-  const Outcome outcome = run(command);
-  return outcome.out + outcome.err;
-}
-
 TEST_CASE("a slim core gives a debugger what the full one does", "[debuggers]") {
   SKIP_UNLESS(has_program("gdb") && has_program("eu-unstrip"), "gdb and elfutils");
   const std::string program =
@@ -90,12 +83,19 @@ TEST_CASE("a checkpoint with files opens with symbols once the files are gone", 
     shell(R"(cd "$1"; rm real.so my*; cp /bin/true "my program")", {scratch / "bin"});
   const uint64_t first =
       memimg_json({"dump", debuggee.id(), "-D", scratch / "1", "--with-files"})["bytes_written"];
-  const uint64_t second = memimg_json({"dump", debuggee.id(), "-D", scratch / "2", "--with-files",
-                                       "--parent", scratch / "1"})["bytes_written"];
+  const uint64_t second = memimg_json(
+      {"dump", debuggee.id(), "-D", scratch / "2", "--parent", scratch / "1"})["bytes_written"];
   CHECK(second < first / 100);
   memimg({"flatten", scratch / "2", "-D", scratch / "flat"});
+  memimg({"import", debuggee.id(), "-D", scratch / "slim", "--slim", "--with-files"});
+  Words names{"2", "flat", "slim"};
+  if (status_of(scratch / "bin/real.so")) {
+    memimg({"dump", debuggee.id(), "-D", scratch / "bare"});
+    memimg(
+        {"import", scratch / "bare", "-D", scratch / names.emplace_back("later"), "--with-files"});
+  }
   shell("rm -r \"$1\"", {scratch / "bin"});
-  for (const std::string name : {"2", "flat"}) {
+  for (const std::string& name : names) {
     const std::string output =
         memimg_gdb(scratch / name, {"thread apply all bt", "thread 3", "p plugin_tag"});
     INFO(output);

@@ -100,6 +100,21 @@ TEST_CASE("dedup frees space, and what it took is refused rather than zeros") {
   recording.check_exact("late");
 }
 
+TEST_CASE("levels that are pruned after dedup stay as readable as they were") {
+  Recording recording;
+  DumpOptions options = storing(Compression::kNone, GENERATE(false, true));
+  options.auto_dedup = true;
+  recording.puppet.fill(recording.arena, 1);
+  recording.take_chain(5, options);
+  for (const int keep : {4, 3, 2}) {
+    const std::vector<Extent> before = Snapshot::open(recording.path("4")).memory().extents();
+    prune(recording.path("5"), {static_cast<uint64_t>(keep), false, {}});
+    CHECK(Snapshot::open(recording.path("4")).memory().extents().size() == before.size());
+    recording.check_exact_or_refused("4");
+    recording.check_exact("5");
+  }
+}
+
 TEST_CASE("dedup refuses a pages file that a hard-linked copy shares") {
   Recording recording;
   recording.take_chain(2);

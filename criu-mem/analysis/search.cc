@@ -106,7 +106,11 @@ std::vector<Extent> search(const Snapshot& snapshot, std::string_view pattern,
   } catch (const Enough&) {
     // The caller has what it wants.
   }
-  return memory.only(chosen - readable).extents(Range::everything());
+  std::vector<Extent> skipped = memory.only(chosen - readable).extents(Range::everything());
+  std::erase_if(skipped, [&](const Extent& extent) {
+    return is_kernels_own(*data.processes[index].mapping_at(extent.range.start));
+  });
+  return skipped;
 }
 
 }  // namespace memimg

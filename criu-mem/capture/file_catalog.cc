@@ -103,9 +103,29 @@ bool is_unchanged(const LiveFile& file) {
 
 }  // namespace
 
+std::string FileCatalog::scope_of(int tid, const Area& area) {
+  if (area.name.starts_with("/SYSV")) {
+    // A segment stays attached when its process changes namespace, so its handle is the better
+    // guide.
+    alignas(file_handle) std::array<char, sizeof(file_handle) + MAX_HANDLE_SZ> bytes{};
+    auto* handle = reinterpret_cast<file_handle*>(bytes.data());
+    handle->handle_bytes = MAX_HANDLE_SZ;
+    int mount = 0;
+    const bool known = name_to_handle_at(AT_FDCWD, proc_path(tid, area.map_files_name()).c_str(),
+                                         handle, &mount, AT_SYMLINK_FOLLOW) == 0;
+    return known ? std::string(bytes.begin(), bytes.end())
+                 : read_link(proc_path(tid, "ns/ipc")).value_or("");
+  }
+  if (!area.name.starts_with('/') || area.name.ends_with(kDeletedSuffix)) return {};
+  const auto [entry, is_new] = mount_namespaces_.try_emplace(tid);
+  if (is_new) entry->second = read_link(proc_path(tid, "ns/mnt")).value_or("");
+  return entry->second;
+}
+
 const LiveFile& FileCatalog::find(int tid, const Area& area) {
   const Key key{area.device, area.inode,
-                area.name.starts_with("[anon_shmem:") ? "/dev/zero (deleted)" : area.name};
+                area.name.starts_with("[anon_shmem:") ? "/dev/zero (deleted)" : area.name,
+                scope_of(tid, area)};
   const auto [entry, is_new] = files_.try_emplace(key);
   if (checked_.insert(key).second && (is_new || !is_unchanged(entry->second)))
     entry->second = examine(tid, area);

@@ -28,17 +28,22 @@ class FileCatalog {
   void refresh() {
     std::erase_if(files_, [&](const auto& entry) { return !checked_.contains(entry.first); });
     checked_.clear();
+    mount_namespaces_.clear();
   }
 
   // The same object for the same file, in any process.
   const LiveFile& find(int tid, const Area& area);
 
  private:
-  // SysV segments share a device with other shared memory, but number their inodes apart from it.
-  using Key = std::tuple<dev_t, ino_t, std::string>;
+  // A device and an inode are not enough: SysV segments share a device with other shared memory,
+  // and are numbered for each IPC namespace; snapshots of a subvolume repeat its numbers.
+  using Key = std::tuple<dev_t, ino_t, std::string, std::string>;
+
+  std::string scope_of(int tid, const Area& area);
 
   std::map<Key, LiveFile> files_;
   std::set<Key> checked_;
+  std::map<int, std::string> mount_namespaces_;
 };
 
 }  // namespace memimg

@@ -17,6 +17,14 @@ constexpr std::array kVmFlags{
     VmFlag{"ht", 1 << 22, Mapping::kHugetlb, 0},       VmFlag{"dd", 1 << 26, Mapping::kDontDump, 0},
 };
 
+ProcStat stat_of(int tid) {
+  return ProcStat(try_read_proc(tid, fmt::format("task/{}/stat", tid)).value_or(""));
+}
+
+bool is_dead(const ProcStat& stat) {
+  return std::string_view("ZX?").find(stat.state()) != std::string_view::npos;
+}
+
 uint64_t hex(std::string_view text) { return parse_number(text, 16).value_or(0); }
 
 std::vector<int> numbers_in(std::string_view text) {
@@ -157,9 +165,13 @@ ProcStat::ProcStat(std::string_view text) : fields_(4) {
   }
 }
 
-bool has_exited(int tid) {
-  const auto text = try_read_proc(tid, fmt::format("task/{}/stat", tid));
-  return !text || std::string_view("ZX?").find(ProcStat(*text).state()) != std::string_view::npos;
+bool has_exited(int tid) { return is_dead(stat_of(tid)); }
+
+bool is_gone(int pid) {
+  // One read, because a list of threads is out of date before it has been checked.
+  constexpr size_t kThreadsField = 20;
+  const ProcStat stat = stat_of(pid);
+  return is_dead(stat) && stat.field(kThreadsField) <= 1;
 }
 
 std::vector<int> list_threads(int pid) { return numeric_entries(proc_path(pid, "task")); }

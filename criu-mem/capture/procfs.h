@@ -48,6 +48,8 @@ class ProcStat {
 
 // Whether the task has exited, reaped or not.
 bool has_exited(int tid);
+// Whether every thread of the process has. A process outlives its first thread.
+bool is_gone(int pid);
 // Empty if the process is gone.
 std::vector<int> list_threads(int pid);
 std::vector<int> list_children(int pid);

@@ -130,8 +130,13 @@ class Surveyor::Round {
       const FileUse& use = uses_[i];
       const LiveFile& file = *use.file;
       FileContents& contents = data_->contents[i];
-      // What is shared through a file in memory has no other home, and leaves no trace in its time.
-      if (file.description.kind == MappingKind::kFile && !(file.in_memory && use.shared)) {
+      if (file.description.kind == MappingKind::kFile && !must_be_stored(use)) {
+        if (use.written) {
+          data_->warnings.push_back(
+              fmt::format("{} is not stored, and the process can change it without a trace; give "
+                          "--all to store it",
+                          file.description.path));
+        }
         if (!file.path.empty()) {
           use_file_on_disk(*data_, i, file.path, file.status);
         } else {
@@ -158,6 +163,7 @@ class Surveyor::Round {
     const LiveFile* file;
     ino_t inode;
     bool shared = false;
+    bool written = false;  // Through a shared mapping.
     std::vector<std::pair<const Subject*, const Area*>> captured;
   };
 
@@ -169,13 +175,23 @@ class Surveyor::Round {
     const auto [known, is_new] = file_indexes_.try_emplace(&file, uses_.size());
     if (is_new) {
       data_->add_file(file.description);
-      uses_.push_back({&file, area.inode, false, {}});
+      uses_.push_back({&file, area.inode, false, false, {}});
     }
     mapping.file = known->second;
     if (file.is_dax) mapping.flags |= Mapping::kDax;
     FileUse& use = uses_[known->second];
     use.shared |= area.has(Mapping::kShared);
-    if (!surveyor_.is_left_out(area)) use.captured.emplace_back(&subject, &area);
+    if (surveyor_.is_left_out(area)) return;
+    use.written |= area.has(Mapping::kShared) && area.has(Mapping::kWrite);
+    use.captured.emplace_back(&subject, &area);
+  }
+
+  // A write through a mapping need not change the file's time, so no later check would see it. But
+  // a database on disk can be far larger than the process.
+  bool must_be_stored(const FileUse& use) const {
+    constexpr uint64_t kSmallFile = 16 * kMiB;
+    if (use.file->in_memory) return use.shared;
+    return use.written && (surveyor_.options_.all || captured_offsets(use).bytes() <= kSmallFile);
   }
 
   // The addresses in `among` at which a shared object has data of its own.
@@ -262,11 +278,14 @@ Surveyor::Surveyor(int pid, const CaptureOptions& options)
     : options_(options), namespace_depth_(namespace_depth(pid)) {
   own_vdso();
   has_pagemap_scan();
-  const std::vector<int> threads = list_threads(pid);
+  std::vector<int> threads = list_threads(pid);
+  threads.insert(threads.begin(), pid);
   const auto live = std::ranges::find_if_not(threads, has_exited);
-  if (live == threads.end()) fail_exited(pid);
+  if (live == threads.end()) return;
   std::vector<Area> areas;
+  uint64_t resident_kib = 0;
   try {
+    resident_kib = ProcFields(read_proc(*live, "status")).number("VmRSS");
     areas = read_maps(*live);
     for (const Area& area : areas) {
       if (area.device != 0 && !area.is_private_anonymous()) catalog_.find(*live, area);
@@ -277,8 +296,7 @@ Surveyor::Surveyor(int pid, const CaptureOptions& options)
   // Below this, smaps takes less time than loading the iterator.
   constexpr uint64_t kSmallKiB = 128 * kKiB;
   constexpr size_t kFewAreas = 2000;
-  const bool small = ProcFields(read_proc(*live, "status")).number("VmRSS") < kSmallKiB &&
-                     areas.size() < kFewAreas;
+  const bool small = resident_kib < kSmallKiB && areas.size() < kFewAreas;
   // And only smaps tells which areas are empty, which a scan without the ioctl needs to know.
   if (has_pagemap_scan() && (options.live || !small)) area_reader_.use_iterator();
 }

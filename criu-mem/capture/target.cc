@@ -15,13 +15,9 @@ constexpr int kMostPasses = 8;
 }  // namespace
 
 Target::Target(int pid, const CaptureOptions& options, Use use)
-    : pid_(check_target(pid)),
-      use_(use),
-      surveyor_(pid_, options),
-      tracer_(std::make_unique<Tracer>(pid_, options,
-                                       use == Use::kUntilCrash
-                                           ? Tracer::Attachment::kUntilFatalSignal
-                                           : Tracer::Attachment::kWhileFrozen)) {}
+    : pid_(check_target(pid)), options_(options), use_(use), surveyor_(pid_, options) {
+  attach();
+}
 
 Target::~Target() { detach(); }
 
@@ -48,13 +44,36 @@ std::optional<TrackerKind> Target::slowest_tracker() const {
   return slowest;
 }
 
+void Target::attach() {
+  tracer_.reset();
+  tracer_ =
+      std::make_unique<Tracer>(pid_, options_,
+                               use_ == Use::kUntilCrash ? Tracer::Attachment::kUntilFatalSignal
+                                                        : Tracer::Attachment::kWhileFrozen);
+}
+
+// An exec ends threads and moves one to another id, which looks like an exit or a refusal.
+const std::vector<FrozenProcess>& Target::stop() {
+  constexpr int kMostTries = 8;
+  for (int tries = 1;; ++tries) {
+    try {
+      return tracer_->freeze();
+    } catch (const Error& error) {
+      const bool like_exec =
+          error.code() == ErrorCode::kNotFound || error.code() == ErrorCode::kPermission;
+      if (!like_exec || tries == kMostTries || fatal_signal() != 0 || is_gone(pid_)) throw;
+    }
+    attach();
+  }
+}
+
 void Target::release() {
   if (tracer_) longest_freeze_ = std::max(longest_freeze_, tracer_->release());
 }
 
 std::shared_ptr<SnapshotData> Target::freeze() {
   std::vector<SystemFact> system = describe_system();
-  const std::vector<Subject> subjects = surveyor_.look_at(tracer_->freeze());
+  const std::vector<Subject> subjects = surveyor_.look_at(stop());
   std::shared_ptr<SnapshotData> data = surveyor_.survey(subjects);
   // The page tables of a process that was killed look empty rather than wrong.
   tracer_->check_still_frozen();
@@ -77,7 +96,9 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
   std::erase_if(tracked_, [&](const auto& entry) {
     const auto subject =
         std::ranges::find(subjects, entry.first, [](const Subject& s) { return s.frozen.pid; });
-    return subject == subjects.end() || !subject->memory || !entry.second.memory->is_current();
+    return subject == subjects.end() || !subject->memory || !entry.second.memory->is_current() ||
+           (entry.second.tracker->kind() == TrackerKind::kUserfaultfd &&
+            is_short_of_mappings(subject->areas));
   });
   uint64_t new_bytes = 0;
   for (const Subject& subject : subjects) {
@@ -113,7 +134,7 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
 uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
   const bool frozen = std::ranges::any_of(
       tracked_, [](const auto& entry) { return entry.second.tracker->needs_freeze_to_collect(); });
-  if (frozen) tracer_->freeze();
+  if (frozen) stop();
   std::map<int, RangeSet> stale;
   uint64_t bytes = 0;
   for (auto& [pid, tracked] : tracked_) {
@@ -219,7 +240,7 @@ std::shared_ptr<SnapshotData> Target::copy_live(Mirror& mirror, const Progress& 
   if (first) root_hints_ = inspect_descriptors(pid_);
   for (int freezes = 1;; ++freezes) {
     if (!tracked_.empty()) copy_while_running(mirror, progress);
-    const std::vector<Subject> subjects = surveyor_.look_at(tracer_->freeze());
+    const std::vector<Subject> subjects = surveyor_.look_at(stop());
     const bool last = freezes == kMostFreezes || fatal_signal() != 0;
     const uint64_t new_bytes = follow(subjects, last);
     root_hints_.reset();

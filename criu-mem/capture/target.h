@@ -49,6 +49,8 @@ class Target : public std::enable_shared_from_this<Target> {
     bool may_pin_pages = false;
   };
 
+  void attach();
+  const std::vector<FrozenProcess>& stop();
   void release();
   uint64_t follow(const std::vector<Subject>& subjects, bool last_chance);
   void copy_while_running(Mirror& mirror, const Progress& progress);
@@ -60,6 +62,7 @@ class Target : public std::enable_shared_from_this<Target> {
                                               const Progress& progress);
 
   int pid_;
+  CaptureOptions options_;
   Use use_;
   Surveyor surveyor_;
   std::unique_ptr<Tracer> tracer_;

@@ -18,6 +18,7 @@ using Clock = std::chrono::steady_clock;
 [[noreturn]] void fail_to_attach(int pid, int tid) {
   const ProcFields status(try_read_proc(tid, "status").value_or(""));
   if (const auto tracer = static_cast<int>(status.number("TracerPid"))) {
+    if (tracer == gettid()) fail_exited(pid);  // An exec has given this id to another thread.
     fail(ErrorCode::kBusy, "process {} is already traced by {} ({}); detach that first", pid,
          ProcStat(try_read_proc(tracer, "stat").value_or("")).name(), tracer);
   }
@@ -51,7 +52,7 @@ int check_target(int pid) {
     fail(ErrorCode::kUnsupported, "process {} is a kernel thread, which has no memory of its own",
          pid);
   }
-  if (std::ranges::all_of(list_threads(process), has_exited)) {
+  if (is_gone(process)) {
     fail(ErrorCode::kNotFound, "process {} has exited, and its memory is gone", pid);
   }
   return process;

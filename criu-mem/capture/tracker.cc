@@ -7,6 +7,7 @@
 #include "criu-mem/capture/injection.h"
 #include "criu-mem/capture/kernel_features.h"
 #include "images/util/path.h"
+#include "images/util/text.h"
 
 namespace memimg {
 namespace {
@@ -69,11 +70,23 @@ TrackerKind best_tracker_kind() {
   return has_soft_dirty() ? TrackerKind::kSoftDirty : TrackerKind::kHash;
 }
 
+bool is_short_of_mappings(std::span<const Area> areas) {
+  static const uint64_t kLimit = [] {
+    const File setting = File::try_open("/proc/sys/vm/max_map_count");
+    const std::string text = setting.is_open() ? setting.read_to_end() : "";
+    std::string_view rest = text;
+    return parse_number(take_word(rest)).value_or(65530);
+  }();
+  return areas.size() > kLimit / 2;
+}
+
 std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& request,
                                       std::vector<std::string>& warnings) {
   if (best_tracker_kind() != TrackerKind::kUserfaultfd)
     return make_fallback_tracker(request.process);
   try {
+    if (is_short_of_mappings(request.areas))
+      fail(ErrorCode::kUnsupported, "it has over half the mappings that vm.max_map_count allows");
     // A mapping can belong to only one userfaultfd, and the target's own must not find ours there.
     if (request.has_own_userfaultfd || std::ranges::any_of(request.areas, [](const Area& area) {
           return area.has(Area::kUserfaultMissing) || area.has(Area::kUserfaultProtect);

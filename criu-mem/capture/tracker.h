@@ -42,6 +42,9 @@ class Tracker {
 // The best that this kernel offers, before a target has had its say.
 TrackerKind best_tracker_kind();
 
+// A mapping that a userfaultfd tracks merges with no new one, which such a process cannot afford.
+bool is_short_of_mappings(std::span<const Area> areas);
+
 struct TrackerRequest {
   const FrozenProcess& process;
   std::span<const Area> areas;

@@ -16,6 +16,32 @@ bool enrol(int userfaultfd, Range range, uint64_t mode) {
   return ioctl(userfaultfd, UFFDIO_REGISTER, &request) == 0;
 }
 
+// Memory that is added beside a tracked mapping cannot merge with it, and once it is tracked
+// itself, nor can the next. A growing heap would gain a mapping at every checkpoint. So such growth
+// stays untracked, and keeps merging, for as long as it is little enough to compare during a
+// freeze.
+RangeSet growth_to_leave_alone(std::span<const Area> areas) {
+  const auto is_tracked = [](const Area& area) { return area.has(Area::kUserfaultProtect); };
+  uint64_t tracked_bytes = 0;
+  std::vector<Range> growth;
+  for (size_t i = 0; i < areas.size(); ++i) {
+    const Area& area = areas[i];
+    const auto extends = [&](size_t other) {
+      return other < areas.size() && is_tracked(areas[other]) && areas[other].flags == area.flags &&
+             (areas[other].range.end == area.range.start ||
+              areas[other].range.start == area.range.end);
+    };
+    if (!is_tracked(area) && (extends(i - 1) || extends(i + 1))) growth.push_back(area.range);
+    if (is_tracked(area) && area.has(Mapping::kWrite)) tracked_bytes += area.range.size();
+  }
+  std::ranges::sort(growth, {}, &Range::size);
+  uint64_t budget = std::clamp(tracked_bytes / 512, 4 * kMiB, 32 * kMiB);
+  size_t count = 0;
+  while (count < growth.size() && growth[count].size() <= budget) budget -= growth[count++].size();
+  growth.resize(count);
+  return RangeSet(std::move(growth));
+}
+
 class UserfaultfdTracker final : public Tracker {
  public:
   UserfaultfdTracker(int pid, File userfaultfd) : pid_(pid), userfaultfd_(std::move(userfaultfd)) {}
@@ -27,7 +53,9 @@ class UserfaultfdTracker final : public Tracker {
   RangeSet follow(std::span<const Area> areas) override {
     followed_ = {};
     RangeSet fresh;
+    const RangeSet left_alone = growth_to_leave_alone(areas);
     for (const Area& area : areas) {
+      if (left_alone.contains(area.range.start)) continue;
       if (!enrol(userfaultfd_.descriptor(), area.range, UFFDIO_REGISTER_MODE_WP)) continue;
       followed_.add(area.range);
       if (!area.has(Area::kUserfaultProtect)) fresh.add(area.range);

@@ -46,19 +46,25 @@ class Pruner {
     chain_ = open_chain(directory_, options_.dry_run ? Chain::Access::kRead : method_.access);
     kept_ = std::min<size_t>(options_.keep, chain_->depth());
     if (is_base(level(kept_ - 1)) && kept_ > 1) --kept_;
+    if (!is_in_bounds(oldest_kept())) return result_;
     list_doomed();
     find_branches();
     for (size_t i = 0; i < kept_; ++i) {
       if (!options_.dry_run) Staging::sweep(level(i).directory());
     }
     const bool only_base = chain_->depth() == kept_ + 1 && is_base(level(kept_));
-    if (chain_->depth() > kept_ && !(only_base && method_.folding == Folding::kOntoBase)) fold();
+    if (chain_->depth() > kept_ && is_in_bounds(level(kept_)) &&
+        !(only_base && method_.folding == Folding::kOntoBase))
+      fold();
     for (const pb::FoldedLevel& doomed : doomed_) remove(doomed);
     return result_;
   }
 
  private:
   const Level& level(size_t index) const { return chain_->level(index); }
+  bool is_in_bounds(const Level& one) const {
+    return method_.only_inside.empty() || one.directory().starts_with(method_.only_inside + "/");
+  }
   const Level& oldest_kept() const { return level(kept_ - 1); }
 
   std::string path_of(const pb::FoldedLevel& doomed, const Level& listed_in) const {
@@ -74,7 +80,7 @@ class Pruner {
   void list_doomed() {
     for (size_t i = 0; i < chain_->depth(); ++i) members_.insert(level(i).directory());
     for (size_t i = kept_; i < chain_->depth(); ++i) {
-      if (is_base(level(i))) continue;
+      if (is_base(level(i)) || !is_in_bounds(level(i))) continue;
       refuse_foreign_entries(level(i));
       add_doomed(level(i).directory(), level(i).id());
     }
@@ -160,7 +166,7 @@ class Pruner {
     }
     // The root's pages that are no longer needed are the waste that this bounds.
     const uint64_t in_root = level(root).manifest().pages_stored() * chain_->page_size();
-    return level(root).ours() && level(root).released().empty() &&
+    return level(root).ours() && is_in_bounds(level(root)) && level(root).released().empty() &&
            unchanged >= std::max(all, in_root) / 4 * 3;
   }
 

@@ -19,6 +19,7 @@ struct PruneMethod {
   Folding folding = Folding::kFlat;
   Chain::Access access = Chain::Access::kModify;
   Durability durability = Durability::kSync;
+  std::string only_inside{};  // If set, levels outside this directory are left as they are.
 };
 
 PruneResult prune_chain(const std::string& directory, const PruneOptions& options,

@@ -35,6 +35,12 @@ class Store {
     }
   }
 
+  const std::string& path() const { return path_; }
+
+  // Whether an entry has come or gone since settle().
+  bool was_disturbed() const { return modified_ns(lock_.status()) != settled_ns_; }
+  void settle() { settled_ns_ = modified_ns(lock_.status()); }
+
   // Empty if there is none.
   std::string newest() const { return newest_ == 0 ? "" : path_ + "/" + name_for(newest_); }
   std::string next() const { return path_ + "/" + name_for(newest_ + 1); }
@@ -52,33 +58,39 @@ class Store {
   std::string path_;
   File lock_;
   uint64_t newest_ = 0;
+  int64_t settled_ns_ = 0;
 };
 
 class Watcher {
  public:
   Watcher(int pid, const std::string& store, WatchOptions options)
       : options_(checked(std::move(options))),
-        target_(std::make_shared<Target>(
-            pid, options_.dump.capture,
-            options_.on_crash ? Target::Use::kUntilCrash : Target::Use::kRepeatedly)),
+        target_(make_target(pid)),
+        pid_(target_->pid()),
         started_at_(start_time()),
         store_(store) {
     if (!store_.newest().empty()) options_.dump.store.parent = store_.newest();
     chain_ = open_parent(options_.dump.store);
+    store_.settle();
   }
 
   WatchEnd run() {
-    for (uint64_t taken = 1;; ++taken) {
-      const Clock::time_point due = Clock::now() + options_.every;
+    for (uint64_t taken = 0;;) {
+      Clock::time_point due = Clock::now() + options_.every;
       try {
+        if (!target_) target_ = make_target(pid_);
         if (take_checkpoint() != 0) return WatchEnd::kTargetCrashed;
+        ++taken;
       } catch (const Error& error) {
         if (error.code() == ErrorCode::kCancelled) return WatchEnd::kStopped;
         // Its memory goes a little before it shows as having exited.
         const auto deadline = Clock::now() + (error.code() == ErrorCode::kNotFound ? 2s : 0s);
-        if (taken > 1 && wait_until([&] { return is_gone(); }, [&] { return deadline; }))
+        if (taken > 0 && wait_until([&] { return has_ended(); }, [&] { return deadline; }))
           return WatchEnd::kTargetExited;
-        throw;
+        if (taken == 0 || error.code() != ErrorCode::kBusy) throw;
+        if (options_.on_postponed) options_.on_postponed(error);
+        target_ = nullptr;
+        due = Clock::now() + std::clamp<Clock::duration>(options_.every, 100ms, 1s);
       }
       if (taken == options_.count) return WatchEnd::kCountReached;
       if (const auto end = wait_for(due)) return *end;
@@ -97,24 +109,28 @@ class Watcher {
     return options;
   }
 
-  uint64_t start_time() const {
-    constexpr size_t kStartTimeField = 22;
-    return ProcStat(try_read_proc(target_->pid(), "stat").value_or("")).field(kStartTimeField);
+  std::shared_ptr<Target> make_target(int pid) const {
+    return std::make_shared<Target>(
+        pid, options_.dump.capture,
+        options_.on_crash ? Target::Use::kUntilCrash : Target::Use::kRepeatedly);
   }
 
-  bool is_gone() const {
+  uint64_t start_time() const {
+    constexpr size_t kStartTimeField = 22;
+    return ProcStat(try_read_proc(pid_, "stat").value_or("")).field(kStartTimeField);
+  }
+
+  bool has_ended() const {
     // Another process may have its pid by now.
-    return start_time() != started_at_ ||
-           (has_exited(target_->pid()) &&
-            std::ranges::all_of(list_threads(target_->pid()), has_exited));
+    return start_time() != started_at_ || is_gone(pid_);
   }
 
   std::optional<WatchEnd> wait_for(Clock::time_point due) const {
     for (;;) {
       const auto request = options_.poll ? options_.poll() : WatchOptions::Request::kNone;
-      if (target_->fatal_signal() != 0) return std::nullopt;
+      if (target_ && target_->fatal_signal() != 0) return std::nullopt;
       if (request == WatchOptions::Request::kStop) return WatchEnd::kStopped;
-      if (is_gone()) return WatchEnd::kTargetExited;
+      if (has_ended()) return WatchEnd::kTargetExited;
       if (request == WatchOptions::Request::kCheckpointNow || Clock::now() >= due)
         return std::nullopt;
       std::this_thread::sleep_until(std::min(due, Clock::now() + 10ms));
@@ -123,12 +139,14 @@ class Watcher {
 
   // Returns the fatal signal that it caught the target at, or 0.
   int take_checkpoint() {
-    if (chain_ && chain_->depth() + 1 >= limits::kChainDepth) {
+    const std::string damage = chain_ && store_.was_disturbed() ? find_damage() : "";
+    if (!damage.empty() || (chain_ && chain_->depth() + 1 >= limits::kChainDepth)) {
       chain_ = nullptr;
       target_->start_afresh();
     }
     StoreResult result = dump_target(*target_, store_.next(), options_.dump, chain_);
     const int signal = target_->captured_signal();
+    if (!damage.empty()) result.warnings.push_back("this checkpoint begins a new chain: " + damage);
     store_.advance();
     if (options_.keep || options_.dump.auto_dedup) {
       chain_ = nullptr;  // Our own lock would keep these out.
@@ -140,16 +158,28 @@ class Watcher {
     } else {
       chain_ = open_chain(result.directory);
     }
+    store_.settle();
     if (options_.on_checkpoint) options_.on_checkpoint(result, signal);
     return signal;
+  }
+
+  // Someone may have removed a level, and then nothing that is built on it could be opened.
+  std::string find_damage() const {
+    try {
+      open_chain(chain_->level(0).directory());
+      return {};
+    } catch (const Error& error) {
+      return error.what();
+    }
   }
 
   // A reader of the store only puts it off until the next checkpoint.
   void prune_quietly(StoreResult& result) const {
     try {
-      prune_chain(result.directory, {*options_.keep, false, options_.dump.store.progress},
-                  {Folding::kOntoBase, Chain::Access::kModifyIfIdle,
-                   options_.dump.store.sync ? Durability::kSync : Durability::kNoSync});
+      prune_chain(
+          result.directory, {*options_.keep, false, options_.dump.store.progress},
+          {Folding::kOntoBase, Chain::Access::kModifyIfIdle,
+           options_.dump.store.sync ? Durability::kSync : Durability::kNoSync, store_.path()});
     } catch (const Error& error) {
       if (error.code() == ErrorCode::kCancelled) return;
       result.warnings.push_back(fmt::format("old checkpoints are kept for now: {}", error.what()));
@@ -157,7 +187,8 @@ class Watcher {
   }
 
   WatchOptions options_;
-  std::shared_ptr<Target> target_;
+  std::shared_ptr<Target> target_;  // Null after a failure, which lets go of it.
+  int pid_;
   uint64_t started_at_;
   Store store_;
   std::shared_ptr<Chain> chain_;

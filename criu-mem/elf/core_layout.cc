@@ -57,13 +57,13 @@ class SegmentPlanner {
   void add(const Mapping& mapping) {
     if (data_.selected && !options_.filter) return add_what_is_there(mapping);
     if (mapping.kind == MappingKind::kVdso) return add_whole(mapping);
-    if (mapping.kind == MappingKind::kDevice ||
-        (mapping.has(Mapping::kDontDump) && !options_.all)) {
-      segments_.push_back({mapping.range, mapping.flags, 0});
-      omitted_.add(Run::missing(mapping.range, mapping.kind == MappingKind::kDevice
-                                                   ? MissingReason::kDevice
-                                                   : MissingReason::kDontDump));
-    } else if (!is_wanted_whole(mapping, filter_) || is_mere_reservation(mapping)) {
+    if (mapping.kind == MappingKind::kDevice) {
+      add_unsaved(mapping, MissingReason::kDevice);
+      if (!is_kernels_own(mapping))
+        result_.missing.push_back({mapping.range, ExtentKind::kMissing, MissingReason::kDevice});
+    } else if (mapping.has(Mapping::kDontDump) && !options_.all) {
+      add_unsaved(mapping, MissingReason::kDontDump);
+    } else if (!is_wanted(mapping) || is_mere_reservation(mapping)) {
       add_filtered_out(mapping);
     } else {
       add_whole(mapping);
@@ -100,14 +100,30 @@ class SegmentPlanner {
     return page.size() == data_.page_size && (captured || has_elf_magic(page));
   }
 
+  bool is_stored_file(const Mapping& mapping) const {
+    return mapping.file && mapping.has(Mapping::kShared) &&
+           !data_.contents[*mapping.file].page_set.empty();
+  }
+
+  bool is_wanted(const Mapping& mapping) const {
+    constexpr uint32_t kNotOnDisk =
+        kAnonymousPrivate | kAnonymousShared | kHugetlbPrivate | kHugetlbShared;
+    if (!options_.all || options_.filter) return is_wanted_whole(mapping, filter_);
+    return is_wanted_whole(mapping, filter_ | kNotOnDisk) || is_stored_file(mapping);
+  }
+
+  void add_unsaved(const Mapping& mapping, MissingReason why) {
+    segments_.push_back({mapping.range, mapping.flags, 0});
+    omitted_.add(Run::missing(mapping.range, why));
+  }
+
   void add_filtered_out(const Mapping& mapping) {
     const uint64_t kept = wants_first_page(mapping) ? data_.page_size : 0;
     segments_.push_back({mapping.range, mapping.flags, kept});
     if (mapping.kind != MappingKind::kFile) return;
     // A reader would take the rest from the file, so it is told where that would be wrong.
     const Range rest{mapping.range.start + kept, mapping.range.end};
-    if (mapping.has(Mapping::kShared) && !data_.contents[*mapping.file].page_set.empty())
-      return omitted_.add(Run::missing(rest, MissingReason::kLeftOut));
+    if (is_stored_file(mapping)) return omitted_.add(Run::missing(rest, MissingReason::kLeftOut));
     for (const Run& run : data_.memory[process_].own.in(rest)) {
       const Range part = run.range.intersect(rest);
       if (run.kind == ExtentKind::kMissing) {
@@ -152,8 +168,11 @@ class SegmentPlanner {
 
   void add_whole(const Mapping& mapping) {
     for (const Extent& extent : runs_.extents(mapping.range)) {
+      // A sanitizer's shadow is larger than a file can be.
+      const bool vast = extent.kind == ExtentKind::kZero && extent.range.size() > kGiB &&
+                        mapping.has(Mapping::kDontDump);
       extent.kind == ExtentKind::kMissing ? add_missing(extent, mapping)
-                                          : add_piece(extent.range, mapping, /*with_bytes=*/true);
+                                          : add_piece(extent.range, mapping, /*with_bytes=*/!vast);
     }
   }
 
@@ -167,7 +186,8 @@ class SegmentPlanner {
         add_missing({run.range, run.kind, run.reason}, mapping);
       } else {
         add_piece(run.range, mapping,
-                  mapping.kind != MappingKind::kFile || own.contains(run.range.start));
+                  mapping.kind != MappingKind::kFile || is_stored_file(mapping) ||
+                      own.contains(run.range.start));
       }
     }
   }

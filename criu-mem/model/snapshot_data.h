@@ -92,6 +92,11 @@ inline Range file_range(const Mapping& mapping) {
   return Range::of(Address(mapping.offset), mapping.range.size());
 }
 
+// Such as [vvar]: every process has them, and they hold nothing of its own.
+inline bool is_kernels_own(const Mapping& mapping) {
+  return mapping.kind == MappingKind::kDevice && mapping.name.starts_with("[v");
+}
+
 // The bytes that processes and files store.
 uint64_t stored_bytes(const SnapshotData& data);
 

@@ -56,6 +56,13 @@ std::string gdb(const Words& target, const Words& commands, const std::string& p
   return run(command).out;
 }
 
+std::string memimg_gdb(const std::string& source, const Words& commands) {
+  Words command{built("memimg"), "gdb", source, "--", "-nx", "-batch"};
+  for (const std::string& each : commands) command.insert(command.end(), {"-ex", each});
+  const Outcome outcome = run(command);
+  return outcome.out + outcome.err;
+}
+
 std::map<int, Words> gdb_backtraces(const Words& target, const std::string& program) {
   std::istringstream output(
       gdb(target,

@@ -28,6 +28,8 @@ class CoreFile {
 
 // All that gdb prints for `commands`. `target` is a program and a core, or -p and a pid.
 std::string gdb(const Words& target, const Words& commands, const std::string& program = "gdb");
+// The same through `memimg gdb`.
+std::string memimg_gdb(const std::string& source, const Words& commands);
 // By thread id, the address and function of each frame.
 std::map<int, Words> gdb_backtraces(const Words& target, const std::string& program = "gdb");
 // The lines in which a debugger complains about a core.

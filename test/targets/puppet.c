@@ -84,6 +84,10 @@ static void* block(void* argument) {
       case kSpawning:
         if (pthread_create(&child, NULL, do_nothing, NULL) == 0) pthread_join(child, NULL);
         break;
+      case kExecing:
+        usleep(1000);
+        execl("/proc/self/exe", "puppet", "again", (char*)NULL);
+        break;
       default:
         pause();
     }
@@ -193,8 +197,13 @@ static void* serve(void* unused) {
   return NULL;
 }
 
-int main(void) {
+int main(int argc, char** argv) {
+  (void)argv;
   prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+  if (argc > 1) {
+    start_thread(block, (void*)(uintptr_t)kExecing);
+    for (;;) pause();
+  }
   const struct sigaction action = {.sa_handler = count_signal, .sa_flags = SA_RESTART};
   sigaction(SIGRTMIN, &action, NULL);
   serve(NULL);

@@ -31,6 +31,7 @@ enum PuppetThread {
   kInSigtimedwait,
   kInVfork,
   kSpawning, /* Starts and joins other threads without end. */
+  kExecing,  /* Soon calls exec, and the new program does the same. */
   kPuppetThreadKinds,
 };
 

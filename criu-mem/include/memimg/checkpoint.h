@@ -54,14 +54,16 @@ struct WatchOptions {
   DumpOptions dump;  // Always live. store.parent applies only to an empty store.
   std::chrono::nanoseconds every = std::chrono::seconds(1);
   std::optional<uint64_t> count;
-  std::optional<uint64_t> keep;
-  bool on_crash = false;  // Stay attached, and take a last checkpoint at a fatal signal.
+  std::optional<uint64_t> keep;  // Only levels inside the store are ever removed.
+  bool on_crash = false;         // Stay attached, and take a last checkpoint at a fatal signal.
 
   enum class Request { kNone, kCheckpointNow, kStop };
   // Asked every few milliseconds between checkpoints.
   std::function<Request()> poll;
   // `signal` is the fatal one for the checkpoint at a crash, else 0.
   std::function<void(const StoreResult& result, int signal)> on_checkpoint;
+  // After the first, a checkpoint that finds the target traced or slow to stop is tried again.
+  std::function<void(const Error& why)> on_postponed;
 };
 
 enum class WatchEnd { kCountReached, kStopped, kTargetExited, kTargetCrashed };

@@ -8,8 +8,10 @@ namespace memimg {
 struct CoreOptions {
   int pid = 0;                     // 0 is the root.
   std::optional<uint32_t> filter;  // As /proc/PID/coredump_filter; by default the process's own.
-  bool all = false;                // Include MADV_DONTDUMP ranges, if the source has them.
-  bool salvage = false;            // Leave out damaged or deduplicated memory instead of failing.
+  // Include MADV_DONTDUMP ranges if the source has them and, unless `filter` is set, whatever else
+  // it stores.
+  bool all = false;
+  bool salvage = false;  // Leave out damaged or deduplicated memory instead of failing.
   Compression compression = Compression::kNone;
   bool resume = false;  // Resume a frozen target as soon as its memory has been read.
   Progress progress;

@@ -113,7 +113,7 @@ class Gdb : public Command {
     std::optional<Snapshot> snapshot = source_.open();
     CoreOptions options;
     options.pid = source_.pid;
-    options.all = source_.options.capture.all;
+    options.all = true;
     options.resume = true;
     options.progress = progress_bar();
     // Before the core, which resumes a running process and so ends our access to it.

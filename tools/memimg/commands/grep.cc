@@ -92,19 +92,15 @@ class Grep : public Command {
       if (!count_only_) print_match(process, memory, address);
       return ++count < limit_;
     });
-    warn_of(skipped, process);
+    warn_of(skipped);
     if (count_only_) json_ ? print_json({{"count", count}}) : print_line("{}", count);
     return count > 0 ? 0 : 1;
   }
 
  private:
-  static void warn_of(const std::vector<Extent>& skipped, const Process& process) {
+  static void warn_of(const std::vector<Extent>& skipped) {
     std::map<MissingReason, uint64_t> bytes;
-    for (const Extent& extent : skipped) {
-      // Every process has the kernel's own mappings, which hold nothing of its.
-      if (!process.mapping_at(extent.range.start)->name.starts_with("[v"))
-        bytes[extent.reason] += extent.range.size();
-    }
+    for (const Extent& extent : skipped) bytes[extent.reason] += extent.range.size();
     for (const auto& [reason, size] : bytes)
       print_warnings({fmt::format("{} was not searched: {}", human_size(size), describe(reason))});
   }

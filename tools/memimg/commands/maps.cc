@@ -63,13 +63,13 @@ class Maps : public Command {
                "size", "stored", "missing");
     for (const Mapping& mapping : process.mappings) {
       const Tally tally(memory, mapping);
-      const bool explain = tally.reason && mapping.kind != MappingKind::kDevice;
+
       print_line("{:012x}-{:012x} {} {:08x} {:<9} {:>10} {:>10} {:>10}  {}{}",
                  mapping.range.start.value(), mapping.range.end.value(), permissions(mapping),
                  mapping.offset, name(mapping.kind), size(mapping.range.size()),
                  size(tally[ExtentKind::kStored]), size(tally[ExtentKind::kMissing]),
                  escaped(mapping.name),
-                 explain ? fmt::format(" [missing: {}]", describe(*tally.reason)) : "");
+                 tally.reason ? fmt::format(" [missing: {}]", describe(*tally.reason)) : "");
     }
   }
 

@@ -28,6 +28,9 @@ class Watch : public Command {
 
   int run() override {
     options_.dump = dump_.resolved();
+    if (options_.dump.auto_dedup && options_.keep > 1)
+      throw UsageError(
+          "--auto-dedup leaves only the newest checkpoint whole, so it cannot --keep more");
     options_.dump.store.progress = silent_progress();
     std::signal(SIGUSR1, [](int /*signal*/) { checkpoint_wanted = true; });
     options_.poll = [] {
@@ -38,6 +41,9 @@ class Watch : public Command {
     options_.on_checkpoint = [this](const StoreResult& result, int signal) {
       show(result, signal);
     };
+    options_.on_postponed = [this](const Error& why) {
+      print_warnings(unheard({fmt::format("a checkpoint is put off: {}", why.what())}));
+    };
     if (watch(dump_.pid, dump_.store.directory, options_) == WatchEnd::kTargetExited) {
       print_message(fmt::format("process {} has exited", dump_.pid));
     }
@@ -45,13 +51,18 @@ class Watch : public Command {
   }
 
  private:
-  void show(const StoreResult& result, int signal) {
-    // A warning that holds for every checkpoint is given once.
-    std::vector<std::string> fresh = result.warnings;
+  // A warning that holds for every checkpoint is given once.
+  std::vector<std::string> unheard(const std::vector<std::string>& warnings) {
+    std::vector<std::string> fresh = warnings;
     std::erase_if(fresh, [&](const std::string& warning) {
       return std::ranges::count(last_warnings_, warning) > 0;
     });
-    last_warnings_ = result.warnings;
+    last_warnings_ = warnings;
+    return fresh;
+  }
+
+  void show(const StoreResult& result, int signal) {
+    const std::vector<std::string> fresh = unheard(result.warnings);
     if (dump_.json) {
       print_warnings(fresh);
       Json json = to_json(result);

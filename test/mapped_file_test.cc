@@ -1,0 +1,110 @@
+// Memory that a source leaves to a file is the process's, or else it is missing.
+#include <sched.h>
+
+#include "test/support/debuggers.h"
+#include "test/support/puppet.h"
+
+namespace memimg::test {
+namespace {
+
+Range map_file(Puppet& puppet, const std::string& path, uint64_t size, int flags) {
+  write_file(path, pattern(size, 1));
+  return puppet.map(size, flags, puppet.open(path));
+}
+
+void check_is_missing(const std::string& source, Range range) {
+  CAPTURE(source);
+  check_refused({"read", source, hex(range.start), "1"}, "missing");
+  if (has_program("gdb"))
+    CHECK(contains(memimg_gdb(source, {"x/xb " + hex(range.start)}), "Cannot access memory"));
+}
+
+TEST_CASE("a data file that changes later is missing, by whatever way the source came") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = map_file(puppet, scratch / "data", kPage, MAP_PRIVATE);
+  memimg({"dump", puppet.id(), "-D", scratch / "dump"});
+  memimg({"core", puppet.id(), "-o", scratch / "core.zst"});
+  memimg({"import", scratch / "core.zst", "-D", scratch / "imported"});
+  Words sources{"dump", "core.zst", "imported"};
+  if (has_program("gcore")) {
+    shell(R"(gcore -o "$1" $2; gzip < "$1.$2" > "$1.gz")", {scratch / "gcore", puppet.id()});
+    memimg({"import", scratch / "gcore.gz", "-D", scratch / "from-gcore"});
+    sources.insert(sources.end(), {"gcore.gz", "from-gcore"});
+  }
+  for (const std::string& name : sources)
+    CHECK(read_memory(Snapshot::open(scratch / name), range) == pattern(kPage, 1));
+
+  // A file's time moves in ticks of the kernel's clock.
+  shell("sleep 0.05");
+  File::open(scratch / "data", O_WRONLY).write_at(0, bytes_of("changed"));
+  memimg({"core", scratch / "dump", "-o", scratch / sources.emplace_back("late-core")});
+  for (const std::string& name : sources) check_is_missing(scratch / name, range);
+}
+
+TEST_CASE("written pages that a core leaves out are not taken from the file") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = map_file(puppet, scratch / "data", 2 * kPage, MAP_PRIVATE);
+  puppet.fill(pages(range, 1), 3);
+  memimg({"core", puppet.id(), "-o", scratch / "filtered", "--filter", "0x2"});
+  check_refused({"read", scratch / "filtered", hex(pages(range, 1).start), "1"}, "filtered");
+  CHECK(read_memory(Snapshot::open(scratch / "filtered"), pages(range, 0)) == pattern(kPage, 1));
+  puppet.advise(range, MADV_DONTDUMP);
+  memimg({"core", puppet.id(), "-o", scratch / "marked"});
+  check_is_missing(scratch / "marked", pages(range, 1));
+}
+
+TEST_CASE("a file that is written through its mapping is stored, or gets a warning", "[capture]") {
+  const ScratchDirectory on_disk(directory_of(built("memimg")));
+  const Scratch scratch;
+  Puppet puppet;
+  const Range small = map_file(puppet, on_disk.path() + "/small", kPage, MAP_SHARED);
+  const Range large = map_file(puppet, on_disk.path() + "/large", 17 * kMiB, MAP_SHARED);
+  for (const Range& range : {small, large}) puppet.fill(pages(range, 0), 3);
+  const Json result = memimg_json({"dump", puppet.id(), "-D", scratch / "some"});
+  memimg({"dump", puppet.id(), "-D", scratch / "all", "--all", "--live"});
+  for (const Range& range : {small, large}) puppet.fill(pages(range, 0), 5);
+
+  CHECK(read_memory(Snapshot::open(scratch / "some"), small) == pattern(kPage, 3));
+  CHECK(read_memory(Snapshot::open(scratch / "all"), pages(large, 0)) == pattern(kPage, 3));
+  // On a tmpfs, both are stored.
+  CHECK((contains(result["warnings"].dump(), "/large") ||
+         read_memory(Snapshot::open(scratch / "some"), pages(large, 0)) == pattern(kPage, 3)));
+  memimg({"core", scratch / "some", "-o", scratch / "core"});
+  check_is_missing(scratch / "core", small);
+}
+
+TEST_CASE("memimg gdb shows all that a checkpoint stores, whatever the filter", "[debuggers]") {
+  SKIP_UNLESS(has_program("gdb"), "gdb");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range shared = map_file(puppet, scratch / "data", kPage, MAP_SHARED);
+  const Range marked = puppet.map(4 * kGiB, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE);
+  puppet.advise(marked, MADV_DONTDUMP);
+  for (const Range& range : {shared, marked}) puppet.fill(pages(range, 0), 3);
+  memimg({"dump", puppet.id(), "-D", scratch / "1", "--all"});
+  const std::string output =
+      memimg_gdb(scratch / "1", {"x/gx " + hex(shared.start), "x/gx " + hex(marked.start)});
+  CHECK(occurrences(output, fmt::format("{:016x}", pattern_word(3, 0))) == 2);
+}
+
+TEST_CASE("SysV segments with one number in two namespaces are two segments", "[capture]") {
+  SKIP_UNLESS(is_root(), "root");
+  const Scratch scratch;
+  Puppet puppet;
+  SKIP_UNLESS(puppet.try_call(SYS_unshare, CLONE_NEWIPC) == 0, "IPC namespaces");
+  const Range first = puppet.map_sysv(kPage);
+  const int child = puppet.fork_filling(first, 1);
+  puppet.call(SYS_unshare, CLONE_NEWIPC);
+  const Range second = puppet.map_sysv(kPage);
+  puppet.fill(second, 3);
+  memimg({"dump", puppet.id(), "-D", scratch / "1", "--tree"});
+  const Snapshot snapshot = Snapshot::open(scratch / "1");
+  CHECK(read_memory(snapshot, first, child) == pattern(kPage, 1));
+  CHECK(read_memory(snapshot, first) == pattern(kPage, 1));
+  CHECK(read_memory(snapshot, second) == pattern(kPage, 3));
+}
+
+}  // namespace
+}  // namespace memimg::test

@@ -1,0 +1,176 @@
+// watch, as it meets signals, crashes and other programs.
+#include <csignal>
+
+#include <memimg/host.h>
+
+#include "test/support/recording.h"
+
+namespace memimg::test {
+namespace {
+
+using namespace std::chrono_literals;
+
+WatchOptions at_once(uint64_t count) {
+  WatchOptions options;
+  options.dump.capture.timeout = 60s;
+  options.dump.store.sync = false;
+  options.every = 0s;
+  options.count = count;
+  return options;
+}
+
+TEST_CASE("watch follows a process through exec", "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(16 * kPage, 1);
+  WatchOptions options;
+  options.every = 0s;
+  options.count = 3;
+  options.on_crash = GENERATE(false, true);
+  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
+    await_rest(puppet.pid());
+    check_matches(Snapshot::open(result.directory), truth_of(puppet.pid()));
+    puppet.order(kExec);
+    puppet.call(SYS_mmap, range.start, range.size(), PROT_READ | PROT_WRITE,
+                MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+    puppet.fill(pages(range, 3), 5);
+  };
+  CHECK(watch(puppet.pid(), scratch.path(), options) == WatchEnd::kCountReached);
+}
+
+TEST_CASE("watch obeys signals, continues its chain and ends with its target", "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(100 * kPage, 1);
+  const Words command{built("memimg"), "watch", puppet.id(), "-D",        scratch / "store",
+                      "--every",       "1h",    "--json",    "--timeout", "60"};
+  {
+    Child tool(command);
+    CHECK(Json::parse(tool.receive_line())["directory"] == scratch / "store/000001");
+    check_refused({"watch", puppet.id(), "-D", scratch / "store"}, "another watch");
+    puppet.fill(pages(range, 7), 3);
+    kill(tool.pid(), SIGUSR1);
+    CHECK(Json::parse(tool.receive_line())["pages_stored"] < 5);
+    kill(tool.pid(), SIGINT);
+    CHECK(tool.wait().status == 0);
+  }
+  Child tool(command);
+  CHECK(Json::parse(tool.receive_line())["pages_in_parent"] >= 100);
+  const Truth truth = truth_of(puppet.pid());
+  kill(puppet.pid(), SIGKILL);
+  CHECK(tool.wait().status == 0);
+  CHECK(list_directory(scratch / "store") == Words{"000001", "000002", "000003", "latest"});
+  CHECK(read_link(scratch / "store/latest") == "000003");
+  check_matches(Snapshot::open(scratch / "store/latest"), truth);
+}
+
+TEST_CASE("watch --on-crash passes on signals, and catches a fault in a new thread", "[capture]") {
+  const Scratch scratch;
+  Debuggee debuggee;
+  Child tool({built("memimg"), "watch", debuggee.id(), "-D", scratch.path(), "--every", "1h",
+              "--on-crash", "--json", "--timeout", "60"});
+  CHECK(Json::parse(tool.receive_line())["signal"] == 0);
+  kill(debuggee.pid(), SIGSTOP);
+  REQUIRE(eventually([&] { return std::tolower(state_of(debuggee.pid())) == 't'; }));
+  kill(debuggee.pid(), SIGCONT);
+  debuggee.send("t");
+  CHECK(Json::parse(tool.receive_line())["signal"] == SIGSEGV);
+  CHECK(tool.wait().status == 0);
+  CHECK(debuggee.wait().status == 128 + SIGSEGV);
+  const Snapshot snapshot = Snapshot::open(scratch / "latest");
+  REQUIRE(snapshot.process().threads.size() == 4);
+  CHECK(snapshot.process().threads[0].signal() == SIGSEGV);
+  CHECK(snapshot.process().threads[0].tid != debuggee.pid());
+}
+
+TEST_CASE("a heap that grows under watch does not gain a mapping each time", "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  const auto count_mappings = [&] { return occurrences(proc_file(puppet.pid(), "maps"), "\n"); };
+  Address end(round_up(puppet.call(SYS_brk, 0), kPage));
+  const auto grow = [&] {
+    const Range more = Range::of(end, 128 * kKiB);
+    puppet.call(SYS_brk, end = more.end);
+    puppet.fill(more, end.value());
+  };
+  grow();
+  const size_t before = count_mappings();
+  WatchOptions options = at_once(repetitions(100));
+  options.on_checkpoint = [&](const StoreResult& /*result*/, int /*signal*/) {
+    const Range newest{end - 128 * kKiB, end};
+    check_matches(Snapshot::open(scratch / "latest"), {{newest, puppet.memory(newest)}});
+    grow();
+  };
+  watch(puppet.pid(), scratch.path(), options);
+  CHECK(count_mappings() <= before + 4);
+}
+
+TEST_CASE("a process that is short of mappings is rid of the userfaultfd") {
+  SKIP_UNLESS(check_host().tracker == TrackerKind::kUserfaultfd, "asynchronous write-protection");
+  const uint64_t limit = std::stoull(read_file("/proc/sys/vm/max_map_count"));
+  SKIP_UNLESS(limit < 100'000, "the usual vm.max_map_count");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map(limit / 2 * kPage);
+  std::vector<TrackerKind> trackers;
+  WatchOptions options = at_once(2);
+  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
+    trackers.push_back(*result.tracker);
+    puppet.order(kStripe, {range.start.value(), range.size(), kPage});
+  };
+  watch(puppet.pid(), scratch.path(), options);
+  CHECK(trackers[0] == TrackerKind::kUserfaultfd);
+  CHECK(trackers[1] != TrackerKind::kUserfaultfd);
+}
+
+TEST_CASE("watch waits for a debugger to leave", "[capture]") {
+  Recording recording;
+  std::optional<Snapshot> debugger;
+  int postponed = 0;
+  WatchOptions options = at_once(2);
+  options.on_checkpoint = [&](const StoreResult& /*result*/, int /*signal*/) {
+    if (postponed > 0) return;
+    recording.change();
+    recording.remember("000002");
+    debugger = Snapshot::open("/proc/" + recording.puppet.id());
+  };
+  options.on_postponed = [&](const Error& why) {
+    CHECK(contains(why.what(), "already traced"));
+    if (++postponed == 2) debugger.reset();
+  };
+  CHECK(watch(recording.puppet.pid(), recording.path(""), options) == WatchEnd::kCountReached);
+  CHECK(postponed == 2);
+  recording.check_exact("000002");
+}
+
+TEST_CASE("watch begins a new chain when a level is removed under it") {
+  Recording recording;
+  recording.puppet.fill(recording.arena, 1);
+  recording.remember("000004");
+  Words warnings;
+  WatchOptions options = at_once(4);
+  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
+    warnings = result.warnings;
+    if (result.directory.ends_with("3"))
+      shell("sleep 0.05; rm -r \"$1\"", {recording.path("000002")});
+  };
+  watch(recording.puppet.pid(), recording.path(""), options);
+  recording.check_exact("000004");
+  CHECK(contains(Json(warnings).dump(), "new chain"));
+}
+
+TEST_CASE("watch --keep leaves a parent outside its store as it is") {
+  Recording recording;
+  recording.take_chain(3);
+  const Words before = fingerprint_files(recording.path(""));
+  WatchOptions options = at_once(5);
+  options.dump.store.parent = recording.path("3");
+  options.keep = 2;
+  watch(recording.puppet.pid(), recording.scratch / "store", options);
+  CHECK(fingerprint_files(recording.path("")) == before);
+  CHECK(list_directory(recording.scratch / "store") == Words{"000004", "000005", "latest"});
+  recording.check_exact("3", recording.scratch / "store/latest");
+}
+
+}  // namespace
+}  // namespace memimg::test
