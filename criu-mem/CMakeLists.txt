@@ -1,4 +1,5 @@
 add_library(memimg_objects OBJECT
+  analysis/debug_file.cc
   analysis/diff.cc
   analysis/report.cc
   analysis/search.cc

@@ -1,11 +1,9 @@
 #include "images/codec.h"
 
+#include <libdeflate.h>
 #include <lz4.h>
 #include <lz4frame.h>
 #include <zstd.h>
-
-#define ZLIB_CONST
-#include <zlib.h>
 
 #include <memory>
 #include <new>
@@ -14,6 +12,7 @@ namespace memimg {
 namespace {
 
 constexpr int kZstdLevel = 1;
+constexpr int kGzipLevel = 1;
 
 // Returns 0 if the result does not fit.
 size_t zstd_compress(Bytes plain, MutableBytes out, bool with_checksum) {
@@ -38,19 +37,11 @@ size_t lz4_frame(Bytes plain, MutableBytes out) {
 }
 
 size_t gzip_frame(Bytes plain, MutableBytes out) {
-  constexpr int kGzipWrapper = 16;
-  z_stream stream{};
-  if (deflateInit2(&stream, Z_BEST_SPEED, Z_DEFLATED, MAX_WBITS + kGzipWrapper, MAX_MEM_LEVEL,
-                   Z_DEFAULT_STRATEGY) != Z_OK) {
-    return 0;
-  }
-  stream.next_in = reinterpret_cast<const Bytef*>(plain.data());
-  stream.avail_in = plain.size();
-  stream.next_out = reinterpret_cast<Bytef*>(out.data());
-  stream.avail_out = out.size();
-  const size_t size = deflate(&stream, Z_FINISH) == Z_STREAM_END ? stream.total_out : 0;
-  deflateEnd(&stream);
-  return size;
+  thread_local const std::unique_ptr<libdeflate_compressor, decltype(&libdeflate_free_compressor)>
+      kContext(libdeflate_alloc_compressor(kGzipLevel), libdeflate_free_compressor);
+  if (!kContext) throw std::bad_alloc();
+  return libdeflate_gzip_compress(kContext.get(), plain.data(), plain.size(), out.data(),
+                                  out.size());
 }
 
 }  // namespace
@@ -79,6 +70,14 @@ bool expand_block(Compression codec, Bytes stored, MutableBytes plain) {
   const int capacity = static_cast<int>(plain.size());
   return LZ4_decompress_safe(text_of(stored).data(), reinterpret_cast<char*>(plain.data()),
                              static_cast<int>(stored.size()), capacity) == capacity;
+}
+
+bool expand_zlib(Bytes stored, MutableBytes plain) {
+  const std::unique_ptr<libdeflate_decompressor, decltype(&libdeflate_free_decompressor)> context(
+      libdeflate_alloc_decompressor(), libdeflate_free_decompressor);
+  if (!context) throw std::bad_alloc();
+  return libdeflate_zlib_decompress(context.get(), stored.data(), stored.size(), plain.data(),
+                                    plain.size(), nullptr) == LIBDEFLATE_SUCCESS;
 }
 
 std::string compress_frame(Compression codec, Bytes plain) {

@@ -13,6 +13,7 @@ size_t compress_block(Compression codec, Bytes plain, MutableBytes out);
 
 // False unless `stored` expands to exactly fill `plain`.
 [[nodiscard]] bool expand_block(Compression codec, Bytes stored, MutableBytes plain);
+[[nodiscard]] bool expand_zlib(Bytes stored, MutableBytes plain);
 
 // A whole frame in the format of the lz4, zstd or gzip command. Frames may be concatenated.
 std::string compress_frame(Compression codec, Bytes plain);

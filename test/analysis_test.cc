@@ -80,6 +80,23 @@ TEST_CASE("a report has gdb's frames and lines, and none of the process's memory
   CHECK_FALSE(contains(report.dump() + memimg({"report", debuggee.id()}), "a local string"));
 }
 
+TEST_CASE("a report has eu-stack's lines from the C library's separate debug file", "[debuggers]") {
+  SKIP_UNLESS(has_program("eu-stack"), "elfutils");
+  const Debuggee debuggee;
+  const std::string expected = run({"eu-stack", "-s", "-i", "-p", debuggee.id()}).out;
+  SKIP_UNLESS(contains(expected, "/sysdeps/"), "the C library's debug file");
+  Words ours;
+  const Json report = memimg_json({"report", debuggee.id()});
+  for (const Json& thread : report["threads"]) {
+    for (const Json& frame : thread["frames"]) {
+      if (!frame["file"].is_null())
+        ours.push_back(
+            fmt::format("{}:{}", frame["file"].get<std::string>(), frame["line"].get<int>()));
+    }
+  }
+  CHECK(ours == matches(expected, R"(\n    (\S+?:\d+))"));
+}
+
 TEST_CASE("without the program, a report gives module, build id and offset") {
   const Scratch scratch;
   shell(R"(cp "$1" "$2")", {built("debuggee"), scratch / "gone"});
