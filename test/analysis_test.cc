@@ -48,7 +48,7 @@ TEST_CASE("a report names the cause of a crash, with a fingerprint that ASLR doe
     fingerprints.insert(report["fingerprint"].get<std::string>());
   }
   CHECK(fingerprints.size() == causes.size());
-  if (!status_of(built("debuggee-32"))) return;
+  SKIP_UNLESS(can_run(built("debuggee-32")), "a compiler and a kernel for 32-bit programs");
   CHECK(report_of_crash("j", built("debuggee-32"))["fault_address"] == "0x1234");
 }
 
@@ -56,7 +56,7 @@ TEST_CASE("a report has gdb's frames and lines, and none of the process's memory
   SKIP_UNLESS(has_program("gdb"), "gdb");
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
-  SKIP_UNLESS(status_of(program), "a compiler for 32-bit programs");
+  SKIP_UNLESS(can_run(program), "a compiler and a kernel for 32-bit programs");
   const Debuggee debuggee(program);
   const Json report = memimg_json({"report", debuggee.id()});
   Words ours;

@@ -137,8 +137,8 @@ TEST_CASE("hostile names stay data", "[capture]") {
     CHECK(memimg_json({command, scratch / "1"}).is_object());
   }
   if (has_program("gdb"))
-    CHECK(contains(memimg({"gdb", scratch / "1", "--", "-nx", "-batch", "-ex", "bt"}),
-                   " in main ()"));
+    CHECK(
+        contains(memimg({"gdb", scratch / "1", "--", "-nx", "-batch", "-ex", "bt"}), " in main ("));
 }
 
 TEST_CASE("directories with a trailing slash, through a link, or on another filesystem") {

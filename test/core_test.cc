@@ -169,7 +169,7 @@ TEST_CASE("gdb shows stacks, thread-locals and vector registers without a warnin
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
   CAPTURE(program);
-  SKIP_UNLESS(status_of(program), "a compiler for 32-bit programs");
+  SKIP_UNLESS(can_run(program), "a compiler and a kernel for 32-bit programs");
   const Scratch scratch;
   const Debuggee debuggee(program);
   memimg({"dump", debuggee.id(), "-D", scratch / "1"});

@@ -195,6 +195,7 @@ func main() {
 TEST_CASE("ASan, 32-bit and static builds", "[programs]") {
   const std::string program = built(GENERATE("debuggee-asan", "debuggee-32", "debuggee-static"));
   NEEDS(program);
+  SKIP_UNLESS(can_run(program), "a kernel for 32-bit programs");
   CAPTURE(program);
   Debuggee debuggee(program);
   check_program(debuggee, Scratch());

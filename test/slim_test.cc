@@ -9,7 +9,7 @@ TEST_CASE("a slim core gives a debugger what the full one does", "[debuggers]") 
   SKIP_UNLESS(has_program("gdb") && has_program("eu-unstrip"), "gdb and elfutils");
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
-  SKIP_UNLESS(status_of(program), "a compiler for 32-bit programs");
+  SKIP_UNLESS(can_run(program), "a compiler and a kernel for 32-bit programs");
   const Scratch scratch;
   const Debuggee debuggee(program);
   memimg({"core", debuggee.id(), "-o", scratch / "full"});

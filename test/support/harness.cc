@@ -100,6 +100,13 @@ std::string shared_file(const std::string& name) { return MEMIMG_SOURCE_DIR "/..
 bool has_program(const std::string& name) {
   return run({"sh", "-c", "command -v \"$0\"", name}).status == 0;
 }
+bool can_run(const std::string& path) {
+  pid_t pid = 0;
+  const std::array<char*, 2> argv{const_cast<char*>(path.c_str())};
+  if (posix_spawn(&pid, argv[0], nullptr, nullptr, argv.data(), environ) != 0) return false;
+  kill(pid, SIGKILL);
+  return waitpid(pid, nullptr, 0) == pid;
+}
 bool is_root() { return geteuid() == 0; }
 
 Outcome run(const Words& command) { return Child(command).wait(); }

@@ -91,6 +91,8 @@ std::string test_data(const std::string& name);
 // In the folder of public test files beside the checkout, which need not be there.
 std::string shared_file(const std::string& name);
 bool has_program(const std::string& name);
+// False if it was not built, or is for a machine that this kernel cannot run.
+bool can_run(const std::string& path);
 bool is_root();
 
 Outcome run(const Words& command);
