@@ -47,5 +47,7 @@ target_precompile_headers(memimg_tests PRIVATE support/harness.h)
 
 if(NOT CMAKE_CROSSCOMPILING)
   include(Catch)
-  catch_discover_tests(memimg_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED: needs" TIMEOUT 900)
+  # A test that skips one part must still be able to fail in another.
+  catch_discover_tests(memimg_tests PROPERTIES TIMEOUT 900
+    SKIP_REGULAR_EXPRESSION "SKIPPED: needs.*(All tests passed|assertions: - none -)")
 endif()

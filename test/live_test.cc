@@ -107,17 +107,17 @@ TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]
   puppet.map_filled(64 * kMiB, 1);
   const int child = puppet.fork_filling(puppet.map(kPage), 3);
   const Range range = puppet.map_filled(64 * kMiB, 5);
-  // By the size of each step. The tracker's tear-down freezes it during part of a later one.
-  std::map<uint64_t, bool> frozen_throughout;
+  uint64_t read_while_frozen = 0;
+  bool released = false;  // The tracker's tear-down freezes it again, during the writing.
   DumpOptions options;
   options.capture = {.tree = true, .all = false, .live = true, .timeout = 60s};
-  options.store.progress = [&](uint64_t /*done*/, uint64_t total) {
-    frozen_throughout.try_emplace(total, true).first->second &= state_of(puppet.pid()) == 't';
+  options.store.progress = [&](uint64_t done, uint64_t /*total*/) {
+    const bool frozen = state_of(puppet.pid()) == 't';
+    released |= !frozen && read_while_frozen > 0;
+    if (frozen && !released) read_while_frozen = done;
     return true;
   };
   const StoreResult result = dump(puppet.pid(), scratch / "1", options);
-  uint64_t read_while_frozen = 0;
-  for (const auto& [total, frozen] : frozen_throughout) read_while_frozen += frozen ? total : 0;
   CHECK(read_while_frozen > 0);
   // Soft-dirty cannot vouch for pages that a fork shares.
   CHECK(read_while_frozen <
