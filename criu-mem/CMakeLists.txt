@@ -16,6 +16,7 @@ add_library(memimg_objects OBJECT
   capture/injection.cc
   capture/kernel_features.cc
   capture/mirror.cc
+  capture/page_walk.cc
   capture/procfs.cc
   capture/ptrace.cc
   capture/survey.cc

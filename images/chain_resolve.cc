@@ -1,5 +1,6 @@
 // Flattening a chain's pagemaps into one map of runs.
 #include "images/chain.h"
+#include "images/util/buffer.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -50,7 +51,7 @@ struct Chain::Piece : PagemapEntry {
   // `newer`, with what it leaves to its parent taken from `older`.
   static Pieces inherit(const Pieces& newer, const Pieces& older) {
     Pieces result;
-    result.reserve(newer.size() + older.size());
+    reserve_to_fill(result, newer.size() + older.size());
     auto cursor = older.begin();
     for (const Piece& piece : newer) {
       if (piece.placement == Placement::kInParent) {

@@ -131,8 +131,8 @@ void PageFile::read_pages(std::span<const Transfer> transfers) const {
 
 void PageFile::read_plain(const File& file, std::span<const Transfer> transfers) const {
   if (transfers.size() == 1) return file.read_at(transfers[0].offset, transfers[0].out);
-  // Reading through a page that nobody wants costs less than another system call.
-  std::array<std::byte, 4 * kKiB> unwanted;
+  // Reading through a little that nobody wants costs less than another system call.
+  std::array<std::byte, 8 * kKiB> unwanted;
   std::vector<iovec> pieces;
   uint64_t start = 0;
   uint64_t end = 0;

@@ -3,6 +3,7 @@
 #include <mutex>
 
 #include "images/input_limits.h"
+#include "images/util/buffer.h"
 
 namespace memimg {
 namespace {
@@ -65,6 +66,8 @@ void RunMap::add(const Run& run) {
   runs_.push_back(run);
 }
 
+void RunMap::reserve(size_t count) { reserve_to_fill(runs_, count); }
+
 void RunMap::add_from(const RunMap& source, Range range, Address to) {
   for (const Run& run : source.in(range)) {
     const Run part = run.clipped(range);
@@ -74,7 +77,7 @@ void RunMap::add_from(const RunMap& source, Range range, Address to) {
 
 RunMap RunMap::over(const RunMap& below) const {
   RunMap result;
-  result.runs_.reserve(runs_.size() + below.runs_.size());
+  result.reserve(runs_.size() + below.runs_.size());
   auto under = below.begin();
   const auto fill = [&](Range gap) {
     for (; under != below.end() && under->range.start < gap.end; ++under) {

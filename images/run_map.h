@@ -62,7 +62,7 @@ class RunMap {
   // Runs must come in ascending order. One that continues the last is merged with it.
   void add(const Run& run);
   // Growing by doubling would touch twice the memory, and a deep chain has a run for each page.
-  void reserve(size_t count) { runs_.reserve(count); }
+  void reserve(size_t count);
   // Adds the runs of `source` that lie in `range`, moved so that range.start lands on `to`.
   void add_from(const RunMap& source, Range range, Address to);
 

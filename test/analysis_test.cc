@@ -97,6 +97,15 @@ TEST_CASE("a report has eu-stack's lines from the C library's separate debug fil
   CHECK(ours == matches(expected, R"(\n    (\S+?:\d+))"));
 }
 
+TEST_CASE("a report finds a debug file that a stripped program links to") {
+  const Scratch scratch;
+  shell(
+      R"(cd "$2"; objcopy --only-keep-debug "$1" symbols; objcopy -S --add-gnu-debuglink=symbols "$1" app)",
+      {built("debuggee"), scratch.path()});
+  const Debuggee debuggee(scratch / "app");
+  CHECK(contains(memimg({"report", debuggee.id()}), "debuggee.c:"));
+}
+
 TEST_CASE("without the program, a report gives module, build id and offset") {
   const Scratch scratch;
   shell(R"(cp "$1" "$2")", {built("debuggee"), scratch / "gone"});

@@ -108,13 +108,10 @@ TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]
   const int child = puppet.fork_filling(puppet.map(kPage), 3);
   const Range range = puppet.map_filled(64 * kMiB, 5);
   uint64_t read_while_frozen = 0;
-  bool released = false;  // The tracker's tear-down freezes it again, during the writing.
   DumpOptions options;
   options.capture = {.tree = true, .all = false, .live = true, .timeout = 60s};
   options.store.progress = [&](uint64_t done, uint64_t /*total*/) {
-    const bool frozen = state_of(puppet.pid()) == 't';
-    released |= !frozen && read_while_frozen > 0;
-    if (frozen && !released) read_while_frozen = done;
+    if (state_of(puppet.pid()) == 't') read_while_frozen = done;
     return true;
   };
   const StoreResult result = dump(puppet.pid(), scratch / "1", options);

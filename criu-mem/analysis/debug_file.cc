@@ -6,10 +6,13 @@
 #include "images/codec.h"
 #include "images/util/buffer.h"
 #include "images/util/parallel.h"
+#include "images/util/path.h"
 #include "images/util/text.h"
 
 namespace memimg {
 namespace {
+
+constexpr const char* kDebugRoot = "/usr/lib/debug";
 
 bool is_compressed(const Elf64_Shdr& section) { return (section.sh_flags & SHF_COMPRESSED) != 0; }
 
@@ -21,11 +24,12 @@ bool describes_only_values(std::string_view name) {
 void copy_section(const File& from, const File& to, Elf64_Shdr& section,
                   std::atomic<uint64_t>& end) {
   constexpr uint64_t kAlignment = 64;
-  const std::string stored = from.read_string_at(section.sh_offset, section.sh_size);
-  Bytes plain = bytes_of(stored);
+  const Buffer stored(section.sh_size);
+  from.read_at(section.sh_offset, stored.bytes());
+  Bytes plain = stored.bytes();
   Buffer expanded;
   if (is_compressed(section)) {
-    const auto header = load<Elf64_Chdr>(stored, 0);
+    const auto header = load<Elf64_Chdr>(text_of(plain), 0);
     expanded.grow(header.ch_size);
     if (header.ch_type != ELFCOMPRESS_ZLIB ||
         !expand_zlib(plain.subspan(sizeof header), expanded.bytes()))
@@ -72,12 +76,12 @@ File expand(const File& original, Elf64_Ehdr header) {
   return copy;
 }
 
-}  // namespace
-
-File open_expanded_debug_file(std::string_view build_id) {
-  if (build_id.empty()) return {};
+// Debug files are installed compressed, and libdw expands every section, one by one, before it
+// reads any. This gives a copy in memory that has only what names a frame, already expanded. It is
+// not open if there is no such file or no gain.
+File open_expanded(std::string_view build_id) {
   const File original =
-      File::try_open(fmt::format("/usr/lib/debug/.build-id/{}/{}.debug",
+      File::try_open(fmt::format("{}/.build-id/{}/{}.debug", kDebugRoot,
                                  to_hex(build_id.substr(0, 1)), to_hex(build_id.substr(1))));
   if (!original.is_open()) return {};
   try {
@@ -88,6 +92,39 @@ File open_expanded_debug_file(std::string_view build_id) {
   } catch (const std::exception&) {
     return {};  // libdw makes what it can of the original.
   }
+}
+
+bool has_linked_file(const std::string& path, const char* link) {
+  const std::string directory = directory_of(path);
+  const std::string name = link != nullptr ? link : name_of(path) + ".debug";
+  return std::ranges::any_of(
+      std::array{directory, directory + "/.debug", kDebugRoot + directory},
+      [&](const std::string& place) { return status_of(place + "/" + name).has_value(); });
+}
+
+}  // namespace
+
+int find_debug_file(Dwfl_Module* module, void** data, const char* name, Dwarf_Addr base,
+                    const char* file_name, const char* link, GElf_Word link_checksum,
+                    char** found_name) {
+  Dwarf_Addr debug_bias = 0;
+  dwfl_module_info(module, nullptr, nullptr, nullptr, &debug_bias, nullptr, nullptr, nullptr);
+  // A module that has its debug file is asking for the supplement which that one refers to.
+  const bool is_supplement = debug_bias != Dwarf_Addr(-1);
+  const unsigned char* id = nullptr;
+  GElf_Addr id_address = 0;
+  if (const int size = dwfl_module_build_id(module, &id, &id_address); size > 0 && !is_supplement) {
+    const File file = open_expanded({reinterpret_cast<const char*>(id), size_t(size)});
+    if (file.is_open()) {
+      *found_name = strdup(file.path().c_str());
+      return fcntl(file.descriptor(), F_DUPFD_CLOEXEC, 0);
+    }
+  }
+  // When the full search finds nothing it loads a network client, even with no server to ask.
+  const bool in_full = is_supplement || secure_getenv("DEBUGINFOD_URLS") != nullptr ||
+                       (file_name != nullptr && has_linked_file(file_name, link));
+  return (in_full ? dwfl_standard_find_debuginfo : dwfl_build_id_find_debuginfo)(
+      module, data, name, base, file_name, link, link_checksum, found_name);
 }
 
 }  // namespace memimg

@@ -1,14 +1,13 @@
-// The system's separate debug files, made quick for libdw to open.
+// Finding a module's separate debug file, which is most of a report's time if left to libdw.
 #pragma once
 
-#include "images/util/file.h"
+#include <elfutils/libdwfl.h>
 
 namespace memimg {
 
-// Debug files are installed compressed, and libdw expands every section, one by one, before it
-// reads any: most of a report's time. This gives a copy in memory, under the original's path, that
-// has only what names a frame, already expanded. It is not open if there is no such file or no
-// gain.
-File open_expanded_debug_file(std::string_view build_id);
+// For Dwfl_Callbacks::find_debuginfo. It looks where dwfl_standard_find_debuginfo does.
+int find_debug_file(Dwfl_Module* module, void** data, const char* name, Dwarf_Addr base,
+                    const char* file_name, const char* link, GElf_Word link_checksum,
+                    char** found_name);
 
 }  // namespace memimg

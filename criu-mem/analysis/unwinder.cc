@@ -37,27 +37,6 @@ int find_no_file(Dwfl_Module* /*module*/, void** /*data*/, const char* /*name*/,
   return -1;
 }
 
-int find_debug_file(Dwfl_Module* module, void** data, const char* name, Dwarf_Addr base,
-                    const char* file_name, const char* link, GElf_Word link_checksum,
-                    char** found_name) {
-  Dwarf_Addr debug_bias = 0;
-  dwfl_module_info(module, nullptr, nullptr, nullptr, &debug_bias, nullptr, nullptr, nullptr);
-  const unsigned char* id = nullptr;
-  GElf_Addr id_address = 0;
-  const int id_size = dwfl_module_build_id(module, &id, &id_address);
-  // A module that has its debug file is asking for the supplement which that one refers to.
-  if (debug_bias == Dwarf_Addr(-1) && id_size > 0) {
-    const File file =
-        open_expanded_debug_file({reinterpret_cast<const char*>(id), size_t(id_size)});
-    if (file.is_open()) {
-      *found_name = strdup(file.path().c_str());
-      return fcntl(file.descriptor(), F_DUPFD_CLOEXEC, 0);
-    }
-  }
-  return dwfl_standard_find_debuginfo(module, data, name, base, file_name, link, link_checksum,
-                                      found_name);
-}
-
 class Unwinder {
  public:
   Unwinder(const SnapshotData& data, size_t index, Report& report)

@@ -5,10 +5,10 @@
 
 #include <array>
 #include <climits>
-#include <thread>
 
 #include "criu-mem/capture/kernel_abi.h"
 #include "criu-mem/capture/kernel_features.h"
+#include "criu-mem/capture/page_walk.h"
 #include "criu-mem/capture/procfs.h"
 
 namespace memimg {
@@ -19,31 +19,6 @@ void PageStates::append(const PageStates& later) {
     for (const Range& range : later.*set) (this->*set).add(range);
   }
 }
-
-std::vector<RangeSet> split_for_walking(const RangeSet& ranges) {
-  constexpr uint64_t kPartBytes = 64 * kMiB;
-  constexpr uint64_t kMostParts = 1024;
-  // Cuts fall on multiples of the part size, so that none is inside a huge page.
-  const uint64_t part_bytes = std::max(kPartBytes, std::bit_ceil(ranges.bytes() / kMostParts));
-  std::vector<RangeSet> parts;
-  uint64_t filled = part_bytes;
-  for (Range rest : ranges) {
-    while (!rest.empty()) {
-      if (filled >= part_bytes) {
-        parts.emplace_back();
-        filled = 0;
-      }
-      const Address boundary(round_down(rest.start.value(), part_bytes) + part_bytes);
-      const Range piece{rest.start, std::min(rest.end, boundary)};
-      parts.back().add(piece);
-      filled += piece.size();
-      rest.start = piece.end;
-    }
-  }
-  return parts;
-}
-
-void let_target_take_its_lock() { std::this_thread::sleep_for(std::chrono::microseconds(20)); }
 
 TargetMemory::TargetMemory(int pid, int tid)
     : pid_(pid),
@@ -59,22 +34,19 @@ bool TargetMemory::is_current() const {
 
 PageStates TargetMemory::scan(const RangeSet& ranges, Scan how, Pace pace) const {
   const bool by_ioctl = how != Scan::kSoftDirty && has_pagemap_scan();
+  const auto scan_range = [&](Range range, PageStates& states) {
+    by_ioctl ? scan_by_ioctl(range, how, states) : scan_by_entries(range, how, states);
+  };
+  PageStates all;
+  if (pace == Pace::kGentle) {
+    walk_gently(ranges, [&](Range range) { scan_range(range, all); });
+    return all;
+  }
   const std::vector<RangeSet> parts = split_for_walking(ranges);
   std::vector<PageStates> results(parts.size());
-  const auto scan_part = [&](size_t i) {
-    for (const Range& range : parts[i]) {
-      by_ioctl ? scan_by_ioctl(range, how, results[i]) : scan_by_entries(range, how, results[i]);
-    }
-  };
-  if (pace == Pace::kAllCores) {
-    parallel_for(parts.size(), scan_part);
-  } else {
-    for (size_t i = 0; i < parts.size(); ++i) {
-      if (i > 0) let_target_take_its_lock();
-      scan_part(i);
-    }
-  }
-  PageStates all;
+  parallel_for(parts.size(), [&](size_t i) {
+    for (const Range& range : parts[i]) scan_range(range, results[i]);
+  });
   for (const PageStates& result : results) all.append(result);
   return all;
 }

@@ -58,11 +58,4 @@ class TargetMemory final : public Backing {
   std::atomic<bool> retired_ = false;
 };
 
-// Call between walks of a running target. The kernel lets a reader take the mmap lock ahead of a
-// writer that has been woken but has not run yet, for up to two ticks.
-void let_target_take_its_lock();
-
-// Cuts `ranges` into parts that each take well under a millisecond to walk, unless vast and sparse.
-std::vector<RangeSet> split_for_walking(const RangeSet& ranges);
-
 }  // namespace memimg

@@ -6,6 +6,7 @@
 
 #include "criu-mem/capture/kernel_abi.h"
 #include "criu-mem/capture/kernel_features.h"
+#include "criu-mem/capture/page_walk.h"
 #include "criu-mem/capture/tracker.h"
 
 namespace memimg {
@@ -114,13 +115,10 @@ class UserfaultfdTracker final : public Tracker {
   // Returns where it succeeded.
   RangeSet unprotect(const RangeSet& ranges) const {
     RangeSet done;
-    for (const RangeSet& part : split_for_walking(ranges)) {
-      let_target_take_its_lock();
-      for (const Range& range : part) {
-        uffdio_writeprotect request{{range.start.value(), range.size()}, 0};
-        if (ioctl(userfaultfd_.descriptor(), UFFDIO_WRITEPROTECT, &request) == 0) done.add(range);
-      }
-    }
+    walk_gently(ranges, [&](Range range) {
+      uffdio_writeprotect request{{range.start.value(), range.size()}, 0};
+      if (ioctl(userfaultfd_.descriptor(), UFFDIO_WRITEPROTECT, &request) == 0) done.add(range);
+    });
     return done;
   }
 

@@ -2,8 +2,6 @@
 
 #include <unistd.h>
 
-#include <thread>
-
 #include "criu-mem/checkpoint/checkpoint_writer.h"
 
 namespace memimg {
@@ -42,10 +40,9 @@ StoreResult dump_target(Target& target, const std::string& directory, const Dump
       }
     }
     const std::optional<TrackerKind> tracker = target.slowest_tracker();
-    // A target that is done with need not wait for the writing to be rid of its tracker.
-    std::jthread teardown;
-    if (options.capture.live && !target.is_used_again())
-      teardown = std::jthread([&] { target.detach(); });
+    // Not beside the writing: the tear-down makes the target wait, and then it needs a core at
+    // once.
+    if (options.capture.live && !target.is_used_again()) target.detach();
     const Courtesy courtesy(options.capture.live);
     writer.copy_memory(*data);
     data->resume();

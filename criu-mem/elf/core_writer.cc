@@ -49,12 +49,16 @@ void write_sparse(const CoreLayout& layout, const File& out, const Progress& pro
   const RangeSet data = layout.file.ranges() - layout.file.ranges(ExtentKind::kZero);
   Meter meter(progress, data.bytes());
   out.truncate(layout.result.size);
-  for_each_batch(data, [&](const Batch& batch) {
+  const auto write_batch = [&](const Batch& batch) {
     layout.file.read(batch);
     batch.for_each_range(
         [&](Range range, Bytes bytes) { out.write_sparsely_at(range.start.value(), bytes); });
     meter.add(batch.buffer.size());
-  });
+  };
+  // A batch costs a read from each level that it touches, so a deep chain is better taken in large
+  // ones.
+  const bool scattered = layout.file.size() > data.bytes() / (32 * kKiB);
+  for_each_batch(data, write_batch, scattered ? 4 * kBatchBytes : kBatchBytes);
 }
 
 void write_stream(const CoreLayout& layout, const File& out, const CoreOptions& options) {

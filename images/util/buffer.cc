@@ -1,6 +1,7 @@
 #include "images/util/buffer.h"
 
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include <mutex>
 #include <new>
@@ -21,6 +22,14 @@ Pool& pool() {
 
 }  // namespace
 
+void prefer_huge_pages(const void* start, size_t size) {
+  constexpr uint64_t kHugePage = 2 * kMiB;
+  if (size < kHugePage) return;
+  const auto address = reinterpret_cast<uintptr_t>(start);
+  const uint64_t first = round_down(address, getpagesize());
+  madvise(std::bit_cast<void*>(first), address + size - first, MADV_HUGEPAGE);
+}
+
 Buffer::~Buffer() {
   if (!bytes_.empty()) munmap(bytes_.data(), bytes_.size());
 }
@@ -31,6 +40,7 @@ void Buffer::grow(size_t size) {
                                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0)
                                 : mremap(bytes_.data(), bytes_.size(), size, MREMAP_MAYMOVE);
   if (memory == MAP_FAILED) throw std::bad_alloc();
+  prefer_huge_pages(memory, size);
   bytes_ = {static_cast<std::byte*>(memory), size};
 }
 

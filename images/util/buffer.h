@@ -1,8 +1,19 @@
 #pragma once
 
+#include <vector>
+
 #include "images/util/bytes.h"
 
 namespace memimg {
+
+// For fresh memory that will be filled from its start: page faults are most of what that costs.
+void prefer_huge_pages(const void* start, size_t size);
+
+template <typename T>
+void reserve_to_fill(std::vector<T>& items, size_t count) {
+  items.reserve(count);
+  prefer_huge_pages(items.data(), count * sizeof(T));
+}
 
 // Page-aligned zeros that cost nothing until touched, and grow without being copied.
 class Buffer {

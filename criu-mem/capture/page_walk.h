@@ -1,0 +1,18 @@
+// Cutting up a walk of a target's page tables. The kernel holds the target's mmap lock for each
+// piece. No cut falls inside a transparent huge page.
+#pragma once
+
+#include <functional>
+
+#include "images/util/range_set.h"
+
+namespace memimg {
+
+// Parts of about equal size, for the cores to share while the target is frozen.
+std::vector<RangeSet> split_for_walking(const RangeSet& ranges);
+
+// For a target that runs: visits `ranges` in order, in pieces that each take a fraction of a
+// millisecond on this machine, and pauses so that the target can take its lock.
+void walk_gently(const RangeSet& ranges, const std::function<void(Range)>& visit);
+
+}  // namespace memimg
