@@ -34,11 +34,22 @@ std::optional<int16_t> member_offset(const btf* types, uint32_t type_id, std::st
   return std::nullopt;
 }
 
+btf* load_kernel_types() {
+  const File file = File::try_open("/sys/kernel/btf/vmlinux");
+  if (!file.is_open()) return nullptr;
+  // Reading takes a system call for each page. Since Linux 6.16 the file can be mapped.
+  const size_t size = file.size();
+  void* bytes = mmap(nullptr, size, PROT_READ, MAP_PRIVATE, file.descriptor(), 0);
+  if (bytes == MAP_FAILED) return btf__parse_raw(file.path().c_str());
+  btf* types = btf__new(bytes, size);
+  munmap(bytes, size);
+  return types;
+}
+
 File load_program() {
-  constexpr const char* kKernelTypes = "/sys/kernel/btf/vmlinux";
-  // Checked first because libbpf would print about them.
-  if (geteuid() != 0 || access(kKernelTypes, R_OK) != 0) return {};
-  const std::unique_ptr<btf, decltype(&btf__free)> types(btf__parse_raw(kKernelTypes), btf__free);
+  // Checked first because libbpf would print about it.
+  if (geteuid() != 0) return {};
+  const std::unique_ptr<btf, decltype(&btf__free)> types(load_kernel_types(), btf__free);
   if (!types) return {};
   const int hook = btf__find_by_name_kind(types.get(), "bpf_iter_task_vma", BTF_KIND_FUNC);
   const int vma = btf__find_by_name_kind(types.get(), "vm_area_struct", BTF_KIND_STRUCT);
