@@ -6,9 +6,11 @@
 #include <sys/prctl.h>
 
 #include <csignal>
+#include <thread>
 
 #include <memimg/host.h>
 
+#include "criu-mem/capture/page_walk.h"
 #include "test/support/puppet.h"
 
 namespace memimg::test {
@@ -98,6 +100,21 @@ TEST_CASE("live dumps are exact with hashes", "[capture]") {
   SKIP_UNLESS(is_root(), "root");
   const Disabled disabled("userfaultfd,soft-dirty,bpf");
   check_dumps_are_exact(TrackerKind::kHash);
+}
+
+TEST_CASE("a gentle walk visits everything once, and in small pieces where that is slow") {
+  const RangeSet ranges(
+      std::vector{Range::of(Address(kMiB + kPage), 20 * kMiB), Range::of(Address(kGiB), kPage)});
+  RangeSet visited;
+  uint64_t bytes = 0;
+  walk_gently(ranges, [&](Range piece) {
+    CHECK(piece.size() <= 2 * kMiB);
+    visited.add(piece);
+    bytes += piece.size();
+    std::this_thread::sleep_for(1ms);
+  });
+  CHECK((ranges - visited).empty());
+  CHECK(bytes == ranges.bytes());
 }
 
 TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]") {

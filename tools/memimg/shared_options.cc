@@ -23,7 +23,8 @@ void declare_tree(Arguments& arguments, CaptureOptions& capture) {
 }
 
 void declare_all_and_live(Arguments& arguments, CaptureOptions& capture) {
-  arguments.flag("--all", capture.all, "Include ranges marked MADV_DONTDUMP");
+  arguments.flag("--all", capture.all,
+                 "Include MADV_DONTDUMP ranges, and large shared writable files");
   arguments.flag("--live", capture.live,
                  "Copy while the process runs; freeze it only for the last changes");
 }
