@@ -97,9 +97,12 @@ File open_expanded(std::string_view build_id) {
 bool has_linked_file(const std::string& path, const char* link) {
   const std::string directory = directory_of(path);
   const std::string name = link != nullptr ? link : name_of(path) + ".debug";
+  std::vector<std::string> places{directory, directory + "/.debug", kDebugRoot};
+  // Under the root, libdw tries each tail of the directory.
+  for (size_t at = directory.find('/'); at != std::string::npos; at = directory.find('/', at + 1))
+    places.push_back(kDebugRoot + directory.substr(at));
   return std::ranges::any_of(
-      std::array{directory, directory + "/.debug", kDebugRoot + directory},
-      [&](const std::string& place) { return status_of(place + "/" + name).has_value(); });
+      places, [&](const std::string& place) { return status_of(place + "/" + name).has_value(); });
 }
 
 }  // namespace
