@@ -14,8 +14,7 @@ std::string_view version() { return MEMIMG_VERSION; }
 HostCheck check_host() {
   const uint64_t privileges = ProcFields(read_proc(getpid(), "status")).number("CapEff", 16);
   const bool may_trace_any = (privileges >> CAP_SYS_PTRACE & 1) != 0;
-  const File yama = File::try_open("/proc/sys/kernel/yama/ptrace_scope");
-  const char scope = yama.is_open() ? yama.read_to_end()[0] : '0';
+  const uint64_t scope = read_sysctl("kernel/yama/ptrace_scope").value_or(0);
   const std::vector<Area> areas = read_maps(getpid());
   const bool follows_map_files = std::ranges::any_of(areas, [](const Area& area) {
     return area.device != 0 && status_of(proc_path(getpid(), area.map_files_name()));
@@ -27,13 +26,13 @@ HostCheck check_host() {
     result.capabilities.push_back(
         {std::move(name), available, false, std::move(purpose), available ? "" : remedy});
   };
-  add("ptrace", scope == '0' || (may_trace_any && scope != '3'), "capture your own processes",
-      scope == '3' ? "kernel.yama.ptrace_scope is 3, which only a reboot undoes"
-                   : "run as root, or set kernel.yama.ptrace_scope to 0");
+  add("ptrace", scope == 0 || (may_trace_any && scope != 3), "capture your own processes",
+      scope == 3 ? "kernel.yama.ptrace_scope is 3, which only a reboot undoes"
+                 : "run as root, or set kernel.yama.ptrace_scope to 0");
   add("pagemap", status_of("/proc/self/pagemap").has_value(), "find the pages that a process has",
       "use a kernel built with CONFIG_PROC_PAGE_MONITOR");
   for (Capability& capability : result.capabilities) capability.required = true;
-  add("ptrace-any", may_trace_any && scope != '3', "capture other users' processes",
+  add("ptrace-any", may_trace_any && scope != 3, "capture other users' processes",
       "run as root or with CAP_SYS_PTRACE");
   add("map-files", follows_map_files, "read untouched pages of shared memory and deleted files",
       "run as root or with CAP_CHECKPOINT_RESTORE");

@@ -17,10 +17,6 @@ constexpr std::array kVmFlags{
     VmFlag{"ht", 1 << 22, Mapping::kHugetlb, 0},       VmFlag{"dd", 1 << 26, Mapping::kDontDump, 0},
 };
 
-ProcStat stat_of(int tid) {
-  return ProcStat(try_read_proc(tid, fmt::format("task/{}/stat", tid)).value_or(""));
-}
-
 bool is_dead(const ProcStat& stat) {
   return std::string_view("ZX?").find(stat.state()) != std::string_view::npos;
 }
@@ -124,6 +120,14 @@ std::optional<std::string> try_read_proc(int tid, std::string_view name) {
   return std::nullopt;
 }
 
+std::optional<uint64_t> read_sysctl(std::string_view name) {
+  const File setting = File::try_open(fmt::format("/proc/sys/{}", name));
+  if (!setting.is_open()) return std::nullopt;
+  const std::string text = setting.read_to_end();
+  std::string_view rest = text;
+  return parse_number(take_word(rest));
+}
+
 std::string read_proc(int tid, std::string_view name) {
   try {
     return File::open(proc_path(tid, name)).read_to_end();
@@ -163,6 +167,10 @@ ProcStat::ProcStat(std::string_view text) : fields_(4) {
     fields_.push_back(word[0] == '-' ? parse_number<int64_t>(word).value_or(0)
                                      : parse_number(word).value_or(0));
   }
+}
+
+ProcStat stat_of(int tid) {
+  return ProcStat(try_read_proc(tid, fmt::format("task/{}/stat", tid)).value_or(""));
 }
 
 bool has_exited(int tid) { return is_dead(stat_of(tid)); }

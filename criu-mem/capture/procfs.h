@@ -15,6 +15,8 @@ std::string proc_path(int tid, std::string_view name);
 // Nothing if the task is gone or hidden.
 std::optional<std::string> try_read_proc(int tid, std::string_view name);
 std::string read_proc(int tid, std::string_view name);
+// A number under /proc/sys. Nothing if this kernel lacks the setting.
+std::optional<uint64_t> read_sysctl(std::string_view name);
 [[noreturn]] void fail_exited(int pid);
 
 // A file of "Key: value" lines, such as status.
@@ -46,6 +48,8 @@ class ProcStat {
   std::vector<uint64_t> fields_;
 };
 
+// Of the thread alone. Its state is '?' if the thread is gone.
+ProcStat stat_of(int tid);
 // Whether the task has exited, reaped or not.
 bool has_exited(int tid);
 // Whether every thread of the process has. A process outlives its first thread.

@@ -22,15 +22,14 @@ using Clock = std::chrono::steady_clock;
     fail(ErrorCode::kBusy, "process {} is already traced by {} ({}); detach that first", pid,
          ProcStat(try_read_proc(tracer, "stat").value_or("")).name(), tracer);
   }
-  const File yama = File::try_open("/proc/sys/kernel/yama/ptrace_scope");
-  const bool restricted = yama.is_open() && !yama.read_to_end().starts_with('0');
+  const bool restricted = read_sysctl("kernel/yama/ptrace_scope").value_or(0) != 0;
   fail(ErrorCode::kPermission,
        "no permission to trace process {}; run as root or with CAP_SYS_PTRACE{}", pid,
        restricted ? ", or lower kernel.yama.ptrace_scope" : ", or as its owner if it is dumpable");
 }
 
 [[noreturn]] void fail_to_stop(int pid, int tid, std::chrono::milliseconds timeout) {
-  const ProcStat stat(try_read_proc(tid, fmt::format("task/{}/stat", tid)).value_or(""));
+  const ProcStat stat = stat_of(tid);
   fail(ErrorCode::kBusy,
        "thread {} ({}) of process {} did not stop in {} ms: it is in state {}, at {}; wait for its "
        "vfork child or its I/O, thaw its cgroup, or raise --timeout",

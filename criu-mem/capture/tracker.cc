@@ -7,7 +7,6 @@
 #include "criu-mem/capture/injection.h"
 #include "criu-mem/capture/kernel_features.h"
 #include "images/util/path.h"
-#include "images/util/text.h"
 
 namespace memimg {
 namespace {
@@ -71,12 +70,7 @@ TrackerKind best_tracker_kind() {
 }
 
 bool is_short_of_mappings(std::span<const Area> areas) {
-  static const uint64_t kLimit = [] {
-    const File setting = File::try_open("/proc/sys/vm/max_map_count");
-    const std::string text = setting.is_open() ? setting.read_to_end() : "";
-    std::string_view rest = text;
-    return parse_number(take_word(rest)).value_or(65530);
-  }();
+  static const uint64_t kLimit = read_sysctl("vm/max_map_count").value_or(65530);
   return areas.size() > kLimit / 2;
 }
 

@@ -63,7 +63,6 @@ class Maps : public Command {
                "size", "stored", "missing");
     for (const Mapping& mapping : process.mappings) {
       const Tally tally(memory, mapping);
-
       print_line("{:012x}-{:012x} {} {:08x} {:<9} {:>10} {:>10} {:>10}  {}{}",
                  mapping.range.start.value(), mapping.range.end.value(), permissions(mapping),
                  mapping.offset, name(mapping.kind), size(mapping.range.size()),
