@@ -12,6 +12,9 @@ if(PROJECT_IS_TOP_LEVEL)
     set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
   endif()
   set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+  # Most of a file's time goes into the same headers, for the compiler and for clang-tidy. So names
+  # must differ across a target's files, even in unnamed namespaces.
+  option(CMAKE_UNITY_BUILD "Compile several files as one" ON)
 endif()
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)

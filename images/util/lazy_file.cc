@@ -8,13 +8,13 @@
 namespace memimg {
 namespace {
 
-struct Pool {
+struct DescriptorPool {
   std::mutex mutex;
   std::deque<const LazyFile*> oldest_first;
 };
 
-Pool& pool() {
-  static auto* instance = new Pool;  // Never destroyed: snapshots may be static too.
+DescriptorPool& descriptor_pool() {
+  static auto* instance = new DescriptorPool;  // Never destroyed: snapshots may be static too.
   return *instance;
 }
 
@@ -27,14 +27,14 @@ size_t pool_capacity() {
 }  // namespace
 
 LazyFile::~LazyFile() {
-  const std::lock_guard lock(pool().mutex);
-  if (file_) std::erase(pool().oldest_first, this);
+  const std::lock_guard lock(descriptor_pool().mutex);
+  if (file_) std::erase(descriptor_pool().oldest_first, this);
 }
 
 std::shared_ptr<const File> LazyFile::open() const {
-  const std::lock_guard lock(pool().mutex);
+  const std::lock_guard lock(descriptor_pool().mutex);
   if (file_) return file_;
-  auto& open_files = pool().oldest_first;
+  auto& open_files = descriptor_pool().oldest_first;
   for (const size_t capacity = pool_capacity(); open_files.size() >= capacity;) {
     open_files.front()->file_.reset();
     open_files.pop_front();

@@ -46,7 +46,7 @@ class Maps : public Command {
     Json mappings = Json::array();
     for (const Mapping& mapping : process.mappings) {
       const Tally tally(memory, mapping);
-      mappings.emplace_back(to_json(mapping))
+      mappings.emplace_back(cli::to_json(mapping))
           .update({{"dont_dump", mapping.has(Mapping::kDontDump)},
                    {"stored_bytes", tally[ExtentKind::kStored]},
                    {"zero_bytes", tally[ExtentKind::kZero]},

@@ -32,7 +32,7 @@ class Verify : public Command {
     for (const Fault& fault : result.faults) {
       faults.push_back({{"level", fault.level},
                         {"path", fault.path},
-                        {"range", fault.range ? to_json(*fault.range) : Json()},
+                        {"range", fault.range ? cli::to_json(*fault.range) : Json()},
                         {"message", fault.message}});
     }
     print_json({{"ok", faults.empty()},
