@@ -32,6 +32,7 @@ add_executable(memimg_tests
   watch_test.cc
   support/debuggers.cc
   support/harness.cc
+  support/needs.cc
   support/puppet.cc
   support/recording.cc
   support/specimen.cc)

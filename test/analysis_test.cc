@@ -48,15 +48,15 @@ TEST_CASE("a report names the cause of a crash, with a fingerprint that ASLR doe
     fingerprints.insert(report["fingerprint"].get<std::string>());
   }
   CHECK(fingerprints.size() == causes.size());
-  SKIP_UNLESS(can_run(built("debuggee-32")), "a compiler and a kernel for 32-bit programs");
+  NEEDS("32-bit");
   CHECK(report_of_crash("j", built("debuggee-32"))["fault_address"] == "0x1234");
 }
 
 TEST_CASE("a report has gdb's frames and lines, and none of the process's memory", "[debuggers]") {
-  SKIP_UNLESS(has_program("gdb"), "gdb");
+  NEEDS("gdb");
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
-  SKIP_UNLESS(can_run(program), "a compiler and a kernel for 32-bit programs");
+  if (program.ends_with("-32")) NEEDS("32-bit");
   const Debuggee debuggee(program);
   const Json report = memimg_json({"report", debuggee.id()});
   Words ours;
@@ -81,10 +81,10 @@ TEST_CASE("a report has gdb's frames and lines, and none of the process's memory
 }
 
 TEST_CASE("a report has eu-stack's lines from the C library's separate debug file", "[debuggers]") {
-  SKIP_UNLESS(has_program("eu-stack"), "elfutils");
+  NEEDS("eu-stack");
   const Debuggee debuggee;
   const std::string expected = run({"eu-stack", "-s", "-i", "-p", debuggee.id()}).out;
-  SKIP_UNLESS(contains(expected, "/sysdeps/"), "the C library's debug file");
+  NEEDS_AS_TRIED("libc6-dbg", contains(expected, "/sysdeps/"));
   Words ours;
   const Json report = memimg_json({"report", debuggee.id()});
   for (const Json& thread : report["threads"]) {
@@ -117,7 +117,7 @@ TEST_CASE("without the program, a report gives module, build id and offset") {
   CHECK(with["function"] == "wait_here");
   CHECK(without["function"].is_null());
   for (const std::string key : {"module", "build_id", "offset"}) CHECK(without[key] == with[key]);
-  SKIP_UNLESS(has_program("readelf"), "readelf");
+  NEEDS("readelf");
   CHECK(contains(output_of({"readelf", "-n", built("debuggee")}),
                  without["build_id"].get<std::string>()));
 }

@@ -107,12 +107,12 @@ TEST_CASE("the C interface dumps, lists, reads and exports", "[threads]") {
 }
 
 TEST_CASE("the lazy-restore example serves pages on demand") {
+  NEEDS("userfaultfd");
   Recording recording(256);
   recording.take_chain(2, storing(Compression::kLz4));
   const Outcome outcome =
       run({built("lazy_restore"), recording.path("2"), hex(pages(recording.arena, 5).start + 16),
            std::to_string(2 * kPage)});
-  SKIP_UNLESS(!contains(outcome.err, "userfaultfd:"), "userfaultfd");
   CHECK(compare(outcome.out, recording.expected["2"].substr(5 * kPage + 16, 2 * kPage)) == "same");
   CHECK(contains(outcome.err, "loaded 3 of 256 pages"));
 }

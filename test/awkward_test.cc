@@ -61,7 +61,7 @@ TEST_CASE("65,000 mappings, and a core of more segments than ELF's count can hol
   const CoreFile core(scratch / "core");
   CHECK(core.loads().size() > 65'000);
   CHECK(compare(core.read(pages(range, 64'998)), pattern(kPage, 3)) == "same");
-  SKIP_UNLESS(has_guards, "guard regions");
+  NEEDS_AS_TRIED("guard-regions", has_guards);
   CHECK(core.loads().size() > PN_XNUM);
   CHECK(Snapshot::open(scratch / "core").process().mappings.size() > PN_XNUM);
 }
@@ -80,13 +80,13 @@ TEST_CASE("memory that cannot be had is reported, and all else is there", "[capt
     phrase = "past the end";
   }
   SECTION("a guard region") {
-    SKIP_UNLESS(puppet.try_call(SYS_madvise, pages(range, 1).start, kPage, 102) == 0,
-                "guard regions");
+    NEEDS("guard-regions");
+    puppet.advise(pages(range, 1), 102);
     phrase = "0x";
   }
   SECTION("the target's own userfaultfd") {
     const int64_t descriptor = puppet.try_call(SYS_userfaultfd, 0);
-    SKIP_UNLESS(descriptor >= 0, "userfaultfd");
+    NEEDS_AS_TRIED("userfaultfd", descriptor >= 0);
     puppet.advise(pages(range, 1), MADV_DONTNEED);
     uffdio_api api{UFFD_API, 0, 0};
     uffdio_register request{{range.start.value(), range.size()}, UFFDIO_REGISTER_MODE_MISSING, 0};
@@ -96,7 +96,7 @@ TEST_CASE("memory that cannot be had is reported, and all else is there", "[capt
   }
   SECTION("secret memory") {
     const int64_t descriptor = puppet.try_call(SYS_memfd_secret, 0);
-    SKIP_UNLESS(descriptor >= 0, "memfd_secret");
+    NEEDS_AS_TRIED("memfd_secret", descriptor >= 0);
     puppet.call(SYS_ftruncate, descriptor, kPage);
     puppet.call(SYS_mmap, pages(range, 1).start, kPage, PROT_READ | PROT_WRITE,
                 MAP_SHARED | MAP_FIXED, descriptor, 0);
@@ -136,7 +136,7 @@ TEST_CASE("hostile names stay data", "[capture]") {
     CHECK_FALSE(contains(text, "new\n"));
     CHECK(memimg_json({command, scratch / "1"}).is_object());
   }
-  if (has_program("gdb"))
+  if (can_test({"gdb"}))
     CHECK(
         contains(memimg({"gdb", scratch / "1", "--", "-nx", "-batch", "-ex", "bt"}), " in main ("));
 }
@@ -155,14 +155,10 @@ TEST_CASE("directories with a trailing slash, through a link, or on another file
 }
 
 TEST_CASE("a target in its own namespaces opens after it is gone", "[debuggers]") {
-  const Words isolate{"unshare", "--user", "--map-root-user", "--pid",
-                      "--mount", "--fork", "--kill-child"};
-  Words command = isolate;
-  command.emplace_back("true");
-  SKIP_UNLESS(is_root() && has_program("gdb") && run(command).status == 0,
-              "root, gdb and namespaces");
+  NEEDS("root", "gdb", "namespaces", "user-namespaces");
   const Scratch scratch;
-  command.back() = "sh";
+  Words command{"unshare", "--user", "--map-root-user", "--pid",
+                "--mount", "--fork", "--kill-child",    "sh"};
   command.insert(command.end(),
                  {"-ec", R"(mount -t tmpfs none "$0"; cp "$1" "$0/inside"; exec "$0/inside")",
                   scratch.path(), built("debuggee")});
@@ -183,7 +179,7 @@ TEST_CASE("a target in its own namespaces opens after it is gone", "[debuggers]"
 }
 
 TEST_CASE("an ordinary user dumps their own process, and is told why not another's") {
-  SKIP_UNLESS(is_root() && has_program("setpriv"), "root and setpriv, to become another user");
+  NEEDS("root", "setpriv");
   const Scratch scratch;
   shell(R"(cp "$2" "$3" "$1"; chmod -R a+rwX "$1")",
         {scratch.path(), built("memimg"), built("puppet")});
@@ -241,7 +237,7 @@ class Group {
 
 TEST_CASE("a process in a frozen cgroup is dumped and stays frozen") {
   const Group group({"/sys/fs/cgroup", "/sys/fs/cgroup/unified"}, "cgroup.freeze");
-  SKIP_UNLESS(group.exists(), "a cgroup v2 hierarchy to write to");
+  NEEDS_AS_TRIED("cgroups", group.exists());
   const Scratch scratch;
   Puppet puppet;
   const auto is_frozen = [&] {
@@ -260,7 +256,7 @@ TEST_CASE("a process in a frozen cgroup is dumped and stays frozen") {
 TEST_CASE("memimg works in 128 MiB on a larger process", "[unsanitized]") {
   const Group group({"/sys/fs/cgroup/memory"}, "memory.limit_in_bytes");
   const Group unified({"/sys/fs/cgroup"}, "memory.max");
-  SKIP_UNLESS(group.exists() || unified.exists(), "a memory cgroup to write to");
+  NEEDS_AS_TRIED("cgroups", group.exists() || unified.exists());
   write_file(group.exists() ? group.file("memory.limit_in_bytes") : unified.file("memory.max"),
              "128M");
   const Scratch scratch;

@@ -55,7 +55,7 @@ TEST_CASE("every kind of mapping is stored as the process has it", "[capture]") 
 
 TEST_CASE("shared pages that only another process touched are stored, once for a tree",
           "[capture]") {
-  SKIP_UNLESS(is_root(), "root, to open shared objects");
+  NEEDS("root");
   const Scratch scratch;
   Puppet puppet;
   const uint64_t size = 8 * kMiB;
@@ -80,7 +80,7 @@ TEST_CASE("shared pages that only another process touched are stored, once for a
 }
 
 TEST_CASE("a chain is exact after random writes and remappings", "[capture]") {
-  SKIP_UNLESS(is_root(), "root, to open shared objects");
+  NEEDS("root");
   EACH_KERNEL_INTERFACE();
   std::mt19937_64 random(GENERATE(1, 2));
   const Scratch scratch;
@@ -196,8 +196,8 @@ TEST_CASE("a terabyte that is barely touched costs almost nothing", "[capture]")
   const uint64_t size = 1024 * kGiB;
   const int64_t start = puppet.try_call(SYS_mmap, 0, size, PROT_READ | PROT_WRITE,
                                         MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-  SKIP_UNLESS(start > 0 && memimg_json({"check"})["capabilities"][4]["available"],
-              "overcommit and PAGEMAP_SCAN");
+  NEEDS_AS_TRIED("overcommit", start > 0);
+  NEEDS("pagemap-scan");
   const Range last = Range::of(Address(start) + size - kPage, kPage);
   puppet.fill(last, 5);
   CHECK(memimg_json({"dump", puppet.id(), "-D", scratch / "1"})["bytes_written"] < kMiB);
@@ -207,7 +207,7 @@ TEST_CASE("a terabyte that is barely touched costs almost nothing", "[capture]")
 }
 
 TEST_CASE("crit reads every protobuf image", "[capture]") {
-  SKIP_UNLESS(has_program("crit"), "crit");
+  NEEDS("crit");
   const Scratch scratch;
   Puppet puppet;
   puppet.call(SYS_prctl, 15 /* PR_SET_NAME */, puppet.put("bad\xff name"));

@@ -17,7 +17,7 @@ TEST_CASE("cores from other machines go in and come out the same") {
   const std::string path =
       shared_file(std::string("elf-cores/") +
                   GENERATE("core_linux32.elf", "core_linux64.elf", "core_simple64.elf"));
-  SKIP_UNLESS(status_of(path), "the public test files");
+  NEEDS("public-files");
   const Scratch scratch;
   CoreFile original(path);
   check_holds_all_of(Snapshot::open(path), original);
@@ -28,7 +28,7 @@ TEST_CASE("cores from other machines go in and come out the same") {
   CoreFile again(scratch / "core");
   for (const uint32_t type : {NT_AUXV, NT_FILE, NT_SIGINFO, NT_PRFPREG, NT_386_TLS})
     CHECK(again.notes(type) == original.notes(type));
-  SKIP_UNLESS(has_program("gdb-multiarch"), "gdb-multiarch");
+  NEEDS("gdb-multiarch");
   const auto registers = [](const std::string& core) {
     const std::string output = gdb({"-c", core}, {"info registers"}, "gdb-multiarch");
     return output.substr(output.find("Program terminated with signal SIGABRT"));
@@ -38,7 +38,7 @@ TEST_CASE("cores from other machines go in and come out the same") {
 }
 
 TEST_CASE("gcore's cores are read", "[debuggers]") {
-  SKIP_UNLESS(has_program("gcore"), "gcore");
+  NEEDS("gcore");
   const Scratch scratch;
   const Debuggee debuggee;
   output_of({"gcore", "-o", scratch / "core", debuggee.id()});
@@ -153,7 +153,7 @@ TEST_CASE("a FreeBSD core is read as gdb and lldb read it", "[debuggers]") {
   CHECK(memimg({"read", scratch / "core", "0x800000", "8", "--raw"}) == pattern(8, 1));
   check_refused({"core", scratch / "core", "-o", scratch / "again"}, "FreeBSD");
 
-  SKIP_UNLESS(has_program("gdb-multiarch") && has_program("lldb"), "gdb-multiarch and lldb");
+  NEEDS("gdb-multiarch", "lldb");
   // Debian builds gdb without FreeBSD's registers and mappings, but its BFD reads the rest.
   const std::string by_gdb = gdb(
       {}, {"set osabi GNU/Linux", "core-file " + scratch / "core", "info threads", "x/gx 0x800000"},

@@ -59,7 +59,7 @@ std::vector<Range> map_one_of_each(Puppet& puppet, const Scratch& scratch) {
 }
 
 TEST_CASE("each filter selects what it does in the kernel", "[capture]") {
-  SKIP_UNLESS(kernel_writes_cores_here(), "core_pattern to be 'core', and no hard limit on cores");
+  NEEDS_AS_TRIED("kernel-cores", kernel_writes_cores_here());
   const int filter = GENERATE(0x33, 0, 0x1, 0x2, 0x4, 0x8, 0x10, 0x20, 0x40, 0x180, 0x1ff);
   CAPTURE(filter);
   const Scratch scratch;
@@ -89,7 +89,7 @@ TEST_CASE("each filter selects what it does in the kernel", "[capture]") {
 }
 
 TEST_CASE("the notes say what the kernel's do", "[capture]") {
-  SKIP_UNLESS(kernel_writes_cores_here(), "core_pattern to be 'core', and no hard limit on cores");
+  NEEDS_AS_TRIED("kernel-cores", kernel_writes_cores_here());
   const Scratch scratch;
   Puppet puppet({}, scratch.path());
   puppet.order(kStartThreads, {kInRead, 1});
@@ -154,7 +154,7 @@ TEST_CASE("a core holds the process's bytes, in a file, a pipe or compressed", "
   for (const auto& [suffix, tool] :
        {std::pair(".zst", "zstd"), std::pair(".lz4", "lz4"), std::pair(".gz", "gzip")}) {
     memimg({"core", scratch / "2", "-o", scratch / "core" + suffix});
-    if (has_program(tool))
+    if (can_test({tool}))
       CHECK(compare(output_of({tool, "-dc", scratch / "core" + suffix}), bytes) == "same");
     CHECK(compare(read_memory(Snapshot::open(scratch / "core" + suffix), arena),
                   puppet.memory(arena)) == "same");
@@ -165,11 +165,11 @@ TEST_CASE("a core holds the process's bytes, in a file, a pipe or compressed", "
 }
 
 TEST_CASE("gdb shows stacks, thread-locals and vector registers without a warning", "[debuggers]") {
-  SKIP_UNLESS(has_program("gdb"), "gdb");
+  NEEDS("gdb");
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
   CAPTURE(program);
-  SKIP_UNLESS(can_run(program), "a compiler and a kernel for 32-bit programs");
+  if (program.ends_with("-32")) NEEDS("32-bit");
   const Scratch scratch;
   const Debuggee debuggee(program);
   memimg({"dump", debuggee.id(), "-D", scratch / "1"});
@@ -195,7 +195,7 @@ TEST_CASE("gdb shows stacks, thread-locals and vector registers without a warnin
 }
 
 TEST_CASE("lldb and eu-stack show every thread", "[debuggers]") {
-  SKIP_UNLESS(has_program("lldb") && has_program("eu-stack"), "lldb and elfutils");
+  NEEDS("lldb", "eu-stack");
   const Scratch scratch;
   const Debuggee debuggee;
   memimg({"core", debuggee.id(), "-o", scratch / "core"});
@@ -216,7 +216,7 @@ TEST_CASE("lldb and eu-stack show every thread", "[debuggers]") {
 }
 
 TEST_CASE("gdb does not complain of deleted files and shared memory", "[debuggers]") {
-  SKIP_UNLESS(has_program("gdb") && is_root(), "gdb and root");
+  NEEDS("gdb", "root");
   const Scratch scratch;
   Puppet puppet;
   map_one_of_each(puppet, scratch);

@@ -38,8 +38,7 @@ TEST_CASE("CRIU's checkpoints have the bytes of the running process") {
 TEST_CASE("gdb opens CRIU's checkpoints cleanly", "[debuggers]") {
   const std::string set = EACH_SET();
   const Specimen specimen(set);
-  SKIP_UNLESS(specimen.has_programs() && has_program("gdb-multiarch"),
-              "the public test files and gdb-multiarch");
+  NEEDS("public-files", "gdb-multiarch");
   const auto debug = [&](const Words& commands, int pid) {
     Words command{"env",
                   "GDB=gdb-multiarch",
@@ -151,7 +150,7 @@ TEST_CASE("CRIU's chain can be deduplicated and pruned") {
 }
 
 TEST_CASE("zombies, guards, SysV segments, 32-bit tasks and other machines") {
-  SKIP_UNLESS(has_program("crit"), "crit");
+  NEEDS("crit");
   const Specimen specimen("x86_64-criu3.17-chain");
   const int child = specimen.regions().front().pid;
   const int root = specimen.regions().back().pid;
@@ -199,7 +198,7 @@ TEST_CASE("zombies, guards, SysV segments, 32-bit tasks and other machines") {
     });
     memimg({"core", specimen.newest(), "--pid", std::to_string(child), "-o", specimen / "core"});
     CHECK(read_file(specimen / "core")[EI_CLASS] == ELFCLASS32);
-    SKIP_UNLESS(has_program("gdb-multiarch"), "gdb-multiarch");
+    NEEDS("gdb-multiarch");
     CHECK(matches(
               gdb({"-c", specimen / "core"}, {"p/x $ebx", "p/x $eax", "p/x $eip"}, "gdb-multiarch"),
               R"(\$\d = (\w+))") == Words{"0x11", "0x22", "0x8048123"});
@@ -217,7 +216,7 @@ TEST_CASE("zombies, guards, SysV segments, 32-bit tasks and other machines") {
 
 TEST_CASE("container archives open in one step, and leave nothing behind") {
   const std::string compressor = GENERATE("cat", "gzip", "zstd");
-  SKIP_UNLESS(has_program(compressor), compressor);
+  NEEDS(compressor);
   const Specimen specimen;
   shell(
       R"(cd "$1"; mkdir tmp box; cp -a "$2"/../* box; mv box/3 box/checkpoint; echo {} > box/spec.dump

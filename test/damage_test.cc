@@ -152,7 +152,7 @@ TEST_CASE("a full disk or a size limit leaves nothing, and the target runs on") 
   CHECK(contains(limited.err, "ulimit -f"));
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 
-  SKIP_UNLESS(run({"unshare", "-m", "true"}).status == 0, "a mount namespace");
+  NEEDS("namespaces");
   const std::string small_disk = "mount -t tmpfs -o size=3m none \"$0\"";
   const Outcome full = attempt({"unshare", "-m"}, small_disk, arguments);
   CHECK(full.out == "1\n");

@@ -177,7 +177,7 @@ Words observable_state(const Puppet& puppet) {
 }
 
 TEST_CASE("memimg can be killed at any ptrace call", "[capture]") {
-  SKIP_UNLESS(has_program("strace"), "strace");
+  NEEDS("strace");
   const bool spinning = GENERATE(false, true);
   const Scratch scratch;
   for (int call = 1;; ++call) {
@@ -210,7 +210,7 @@ TEST_CASE("memimg can be killed at any ptrace call", "[capture]") {
   CHECK(list_directory(scratch.path()) == Words{"1"});
 }
 
-TEST_CASE("memimg can be killed at 500 random instants", "[capture]") {
+TEST_CASE("memimg can be killed at random instants", "[capture]") {
   using Clock = std::chrono::steady_clock;
   const Scratch scratch;
   Puppet puppet;

@@ -9,9 +9,6 @@
 namespace memimg::test {
 namespace {
 
-#define GUEST_ONLY() \
-  SKIP_UNLESS(getenv("MEMIMG_GUEST") != nullptr, "the virtual machine of test/vm/run")
-
 // test/targets/survivor.c
 class Survivor {
  public:
@@ -52,8 +49,8 @@ class Survivor {
 };
 
 TEST_CASE("CRIU restores a chain of its own that we flattened", "[.guest]") {
-  GUEST_ONLY();
-  SKIP_UNLESS(memimg_json({"check"})["tracker"] == "soft-dirty", "soft-dirty, for pre-dumps");
+  NEEDS("guest");
+  NEEDS("soft-dirty");
   const Scratch scratch;
   const Survivor survivor;
   survivor.criu("pre-dump", scratch / "1", {"--track-mem"});
@@ -69,7 +66,7 @@ TEST_CASE("CRIU restores a chain of its own that we flattened", "[.guest]") {
 }
 
 TEST_CASE("CRIU restores a chain that we made of its full dumps", "[.guest]") {
-  GUEST_ONLY();
+  NEEDS("guest");
   const Scratch scratch;
   const Survivor survivor;
   for (const std::string name : {"a", "b", "c"}) {
@@ -89,7 +86,7 @@ TEST_CASE("CRIU restores a chain that we made of its full dumps", "[.guest]") {
 }
 
 TEST_CASE("swapped pages are stored", "[.guest]") {
-  GUEST_ONLY();
+  NEEDS("guest");
   const std::string mode = GENERATE("--no-sync", "--live");
   const Scratch scratch;
   Puppet puppet;
@@ -109,7 +106,7 @@ TEST_CASE("swapped pages are stored", "[.guest]") {
 }
 
 TEST_CASE("hugetlb pages are stored, and untouched ones are not allocated", "[.guest]") {
-  GUEST_ONLY();
+  NEEDS("guest");
   const std::string mode = GENERATE("--no-sync", "--live");
   const Scratch scratch;
   Puppet puppet;
@@ -126,7 +123,7 @@ TEST_CASE("hugetlb pages are stored, and untouched ones are not allocated", "[.g
 }
 
 TEST_CASE("import - works as the kernel's core handler", "[.guest]") {
-  GUEST_ONLY();
+  NEEDS("guest");
   const std::string flag = GENERATE("--slim", "--compress=zstd");
   const std::string setting = "/proc/sys/kernel/core_pattern";
   const Scratch scratch;

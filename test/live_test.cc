@@ -85,19 +85,18 @@ void check_dumps_are_exact(TrackerKind tracker) {
 }
 
 TEST_CASE("live dumps are exact with userfaultfd", "[capture]") {
-  SKIP_UNLESS(is_root() && check_host().tracker == TrackerKind::kUserfaultfd,
-              "root and asynchronous write-protection");
+  NEEDS("root", "write-protection");
   check_dumps_are_exact(TrackerKind::kUserfaultfd);
 }
 
 TEST_CASE("live dumps are exact with soft-dirty", "[capture]") {
   const Disabled disabled("userfaultfd");
-  SKIP_UNLESS(is_root() && check_host().tracker == TrackerKind::kSoftDirty, "root and soft-dirty");
+  NEEDS("root", "soft-dirty");
   check_dumps_are_exact(TrackerKind::kSoftDirty);
 }
 
 TEST_CASE("live dumps are exact with hashes", "[capture]") {
-  SKIP_UNLESS(is_root(), "root");
+  NEEDS("root");
   const Disabled disabled("userfaultfd,soft-dirty,bpf");
   check_dumps_are_exact(TrackerKind::kHash);
 }
@@ -118,7 +117,7 @@ TEST_CASE("a gentle walk visits everything once, and in small pieces where that 
 }
 
 TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]") {
-  SKIP_UNLESS(check_host().tracker != TrackerKind::kHash, "a tracker");
+  if (!machine_has("write-protection")) NEEDS("soft-dirty", "root");
   const Scratch scratch;
   Puppet puppet;
   puppet.map_filled(64 * kMiB, 1);
@@ -141,7 +140,7 @@ TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]
 }
 
 TEST_CASE("a target that it is unsafe to inject into gets the next tracker", "[capture]") {
-  SKIP_UNLESS(check_host().tracker == TrackerKind::kUserfaultfd, "asynchronous write-protection");
+  NEEDS("write-protection");
   const Scratch scratch;
   Puppet puppet;
   const std::string obstacle = GENERATE("seccomp", "userfaultfd");
@@ -174,7 +173,7 @@ TEST_CASE("a write to a pinned page, which no tracker sees, is in the next check
   io_uring_params parameters{};
   const Address parameters_at = puppet.put(text_of(object_bytes(parameters)));
   const auto ring = static_cast<int>(puppet.try_call(SYS_io_uring_setup, 1, parameters_at));
-  SKIP_UNLESS(ring >= 0, "io_uring");
+  NEEDS_AS_TRIED("io_uring", ring >= 0);
   parameters = load<io_uring_params>(puppet.memory(Range::of(parameters_at, sizeof parameters)), 0);
   const auto map_ring = [&](uint64_t offset) {
     return Address(

@@ -15,7 +15,7 @@ Range map_file(Puppet& puppet, const std::string& path, uint64_t size, int flags
 void check_is_missing(const std::string& source, Range range) {
   CAPTURE(source);
   check_refused({"read", source, hex(range.start), "1"}, "missing");
-  if (has_program("gdb"))
+  if (can_test({"gdb"}))
     CHECK(contains(memimg_gdb(source, {"x/xb " + hex(range.start)}), "Cannot access memory"));
 }
 
@@ -27,7 +27,7 @@ TEST_CASE("a data file that changes later is missing, by whatever way the source
   memimg({"core", puppet.id(), "-o", scratch / "core.zst"});
   memimg({"import", scratch / "core.zst", "-D", scratch / "imported"});
   Words sources{"dump", "core.zst", "imported"};
-  if (has_program("gcore")) {
+  if (can_test({"gcore"})) {
     shell(R"(gcore -o "$1" $2; gzip < "$1.$2" > "$1.gz")", {scratch / "gcore", puppet.id()});
     memimg({"import", scratch / "gcore.gz", "-D", scratch / "from-gcore"});
     sources.insert(sources.end(), {"gcore.gz", "from-gcore"});
@@ -76,7 +76,7 @@ TEST_CASE("a file that is written through its mapping is stored, or gets a warni
 }
 
 TEST_CASE("memimg gdb shows all that a checkpoint stores, whatever the filter", "[debuggers]") {
-  SKIP_UNLESS(has_program("gdb"), "gdb");
+  NEEDS("gdb");
   const Scratch scratch;
   Puppet puppet;
   const Range shared = map_file(puppet, scratch / "data", kPage, MAP_SHARED);
@@ -90,10 +90,10 @@ TEST_CASE("memimg gdb shows all that a checkpoint stores, whatever the filter", 
 }
 
 TEST_CASE("SysV segments with one number in two namespaces are two segments", "[capture]") {
-  SKIP_UNLESS(is_root(), "root");
+  NEEDS("root", "namespaces");
   const Scratch scratch;
   Puppet puppet;
-  SKIP_UNLESS(puppet.try_call(SYS_unshare, CLONE_NEWIPC) == 0, "IPC namespaces");
+  puppet.call(SYS_unshare, CLONE_NEWIPC);
   const Range first = puppet.map_sysv(kPage);
   const int child = puppet.fork_filling(first, 1);
   puppet.call(SYS_unshare, CLONE_NEWIPC);

@@ -29,6 +29,11 @@ void check_stacks(int pid, const std::string& checkpoint, const Scratch& scratch
     for (const std::string& frame : expected.at(thread["tid"])) {
       if (frame.starts_with("0x")) theirs.push_back(hex(Address(std::stoull(frame, nullptr, 16))));
     }
+    // A backtrace gives a signal frame no address, so gdb is asked for each frame's.
+    if (std::ranges::count(expected.at(thread["tid"]), "<signal handler called>") > 0) {
+      theirs = matches(gdb({"-p", id}, {"thread apply all -q frame apply all -q p/x $pc"}),
+                       R"(= (0x\w+))");
+    }
     CAPTURE(thread["tid"], theirs);
     CHECK(thread["frames"].size() >= std::min<size_t>(theirs.size(), 2));
     for (size_t i = 0; i < std::min({thread["frames"].size(), theirs.size(), size_t{3}}); ++i) {
@@ -73,12 +78,8 @@ size_t check_program(const Child& child, const Scratch& scratch) {
   return pids.size();
 }
 
-#define NEEDS(program)                                                 \
-  SKIP_UNLESS(has_program("gdb") && has_program(program) && is_root(), \
-              std::string("root, gdb and ") + (program))
-
 TEST_CASE("Redis", "[programs]") {
-  NEEDS("redis-server");
+  NEEDS("root", "gdb", "redis-server");
   const Scratch scratch;
   const Child server({"redis-server", "--port", "0", "--unixsocket", scratch / "socket", "--save",
                       "", "--logfile", "/dev/null"});
@@ -92,7 +93,7 @@ TEST_CASE("Redis", "[programs]") {
 }
 
 TEST_CASE("nginx", "[programs]") {
-  NEEDS("nginx");
+  NEEDS("root", "gdb", "nginx");
   const Scratch scratch;
   write_file(
       scratch / "nginx.conf",
@@ -108,7 +109,7 @@ TEST_CASE("nginx", "[programs]") {
 }
 
 TEST_CASE("PostgreSQL", "[programs]") {
-  NEEDS("pg_createcluster");
+  NEEDS("root", "gdb", "pg_createcluster");
   const Scratch scratch;
   const std::string as_owner =
       R"(cd "$0"; PATH=$(ls -d /usr/lib/postgresql/*/bin | tail -1):$PATH; exec setpriv --reuid=postgres --regid=postgres --clear-groups "$@")";
@@ -141,7 +142,7 @@ void check_echoing_program(const Words& command, const Scratch& scratch) {
 }
 
 TEST_CASE("Python with threads", "[programs]") {
-  NEEDS("/usr/bin/python3");
+  NEEDS("root", "gdb", "/usr/bin/python3");
   check_echoing_program(
       {"/usr/bin/python3", "-uc",
        "import threading, time\n"
@@ -151,7 +152,7 @@ TEST_CASE("Python with threads", "[programs]") {
 }
 
 TEST_CASE("Node", "[programs]") {
-  NEEDS("node");
+  NEEDS("root", "gdb", "node");
   check_echoing_program(
       {"node", "-e",
        "process.stdin.pipe(process.stdout); setTimeout(() => console.log('ready'), 200)"},
@@ -159,7 +160,7 @@ TEST_CASE("Node", "[programs]") {
 }
 
 TEST_CASE("a JVM", "[programs]") {
-  NEEDS("javac");
+  NEEDS("root", "gdb", "javac");
   const Scratch scratch;
   write_file(scratch / "Echo.java", R"(class Echo { public static void main(String[] unused) {
     var input = new java.util.Scanner(System.in); System.out.println("ready"); System.out.println(input.nextLine()); } })");
@@ -168,7 +169,7 @@ TEST_CASE("a JVM", "[programs]") {
 }
 
 TEST_CASE("a Go program, in Delve too", "[programs]") {
-  NEEDS("dlv");
+  NEEDS("root", "gdb", "dlv");
   const Scratch scratch;
   write_file(scratch / "echo.go", R"(package main
 import ("bufio"; "fmt"; "os")
@@ -194,8 +195,8 @@ func main() {
 
 TEST_CASE("ASan, 32-bit and static builds", "[programs]") {
   const std::string program = built(GENERATE("debuggee-asan", "debuggee-32", "debuggee-static"));
-  NEEDS(program);
-  SKIP_UNLESS(can_run(program), "a kernel for 32-bit programs");
+  NEEDS("root", "gdb");
+  if (program.ends_with("-32")) NEEDS("32-bit");
   CAPTURE(program);
   Debuggee debuggee(program);
   check_program(debuggee, Scratch());

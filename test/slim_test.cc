@@ -6,10 +6,10 @@ namespace memimg::test {
 namespace {
 
 TEST_CASE("a slim core gives a debugger what the full one does", "[debuggers]") {
-  SKIP_UNLESS(has_program("gdb") && has_program("eu-unstrip"), "gdb and elfutils");
+  NEEDS("gdb", "eu-unstrip");
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
-  SKIP_UNLESS(can_run(program), "a compiler and a kernel for 32-bit programs");
+  if (program.ends_with("-32")) NEEDS("32-bit");
   const Scratch scratch;
   const Debuggee debuggee(program);
   memimg({"core", debuggee.id(), "-o", scratch / "full"});
@@ -73,7 +73,7 @@ TEST_CASE("whatever a slim copy offers is right, however it was stored") {
 }
 
 TEST_CASE("a checkpoint with files opens with symbols once the files are gone", "[debuggers]") {
-  SKIP_UNLESS(has_program("gdb") && is_root(), "gdb and root");
+  NEEDS("gdb", "root");
   const Scratch scratch;
   shell(
       R"(mkdir "$1"; cp "$2" "$1/my program"; cp "$3" "$1/real.so"; ln -s real.so "$1/plugin.so")",

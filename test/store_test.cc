@@ -206,10 +206,10 @@ TEST_CASE("a chain survives being moved, copied and made read-only") {
   recording.take_chain(3, storing(Compression::kLz4, /*share_pages=*/true));
   const std::string copy = GENERATE("mv chain copy", "cp -a chain copy", "rsync -a chain/ copy",
                                     "mkdir copy; tar c -C chain . | tar x -C copy");
-  SKIP_UNLESS(!copy.starts_with("rsync") || has_program("rsync"), "rsync");
+  if (copy.starts_with("rsync")) NEEDS("rsync");
   shell("cd \"$1\"; " + copy + "; rm -rf chain", {recording.scratch.path()});
   recording.check_exact("3", recording.scratch / "copy/3");
-  SKIP_UNLESS(run({"unshare", "-m", "true"}).status == 0, "a mount namespace");
+  NEEDS("namespaces");
   CHECK(contains(
       output_of({"unshare", "-m", "sh", "-ec", R"(mount -o bind,ro "$0" "$0"; "$1" verify "$0/3")",
                  recording.scratch / "copy", built("memimg")}),

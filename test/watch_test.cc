@@ -106,9 +106,9 @@ TEST_CASE("a heap that grows under watch does not gain a mapping each time", "[c
 }
 
 TEST_CASE("a process that is short of mappings is rid of the userfaultfd") {
-  SKIP_UNLESS(check_host().tracker == TrackerKind::kUserfaultfd, "asynchronous write-protection");
+  NEEDS("write-protection");
   const uint64_t limit = std::stoull(read_file("/proc/sys/vm/max_map_count"));
-  SKIP_UNLESS(limit < 100'000, "the usual vm.max_map_count");
+  NEEDS_AS_TRIED("usual-max_map_count", limit < 100'000);
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map(limit / 2 * kPage);

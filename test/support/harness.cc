@@ -97,16 +97,6 @@ std::string built(const std::string& name) {
 }
 std::string test_data(const std::string& name) { return MEMIMG_SOURCE_DIR "/test/data/" + name; }
 std::string shared_file(const std::string& name) { return MEMIMG_SOURCE_DIR "/../shared/" + name; }
-bool has_program(const std::string& name) {
-  return run({"sh", "-c", "command -v \"$0\"", name}).status == 0;
-}
-bool can_run(const std::string& path) {
-  pid_t pid = 0;
-  const std::array<char*, 2> argv{const_cast<char*>(path.c_str())};
-  if (posix_spawn(&pid, argv[0], nullptr, nullptr, argv.data(), environ) != 0) return false;
-  kill(pid, SIGKILL);
-  return waitpid(pid, nullptr, 0) == pid;
-}
 bool is_root() { return geteuid() == 0; }
 
 Outcome run(const Words& command) { return Child(command).wait(); }
@@ -172,7 +162,8 @@ Disabled::Disabled(const std::string& features) { setenv("MEMIMG_DISABLE", featu
 Disabled::~Disabled() { unsetenv("MEMIMG_DISABLE"); }
 
 int repetitions(int full) {
-  return getenv("MEMIMG_TEST_BRIEFLY") == nullptr ? full : std::max(full / 10, 2);
+  const char* percent = getenv("MEMIMG_TEST_PERCENT");
+  return percent == nullptr ? full : std::max(full * std::stoi(percent) / 100, 2);
 }
 
 bool contains(std::string_view text, std::string_view part) {

@@ -17,15 +17,7 @@
 
 #include "images/util/file.h"
 #include "images/util/path.h"
-
-// ctest shows a test that prints this as skipped.
-#define SKIP_UNLESS(condition, reason)     \
-  do {                                     \
-    if (!(condition)) {                    \
-      WARN("SKIPPED: needs " << (reason)); \
-      return;                              \
-    }                                      \
-  } while (false)
+#include "test/support/needs.h"
 
 template <>
 struct Catch::StringMaker<memimg::Address> {
@@ -90,9 +82,6 @@ std::string built(const std::string& name);
 std::string test_data(const std::string& name);
 // In the folder of public test files beside the checkout, which need not be there.
 std::string shared_file(const std::string& name);
-bool has_program(const std::string& name);
-// False if it was not built, or is for a machine that this kernel cannot run.
-bool can_run(const std::string& path);
 bool is_root();
 
 Outcome run(const Words& command);
@@ -120,7 +109,7 @@ class Disabled {
   ~Disabled();
 };
 
-// `full`, or a share of it where $MEMIMG_TEST_BRIEFLY is set, as under emulation and sanitizers.
+// `full`, or the percentage of it that $MEMIMG_TEST_PERCENT gives.
 int repetitions(int full);
 
 bool contains(std::string_view text, std::string_view part);

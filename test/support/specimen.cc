@@ -32,9 +32,8 @@ Specimen::Specimen(const std::string& set) : directory_(scratch_ / set) {
         {scratch_.path(), test_data(set + ".tar.gz")});
   const std::string root =
       shared_file(fmt::format("criu-images/{}-root.tar.gz", set.substr(0, set.find('-'))));
-  has_programs_ = status_of(root).has_value();
-  has_programs_ ? void(output_of({"tar", "xzf", root, "--strip-components=1", "-C", sysroot()}))
-                : write_file(sysroot() + "/srv/table.dat", table_file());
+  status_of(root) ? void(output_of({"tar", "xzf", root, "--strip-components=1", "-C", sysroot()}))
+                  : write_file(sysroot() + "/srv/table.dat", table_file());
   std::istringstream lines(read_file(directory_ + "/expected.txt"));
   std::string address;
   uint64_t size = 0;

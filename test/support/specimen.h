@@ -24,7 +24,6 @@ class Specimen {
   const std::vector<Region>& regions() const { return regions_; }
   // It has the data file, and the program and libraries too if the public test files are at hand.
   std::string sysroot() const { return scratch_ / "root"; }
-  bool has_programs() const { return has_programs_; }
   std::string operator/(const std::string& name) const { return scratch_ / name; }
 
   // That every region of `source` has the bytes that the running process had.
@@ -35,7 +34,6 @@ class Specimen {
   std::string directory_;
   int newest_ = 0;
   std::vector<Region> regions_;
-  bool has_programs_ = false;
 };
 
 std::string sha256(std::string_view bytes);
