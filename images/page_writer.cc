@@ -194,7 +194,6 @@ class PageWriter::SetCopier {
   }
 
   void compress(const std::vector<Bytes>& pieces, MutableBytes out, Pagemap& map) const {
-    const uint64_t block_bytes = std::max(kBlockBytes, page_);
     auto piece = pieces.begin();
     for (const PagemapEntry& entry : map.entries) {
       if (entry.placement != Placement::kStored) continue;
@@ -202,7 +201,7 @@ class PageWriter::SetCopier {
                                     ? writer_.options_.compression
                                     : Compression::kNone;
       for (Bytes rest = *piece++; !rest.empty();) {
-        const Bytes plain = rest.first(std::min<uint64_t>(rest.size(), block_bytes));
+        const Bytes plain = rest.first(std::min<uint64_t>(rest.size(), block_bytes(page_)));
         Block block{map.stored_bytes(), plain.size(), map.file_bytes(), 0, 0, codec};
         const MutableBytes room = out.subspan(block.file_offset, plain.size());
         block.file_size = compress_block(codec, plain, room);

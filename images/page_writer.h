@@ -31,9 +31,6 @@ struct PageCounts {
 // because a target may be frozen meanwhile; finish() does the rest.
 class PageWriter {
  public:
-  // Any page is one small block away, and larger blocks compress little better.
-  static constexpr uint64_t kBlockBytes = 64 * kKiB;
-
   struct Options {
     Compression compression = Compression::kNone;
     bool share_pages = false;

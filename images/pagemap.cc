@@ -104,15 +104,15 @@ class PagemapParser {
            "{} has the padded blocks of a CRIU fork; decompress it with that fork's crit",
            image_.path());
     }
-    const uint64_t block_bytes = list.pages_per_block() * page_size_;
-    if (block_bytes == 0 || block_bytes > limits::kBlockBytes) refuse("has a bad block size");
-    if (static_cast<uint64_t>(list.sizes_size()) != round_up(size, block_bytes) / block_bytes) {
+    const uint64_t per_block = list.pages_per_block() * page_size_;
+    if (per_block == 0 || per_block > limits::kBlockBytes) refuse("has a bad block size");
+    if (static_cast<uint64_t>(list.sizes_size()) != round_up(size, per_block) / per_block) {
       refuse("has the wrong number of blocks");
     }
     const uint64_t file_start = block.file_offset;
     block.codec = record_.zstd() ? Compression::kZstd : Compression::kLz4;
     for (int i = 0; i < list.sizes_size(); ++i) {
-      block.size = std::min(block_bytes, size - i * block_bytes);
+      block.size = std::min(per_block, size - i * per_block);
       block.file_size = list.sizes(i);
       block.checksum = i < record_.block_checksums_size() ? record_.block_checksums(i) : 0;
       if (block.file_size > block.size) refuse("has a block larger than its pages");
@@ -132,7 +132,7 @@ class PagemapParser {
 
 void describe_blocks(std::span<const Block> blocks, uint64_t page_size, pb::PagemapEntry& record) {
   pb::BlockList list;
-  list.set_pages_per_block(blocks[0].size / page_size);
+  list.set_pages_per_block(block_bytes(page_size) / page_size);
   for (const Block& block : blocks) {
     list.add_sizes(block.file_size);
     list.set_total_bytes(list.total_bytes() + block.file_size);

@@ -105,6 +105,15 @@ TEST_CASE("what --compress writes is CRIU's block layout") {
                  Wire().number(1, 3).number(15, 1).number(16, 65536).message()));
 }
 
+TEST_CASE("an entry shorter than a block declares the inventory's block size") {
+  const Scratch scratch;
+  write_level(scratch / "1", {entry(0, 3)}, pattern(3 * kSmallPage, 2));
+  memimg({"import", scratch / "1", "-D", scratch / "2", "--compress"});
+  const uint64_t size = read_file(scratch / "2/pages-1.img").size();
+  CHECK(contains(read_file(scratch / "2/pagemap-7.img"),
+                 Wire().packed(1, {size}).number(2, size).number(3, 16).message()));
+}
+
 TEST_CASE("the page size is the image's own") {
   const Scratch scratch;
   const std::string plain = pattern(128 * kKiB, 1);

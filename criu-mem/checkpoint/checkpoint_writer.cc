@@ -267,7 +267,7 @@ void write_inventory(const Level* original, const pb::Manifest& manifest, const 
   inventory.clear_block_bytes();
   if (compression == Compression::kLz4) {
     inventory.set_compression(1);
-    inventory.set_block_bytes(std::max<uint64_t>(PageWriter::kBlockBytes, manifest.page_size()));
+    inventory.set_block_bytes(block_bytes(manifest.page_size()));
   }
   const bool same =
       original != nullptr && inventory.SerializeAsString() == before.SerializeAsString();
