@@ -112,6 +112,7 @@ void Chain::walk(const std::string& directory) {
 }
 
 Chain::OpenPageSet Chain::open_page_set(size_t level, const std::string& page_set) {
+  const std::lock_guard guard(mutex_);
   Link& link = levels_[level];
   Pagemap pagemap =
       parse_pagemap(link.level.open(names::pagemap(page_set), Magic::kPagemap), page_size());

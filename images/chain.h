@@ -3,6 +3,7 @@
 #include <deque>
 #include <map>
 #include <memory>
+#include <mutex>
 #include <optional>
 
 #include "images/level.h"
@@ -11,7 +12,7 @@
 
 namespace memimg {
 
-// A checkpoint and its ancestors. Not thread-safe, but the runs that it returns are.
+// A checkpoint and its ancestors. Thread-safe, apart from extend().
 //
 // Its one descriptor is a lock on the oldest directory, which every checkpoint of a family reaches:
 // shared by readers, exclusive for those who take pages away.
@@ -73,6 +74,7 @@ class Chain {
   std::deque<Link> levels_;
   std::optional<Error> broken_link_;
   std::optional<PageHasher> hasher_;
+  std::recursive_mutex mutex_;  // Guards what follows, and the files of each level.
   std::map<std::string, RunMap> resolved_;
   // The references of pieces that are being resolved, with levels counted from the newest.
   std::vector<std::pair<PageReference, size_t>> references_;

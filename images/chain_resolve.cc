@@ -173,6 +173,7 @@ RunMap Chain::to_runs(const Pieces& pieces, const std::string& page_set, const R
 }
 
 RunMap Chain::resolve_at(size_t level, const std::string& page_set) {
+  const std::lock_guard guard(mutex_);
   // Levels are merged as in a merge sort, equal spans with each other. Merging each into the result
   // so far would cost depth times entries.
   struct Span {
@@ -201,6 +202,7 @@ RunMap Chain::resolve_at(size_t level, const std::string& page_set) {
 }
 
 const RunMap& Chain::resolve(const std::string& page_set) {
+  const std::lock_guard guard(mutex_);
   auto known = resolved_.find(page_set);
   if (known == resolved_.end()) known = resolved_.emplace(page_set, resolve_at(0, page_set)).first;
   return known->second;

@@ -1,5 +1,7 @@
 #include "images/level.h"
 
+#include <mutex>
+
 #include "images/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
@@ -97,6 +99,8 @@ void Level::list_foreign_images() {
 
 const std::string& Level::id() const {
   if (ours_) return manifest_.id();
+  static std::mutex mutex;
+  const std::lock_guard guard(mutex);
   if (!foreign_id_.empty()) return foreign_id_;
   std::string sums = checksum(open_checked(names::kInventory)).to_bytes();
   for (const std::string& name : image_names_) {

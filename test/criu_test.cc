@@ -1,4 +1,6 @@
 // Reading what real CRIU wrote, and passing it on.
+#include <thread>
+
 #include <memimg/checkpoint.h>
 
 #include "test/support/debuggers.h"
@@ -254,6 +256,19 @@ TEST_CASE("an archive cannot write or read outside its scratch folder") {
       run({"env", "TMPDIR=" + specimen / "tmp", built("memimg"), "info", specimen / "bad.tar"});
   CHECK(contains(outcome.err, "lacks its parent"));
   CHECK(fingerprint_files(specimen / "") == before);
+}
+
+TEST_CASE("one snapshot is imported by several threads at once", "[threads]") {
+  const Specimen specimen;
+  // As for an object that is open but not mapped, which only an import resolves.
+  shell(R"(cd "$1"; set -- pagemap-shmem-*; cp $1 pagemap-shmem-1.img)", {specimen.newest()});
+  const Snapshot snapshot = Snapshot::open(specimen.newest());
+  {
+    std::vector<std::jthread> threads;
+    for (const std::string name : {"a", "b", "c"})
+      threads.emplace_back([&, name] { import_snapshot(snapshot, specimen / name); });
+  }
+  for (const std::string name : {"a", "b", "c"}) specimen.check_regions(specimen / name);
 }
 
 }  // namespace
