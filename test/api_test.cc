@@ -106,6 +106,22 @@ TEST_CASE("the C interface dumps, lists, reads and exports", "[threads]") {
   CHECK(compare(CoreFile(scratch / "core").read(range), pattern(range.size(), 1)) == "same");
 }
 
+TEST_CASE("in the C interface, a process stays frozen through a slim core") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(kPage, 1);
+  memimg_snapshot* snapshot = nullptr;
+  REQUIRE(memimg_open(puppet.id().c_str(), nullptr, &snapshot) == MEMIMG_OK);
+  const memimg_core_options options{sizeof options, MEMIMG_CORE_SLIM, 0, 0, nullptr, nullptr};
+  CHECK(memimg_write_core(snapshot, 0, (scratch / "core").c_str(), &options) == MEMIMG_OK);
+  CHECK(state_of(puppet.pid()) == 't');
+  uint64_t word = 0;
+  CHECK(memimg_read(snapshot, 0, range.start.value(), &word, sizeof word) == MEMIMG_OK);
+  CHECK(word == pattern_word(1, 0));
+  memimg_close(snapshot);
+  CHECK(puppet.call(SYS_getpid) == puppet.pid());
+}
+
 TEST_CASE("the lazy-restore example serves pages on demand") {
   NEEDS("userfaultfd");
   Recording recording(256);

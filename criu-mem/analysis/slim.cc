@@ -1,7 +1,7 @@
 // Choosing the little memory that a debugger needs.
-#include <deque>
+#include "criu-mem/analysis/slim.h"
 
-#include <memimg/core.h>
+#include <deque>
 
 #include "criu-mem/elf/loader.h"
 
@@ -302,7 +302,7 @@ class Selection {
 
 }  // namespace
 
-Snapshot slim(const Snapshot& snapshot, const SlimOptions& options) {
+Snapshot slim_without_resuming(const Snapshot& snapshot, const SlimOptions& options) {
   const SnapshotData& data = *snapshot.internal();
   std::vector<RangeSet> wanted(data.processes.size());
   for (size_t i = 0; i < wanted.size(); ++i) {
@@ -310,6 +310,12 @@ Snapshot slim(const Snapshot& snapshot, const SlimOptions& options) {
       wanted[i] = Selection(data, i, options).choose();
   }
   return Snapshot(excerpt(snapshot.internal(), wanted));
+}
+
+Snapshot slim(const Snapshot& snapshot, const SlimOptions& options) {
+  Snapshot result = slim_without_resuming(snapshot, options);
+  snapshot.resume();
+  return result;
 }
 
 }  // namespace memimg

@@ -8,6 +8,7 @@
 #include <memimg/host.h>
 #include <memimg/memimg.h>
 
+#include "criu-mem/analysis/slim.h"
 #include "criu-mem/model/machine.h"
 #include "images/util/bytes.h"
 
@@ -217,6 +218,7 @@ memimg_status memimg_write_core(const memimg_snapshot* snapshot, int32_t pid, co
     how.compression = compression_of(given.compression);
     how.progress = progress_of(given);
     const Snapshot& source = required(snapshot)->snapshot;
-    write_core((given.flags & MEMIMG_CORE_SLIM) ? slim(source) : source, required(path), how);
+    write_core((given.flags & MEMIMG_CORE_SLIM) ? slim_without_resuming(source) : source,
+               required(path), how);
   });
 }

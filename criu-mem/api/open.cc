@@ -28,8 +28,10 @@ std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) 
   }
   data->compose();
   if (!options.copy_only) return data;
-  return excerpt(data, std::vector(data->processes.size(), RangeSet(*options.copy_only)),
-                 options.scratch_directory);
+  auto part = excerpt(data, std::vector(data->processes.size(), RangeSet(*options.copy_only)),
+                      options.scratch_directory);
+  data->resume();
+  return part;
 }
 
 std::shared_ptr<SnapshotData> open_checkpoint(const Source& source, const OpenOptions& options) {

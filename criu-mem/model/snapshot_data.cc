@@ -122,13 +122,13 @@ std::shared_ptr<SnapshotData> excerpt(const std::shared_ptr<const SnapshotData>&
     }
     kept.push_back(copy_stored(chosen, *result, scratch_directory));
   }
-  source->resume();
 
   const auto copies = std::move(result->owners);
   *result = *source;
   result->owners = copies;
   result->owners.push_back(source);
   result->chain = nullptr;
+  result->resume = [] {};
   result->selected = true;
   for (size_t i = 0; i < result->files.size(); ++i) {
     FileContents& file = result->contents[i];

@@ -107,7 +107,7 @@ std::string join_arguments(std::string arguments);
 void check_mappings(const Process& process, const std::string& source);
 
 // A copy in which each process has only `wanted` of its memory, plus what is in files. It reads
-// nothing from `source` afterwards, and resumes a frozen target.
+// nothing from `source` afterwards.
 std::shared_ptr<SnapshotData> excerpt(const std::shared_ptr<const SnapshotData>& source,
                                       const std::vector<RangeSet>& wanted,
                                       const std::string& scratch_directory = {});
