@@ -224,5 +224,15 @@ TEST_CASE("gdb does not complain of deleted files and shared memory", "[debugger
   CHECK(complaints(gdb({built("puppet"), scratch / "core"}, {"bt"})).empty());
 }
 
+TEST_CASE("a core is on the disk before it replaces a file") {
+  NEEDS("strace");
+  const Scratch scratch;
+  const Puppet puppet;
+  write_file(scratch / "core", "an earlier one");
+  output_of({"strace", "-o", scratch / "calls", "-E", "ASAN_OPTIONS=detect_leaks=0", "-e",
+             "trace=fsync,/^rename", built("memimg"), "core", puppet.id(), "-o", scratch / "core"});
+  CHECK(matches(read_file(scratch / "calls"), "(fsync|rename).*= 0") == Words{"fsync", "rename"});
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -30,6 +30,9 @@ class PendingFile {
   const File& file() const { return file_; }
 
   void publish() const {
+    // Otherwise a power cut could leave neither the old file nor the new.
+    if (status_of(path_) && fsync(file_.descriptor()) != 0 && errno != EINVAL)
+      fail_errno("cannot sync {}", path_);
     const std::string self = fmt::format("/proc/self/fd/{}", file_.descriptor());
     if ((nameless_ &&
          linkat(AT_FDCWD, self.c_str(), AT_FDCWD, partial_.c_str(), AT_SYMLINK_FOLLOW) != 0) ||

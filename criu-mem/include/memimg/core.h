@@ -24,8 +24,8 @@ struct CoreResult {
   std::vector<Extent> missing;
 };
 
-// The file appears whole or not at all, replacing any that is there. It is sparse if not
-// compressed.
+// The file appears whole or not at all, and is synced before it replaces one that is there. It
+// is sparse if not compressed.
 CoreResult write_core(const Snapshot& snapshot, const std::string& path,
                       const CoreOptions& options = {});
 // Streams the same bytes. The descriptor stays the caller's.
