@@ -4,6 +4,8 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include <set>
+
 #include "images/util/buffer.h"
 #include "images/util/path.h"
 
@@ -148,11 +150,19 @@ void Staging::add_base(const Level& level) {
   store_io().symlink(names::kBase, path(names::kParent));
 }
 
-void Staging::set_parent(const std::string& parent_directory) {
-  store_io().symlink(relative_path(parent_directory, destination_), path(names::kParent));
+void Staging::set_parent(const Chain& chain, size_t level) {
+  store_io().symlink(relative_path(chain.level(level).directory(), destination_),
+                     path(names::kParent));
+  parent_chain_ = &chain;
+  parent_level_ = level;
 }
 
 uint64_t Staging::publish(pb::Manifest manifest, Durability durability) {
+  manifest.clear_synced_as();
+  if (durability == Durability::kSync) {
+    if (parent_chain_ != nullptr) sync_levels(*parent_chain_, parent_level_);
+    manifest.set_synced_as(lock_.status().st_ino);
+  }
   manifest.clear_images();
   for (const auto& [name, image] : images_) *manifest.add_images() = image;
   store_io().write(store_io().create(path(names::kManifest)), 0, bytes_of(seal(manifest)));
@@ -176,9 +186,16 @@ uint64_t Staging::publish(pb::Manifest manifest, Durability durability) {
   return bytes;
 }
 
-void sync_checkpoint(const std::string& directory) {
-  sync_tree(directory);
-  store_io().sync(directory_of(directory));
+void sync_levels(const Chain& chain, size_t first) {
+  std::set<std::string> folders;
+  for (size_t index = first; index < chain.depth(); ++index) {
+    const Level& level = chain.level(index);
+    // A writer may have died between its rename and the sync of the folder.
+    folders.insert(directory_of(level.directory()));
+    if (level.manifest().synced_as() == File::open(level.directory()).status().st_ino) break;
+    sync_tree(level.directory());
+  }
+  for (const std::string& folder : folders) store_io().sync(folder);
 }
 
 void replace_file(const std::string& path, std::string_view bytes) {

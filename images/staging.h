@@ -3,7 +3,7 @@
 #include <map>
 #include <string>
 
-#include "images/level.h"
+#include "images/chain.h"
 #include "images/store_io.h"
 
 namespace memimg {
@@ -31,10 +31,11 @@ class Staging {
   void add_copy(const std::string& name, const File& source);
   // Hard-links the files of `level` into a directory inside this one, and makes that the parent.
   void add_base(const Level& level);
-  void set_parent(const std::string& parent_directory);
+  // `chain` must last until publish().
+  void set_parent(const Chain& chain, size_t level);
 
-  // Lists the images in `manifest`, writes it, and moves the directory into place. Returns the
-  // bytes in the directory's files.
+  // Lists the images in `manifest`, writes it, and moves the directory into place. A sync
+  // takes in the ancestors. Returns the bytes in the directory's files.
   uint64_t publish(pb::Manifest manifest, Durability durability);
 
   // Removes what a dead writer left beside `destination`.
@@ -50,12 +51,14 @@ class Staging {
   std::string directory_;
   Mode mode_;
   File lock_;
+  const Chain* parent_chain_ = nullptr;
+  size_t parent_level_ = 0;
   bool moved_away_ = false;
   std::map<std::string, pb::ImageChecksum> images_;
 };
 
-// Makes a checkpoint durable that may have been written without a sync.
-void sync_checkpoint(const std::string& directory);
+// Makes level `first` and its ancestors durable. They may have been written without a sync.
+void sync_levels(const Chain& chain, size_t first);
 
 // Writes or replaces one file durably and atomically.
 void replace_file(const std::string& path, std::string_view bytes);

@@ -44,8 +44,8 @@ void StoreIo::punch(const File& file, Range range) {
 }
 
 void StoreIo::sync(const std::string& path) {
-  // EINVAL: the filesystem has nothing to make durable.
-  if (fsync(File::open(path).descriptor()) != 0 && errno != EINVAL)
+  // With these two errors, the filesystem has nothing to make durable.
+  if (fsync(File::open(path).descriptor()) != 0 && errno != EINVAL && errno != EROFS)
     fail_errno("cannot sync {}", path);
 }
 

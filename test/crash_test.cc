@@ -235,5 +235,19 @@ TEST_CASE("prune survives a disaster at any operation", "[crash]") {
                                        {"3", "4"}});
 }
 
+TEST_CASE("a synced level survives a power cut, though its ancestors were not synced", "[crash]") {
+  Recording recording;
+  recording.remember("3");
+  const auto command = [&] {
+    DumpOptions options;
+    for (const std::string name : {"1", "2", "3"}) {
+      options.store.sync = name == "3";
+      options.store.parent = dump(recording.puppet.pid(), recording.path(name), options).directory;
+    }
+  };
+  REQUIRE(run_doomed(command, Disaster::kPowerCut, INT_MAX, false) == kUntouched);
+  recording.check_exact("3");
+}
+
 }  // namespace
 }  // namespace memimg::test

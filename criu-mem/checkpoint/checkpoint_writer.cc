@@ -106,7 +106,7 @@ CheckpointWriter::CheckpointWriter(const std::string& directory, const StoreOpti
          level.directory());
   }
   manifest_.set_parent_id(level.id());
-  staging_.set_parent(level.directory());
+  staging_.set_parent(*parent_, 0);
 }
 
 void CheckpointWriter::copy_memory(const SnapshotData& data) {

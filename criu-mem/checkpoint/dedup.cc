@@ -68,8 +68,7 @@ DedupResult dedup(const std::string& directory) {
   const std::shared_ptr<Chain> chain = open_chain(directory, Chain::Access::kModify);
   Needs needs = find_needs(*chain);
   // The older copies are about to go, so the newer ones had better be on the disk.
-  for (size_t index = 0; index < chain->depth(); ++index)
-    sync_checkpoint(chain->level(index).directory());
+  sync_levels(*chain, 0);
   DedupResult result;
   for (size_t index = 1; index < chain->depth(); ++index)
     release_pages(*chain, index, needs, result);

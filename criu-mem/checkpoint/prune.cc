@@ -196,7 +196,7 @@ class Pruner {
     std::optional<size_t> parent;
     if (index + 1 < kept_) {
       parent = index + 1;
-      staging.set_parent(level(*parent).directory());
+      staging.set_parent(*chain_, *parent);
     } else {
       for (const pb::FoldedLevel& doomed : doomed_) *manifest.add_folded() = doomed;
       if (method_.folding == Folding::kOntoBase && is_close_to_root(sets)) {
