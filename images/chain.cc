@@ -57,7 +57,7 @@ void lock(const File& root, Chain::Access access) {
 }  // namespace
 
 Chain::Chain(const std::string& directory, Access access, PageSizeOf& page_size_of)
-    : access_(access) {
+    : access_(access), whole_at_ns_(now_ns()) {
   walk(canonical_path(directory));
   const Level& newest = level(0);
   const uint64_t page_size = newest.ours() ? newest.manifest().page_size() : page_size_of(newest);
@@ -109,6 +109,12 @@ void Chain::walk(const std::string& directory) {
       return;
     }
   }
+}
+
+void Chain::check_still_there() const {
+  const int64_t start_ns = now_ns();
+  for (const Link& link : levels_) link.level.check_still_there(whole_at_ns_ - kCoarsestFileTimeNs);
+  whole_at_ns_ = start_ns;
 }
 
 Chain::OpenPageSet Chain::open_page_set(size_t level, const std::string& page_set) {

@@ -52,6 +52,9 @@ class Chain {
   };
   OpenPageSet open_page_set(size_t level, const std::string& page_set);
 
+  // Throws kNotFound if someone has removed a level, which no lock prevents. One stat for each.
+  void check_still_there() const;
+
   // Makes a child of the newest level the newest, at a cost that does not grow with the depth.
   void extend(const std::string& child_directory);
 
@@ -71,6 +74,7 @@ class Chain {
 
   Access access_;
   File lock_;
+  mutable std::atomic<int64_t> whole_at_ns_;  // When every level was last known to be there.
   std::deque<Link> levels_;
   std::optional<Error> broken_link_;
   std::optional<PageHasher> hasher_;

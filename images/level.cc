@@ -126,6 +126,23 @@ uint64_t Level::disk_bytes() const {
   return bytes;
 }
 
+void Level::check_still_there(int64_t since_ns) const {
+  const auto status = status_of(directory_);
+  if (status && modified_ns(*status) < since_ns) return;
+  std::vector<std::string> needed = image_names_;
+  if (ours_) {
+    needed.emplace_back(names::kManifest);
+    if (manifest_.has_parent_id()) needed.emplace_back(names::kParent);
+    for (uint32_t id = page_sets().size(); id > 0; --id)
+      needed.insert(needed.end(), {names::pages(id), names::hashes(id)});
+  }
+  for (const std::string& name : needed) {
+    if (!status_of(path(name)))
+      fail(ErrorCode::kNotFound, "{} was removed while its chain was in use",
+           status ? path(name) : directory_);
+  }
+}
+
 bool Level::has(const std::string& name) const {
   return std::ranges::binary_search(image_names_, name);
 }

@@ -58,6 +58,9 @@ class Level {
   // The space that its files take up, which holes do not.
   uint64_t disk_bytes() const;
 
+  // Throws kNotFound if the directory is gone, or has lost a file since `since_ns`.
+  void check_still_there(int64_t since_ns) const;
+
   // Every regular file but pages, hashes and our sealed records.
   const std::vector<std::string>& image_names() const { return image_names_; }
   bool has(const std::string& name) const;

@@ -172,6 +172,7 @@ uint64_t Staging::publish(pb::Manifest manifest, Durability durability) {
       bytes += status->st_size;
   }
   if (durability == Durability::kSync) sync_tree(directory_);
+  if (parent_chain_ != nullptr) parent_chain_->check_still_there();
   if (mode_ == Mode::kCreate) {
     refuse_occupied_destination();
     store_io().rename(directory_, destination_);

@@ -1,5 +1,6 @@
 // watch, as it meets signals, crashes and other programs.
 #include <csignal>
+#include <filesystem>
 
 #include <memimg/host.h>
 
@@ -144,15 +145,24 @@ TEST_CASE("watch waits for a debugger to leave", "[capture]") {
 }
 
 TEST_CASE("watch begins a new chain when a level is removed under it") {
+  const std::string victim = GENERATE("000001", "000002", "000003", "000001/pages-1.img");
+  const bool during_dump = GENERATE(false, true);
+  CAPTURE(victim, during_dump);
   Recording recording;
   recording.puppet.fill(recording.arena, 1);
   recording.remember("000004");
+  const auto remove_victim = [&] {
+    if (status_of(recording.path(".000004.partial")) || !during_dump)
+      std::filesystem::remove_all(recording.path(victim));
+    return true;
+  };
   Words warnings;
   WatchOptions options = at_once(4);
+  if (during_dump)
+    options.dump.store.progress = [&](uint64_t, uint64_t) { return remove_victim(); };
   options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
     warnings = result.warnings;
-    if (result.directory.ends_with("3"))
-      shell("sleep 0.05; rm -r \"$1\"", {recording.path("000002")});
+    if (result.directory.ends_with("3")) remove_victim();
   };
   watch(recording.puppet.pid(), recording.path(""), options);
   recording.check_exact("000004");

@@ -41,8 +41,7 @@ class Surveyor::Round {
       : surveyor_(surveyor), subjects_(subjects), data_(std::make_shared<SnapshotData>()) {
     surveyor.catalog_.refresh();
     data_->page_size = getpagesize();
-    data_->time_ns =
-        std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
+    data_->time_ns = now_ns();
     data_->processes.resize(subjects.size());
     data_->memory.resize(subjects.size());
     for (const Subject& subject : subjects) data_->owners.push_back(subject.memory);

@@ -33,6 +33,12 @@ void Target::detach() {
   tracked_.clear();
 }
 
+void Target::abandon_capture() {
+  // A thread that is held at its fatal signal has to stay there for another try.
+  if (fatal_signal() == 0) detach();
+  start_afresh();
+}
+
 void Target::start_afresh() {
   for (auto& [pid, tracked] : tracked_) tracked.up_to_date = {};
 }
@@ -55,6 +61,7 @@ void Target::attach() {
 // An exec ends threads and moves one to another id, which looks like an exit or a refusal.
 const std::vector<FrozenProcess>& Target::stop() {
   constexpr int kMostTries = 8;
+  if (!tracer_) attach();
   for (int tries = 1;; ++tries) {
     try {
       return tracer_->freeze();

@@ -28,8 +28,10 @@ class Target : public std::enable_shared_from_this<Target> {
   std::shared_ptr<SnapshotData> copy_live(Mirror& mirror, const Progress& progress);
   // Forgets what was copied, so that the next mirror needs no parent.
   void start_afresh();
-  // Lets the target go for good, and takes the trackers off it.
+  // Lets the target go, and takes the trackers off it. A later capture begins anew.
   void detach();
+  // After a failure.
+  void abandon_capture();
 
   int pid() const { return pid_; }
   bool is_used_again() const { return use_ != Use::kOnce; }

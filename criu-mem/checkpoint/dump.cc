@@ -54,7 +54,7 @@ StoreResult dump_target(Target& target, const std::string& directory, const Dump
     return result;
   } catch (...) {
     // Let it go before cleaning up, which can take a while.
-    target.detach();
+    target.abandon_capture();
     throw;
   }
 }

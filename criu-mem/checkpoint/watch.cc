@@ -37,10 +37,6 @@ class Store {
 
   const std::string& path() const { return path_; }
 
-  // Whether an entry has come or gone since settle().
-  bool was_disturbed() const { return modified_ns(lock_.status()) != settled_ns_; }
-  void settle() { settled_ns_ = modified_ns(lock_.status()); }
-
   // Empty if there is none.
   std::string newest() const { return newest_ == 0 ? "" : path_ + "/" + name_for(newest_); }
   std::string next() const { return path_ + "/" + name_for(newest_ + 1); }
@@ -58,27 +54,26 @@ class Store {
   std::string path_;
   File lock_;
   uint64_t newest_ = 0;
-  int64_t settled_ns_ = 0;
 };
 
 class Watcher {
  public:
   Watcher(int pid, const std::string& store, WatchOptions options)
       : options_(checked(std::move(options))),
-        target_(make_target(pid)),
+        target_(std::make_shared<Target>(
+            pid, options_.dump.capture,
+            options_.on_crash ? Target::Use::kUntilCrash : Target::Use::kRepeatedly)),
         pid_(target_->pid()),
         started_at_(start_time()),
         store_(store) {
     if (!store_.newest().empty()) options_.dump.store.parent = store_.newest();
     chain_ = open_parent(options_.dump.store);
-    store_.settle();
   }
 
   WatchEnd run() {
     for (uint64_t taken = 0;;) {
       Clock::time_point due = Clock::now() + options_.every;
       try {
-        if (!target_) target_ = make_target(pid_);
         if (take_checkpoint() != 0) return WatchEnd::kTargetCrashed;
         ++taken;
       } catch (const Error& error) {
@@ -89,7 +84,6 @@ class Watcher {
           return WatchEnd::kTargetExited;
         if (taken == 0 || error.code() != ErrorCode::kBusy) throw;
         if (options_.on_postponed) options_.on_postponed(error);
-        target_ = nullptr;
         due = Clock::now() + std::clamp<Clock::duration>(options_.every, 100ms, 1s);
       }
       if (taken == options_.count) return WatchEnd::kCountReached;
@@ -109,12 +103,6 @@ class Watcher {
     return options;
   }
 
-  std::shared_ptr<Target> make_target(int pid) const {
-    return std::make_shared<Target>(
-        pid, options_.dump.capture,
-        options_.on_crash ? Target::Use::kUntilCrash : Target::Use::kRepeatedly);
-  }
-
   uint64_t start_time() const {
     constexpr size_t kStartTimeField = 22;
     return ProcStat(try_read_proc(pid_, "stat").value_or("")).field(kStartTimeField);
@@ -128,7 +116,7 @@ class Watcher {
   std::optional<WatchEnd> wait_for(Clock::time_point due) const {
     for (;;) {
       const auto request = options_.poll ? options_.poll() : WatchOptions::Request::kNone;
-      if (target_ && target_->fatal_signal() != 0) return std::nullopt;
+      if (target_->fatal_signal() != 0) return std::nullopt;
       if (request == WatchOptions::Request::kStop) return WatchEnd::kStopped;
       if (has_ended()) return WatchEnd::kTargetExited;
       if (request == WatchOptions::Request::kCheckpointNow || Clock::now() >= due)
@@ -139,14 +127,9 @@ class Watcher {
 
   // Returns the fatal signal that it caught the target at, or 0.
   int take_checkpoint() {
-    const std::string damage = chain_ && store_.was_disturbed() ? find_damage() : "";
-    if (!damage.empty() || (chain_ && chain_->depth() + 1 >= limits::kChainDepth)) {
-      chain_ = nullptr;
-      target_->start_afresh();
-    }
-    StoreResult result = dump_target(*target_, store_.next(), options_.dump, chain_);
+    if (chain_ && chain_->depth() + 1 >= limits::kChainDepth) begin_new_chain();
+    StoreResult result = dump_onto_whole_chain();
     const int signal = target_->captured_signal();
-    if (!damage.empty()) result.warnings.push_back("this checkpoint begins a new chain: " + damage);
     store_.advance();
     if (options_.keep || options_.dump.auto_dedup) {
       chain_ = nullptr;  // Our own lock would keep these out.
@@ -158,15 +141,33 @@ class Watcher {
     } else {
       chain_ = open_chain(result.directory);
     }
-    store_.settle();
     if (options_.on_checkpoint) options_.on_checkpoint(result, signal);
     return signal;
   }
 
-  // Someone may have removed a level, and then nothing that is built on it could be opened.
+  void begin_new_chain() {
+    chain_ = nullptr;
+    target_->start_afresh();
+  }
+
+  // Someone may remove a level at any time, and then nothing that is built on it could be opened.
+  StoreResult dump_onto_whole_chain() {
+    std::string damage;
+    try {
+      return dump_target(*target_, store_.next(), options_.dump, chain_);
+    } catch (const Error&) {
+      damage = find_damage();
+      if (damage.empty()) throw;
+    }
+    begin_new_chain();
+    StoreResult result = dump_target(*target_, store_.next(), options_.dump, nullptr);
+    result.warnings.push_back("this checkpoint begins a new chain: " + damage);
+    return result;
+  }
+
   std::string find_damage() const {
     try {
-      open_chain(chain_->level(0).directory());
+      if (chain_) chain_->check_still_there();
       return {};
     } catch (const Error& error) {
       return error.what();
@@ -187,7 +188,7 @@ class Watcher {
   }
 
   WatchOptions options_;
-  std::shared_ptr<Target> target_;  // Null after a failure, which lets go of it.
+  std::shared_ptr<Target> target_;
   int pid_;
   uint64_t started_at_;
   Store store_;

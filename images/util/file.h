@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 #include <sys/uio.h>
 
+#include <chrono>
 #include <optional>
 #include <string>
 #include <vector>
@@ -65,6 +66,11 @@ inline bool same_inode(const struct stat& a, const struct stat& b) {
   return a.st_dev == b.st_dev && a.st_ino == b.st_ino;
 }
 inline uint64_t allocated_bytes(const struct stat& status) { return status.st_blocks * S_BLKSIZE; }
+// The clock of file times, which some filesystems round down by this much.
+inline int64_t now_ns() {
+  return std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
+}
+inline constexpr int64_t kCoarsestFileTimeNs = 2'000'000'000;
 inline int64_t modified_ns(const struct stat& status) {
   constexpr int64_t kMostSeconds = INT64_MAX / 1'000'000'000 - 1;
   return std::clamp<int64_t>(status.st_mtim.tv_sec, -kMostSeconds, kMostSeconds) * 1'000'000'000 +
