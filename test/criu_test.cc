@@ -271,5 +271,25 @@ TEST_CASE("one snapshot is imported by several threads at once", "[threads]") {
   for (const std::string name : {"a", "b", "c"}) specimen.check_regions(specimen / name);
 }
 
+TEST_CASE("import and prune leave plain what CRIU cannot restore from blocks") {
+  NEEDS("crit");
+  const Specimen specimen("x86_64-criu3.17-chain");
+  const int root = specimen.regions().back().pid;
+  const auto [field, bit] = GENERATE(std::pair("flags", 0x40000), std::pair("status", 1 << 13));
+  edit_image(fmt::format("{}/mm-{}.img", specimen.newest(), root),
+             [field = field, bit = bit](Json& entries) {
+               Json& value = entries[0]["vmas"][0][field];
+               value = value.get<int>() | bit;
+             });
+  const std::string plain =
+      read_memory(Snapshot::open(specimen.newest()), Range::of(Address(0x200000000), 16 * kKiB));
+  memimg({"import", specimen.level(2), "-D", specimen / "a", "--compress"});
+  memimg({"import", specimen.newest(), "-D", specimen / "b", "--compress", "--parent",
+          specimen / "a"});
+  CHECK(contains(read_file(specimen / "b/pages-1.img"), plain));
+  memimg({"prune", specimen / "b", "--keep", "1"});
+  CHECK(contains(shell(R"(cat "$1"/pages-*.img)", {specimen / "b"}), plain));
+}
+
 }  // namespace
 }  // namespace memimg::test

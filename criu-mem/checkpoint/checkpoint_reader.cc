@@ -201,7 +201,7 @@ class CheckpointReader {
       mapping.kind = MappingKind::kVdso;
       mapping.name = "[vdso]";
     } else if (status & criu::kAioRing) {
-      mapping.name = criu::kAioLabel;
+      mapping.name = "[aio]";
     } else if (status & criu::kSysV) {
       mapping.file = files.sysv_segment(area.object_id());
     } else if (status & (criu::kFilePrivate | criu::kFileShared)) {

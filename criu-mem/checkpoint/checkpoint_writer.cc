@@ -10,6 +10,7 @@
 #include "images/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
+#include "proto/memory.pb.h"
 #include "proto/pages.pb.h"
 
 namespace memimg {
@@ -52,16 +53,12 @@ RunMap in_whole_pages(const ProcessMemory& memory, uint64_t page_size) {
   return rest.empty() ? memory.own : memory.own.over(memory.composed.only(rest));
 }
 
-PageSetSource process_source(const Process& process, RunMap runs, bool restorable) {
-  PageSetSource source{page_set_of(process), std::move(runs), {}, {}};
+PageSetSource process_source(const Process& process, RunMap runs, RangeSet always_plain) {
+  RangeSet anonymous;
   for (const Mapping& mapping : process.mappings) {
-    if (restorable && (mapping.has(Mapping::kHugetlb) || mapping.name == criu::kAioLabel)) {
-      source.always_plain.add(mapping.range);
-    } else if (mapping.kind == MappingKind::kAnonymous) {
-      source.zero_by_default.add(mapping.range);
-    }
+    if (mapping.kind == MappingKind::kAnonymous) anonymous.add(mapping.range);
   }
-  return source;
+  return {page_set_of(process), std::move(runs), anonymous - always_plain, std::move(always_plain)};
 }
 
 bool is_elf(const FileContents& contents) {
@@ -72,6 +69,20 @@ bool is_elf(const FileContents& contents) {
 
 std::shared_ptr<Chain> open_parent(const StoreOptions& options) {
   return options.parent.empty() ? nullptr : open_chain(options.parent);
+}
+
+RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set) {
+  const std::string name = fmt::format("mm-{}.img", page_set);
+  // Only a level that CRIU took has this image.
+  if (!level.has(fmt::format("ids-{}.img", page_set)) || !level.has(name)) return {};
+  std::vector<Range> ranges;
+  const auto space = level.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>();
+  for (const pb::Area& area : space.areas()) {
+    if ((area.mmap_flags() & criu::kMapHugetlb) ||
+        (area.status() & (criu::kAioRing | criu::kDevicePlugin)))
+      ranges.push_back({Address(area.start()), Address(area.end())});
+  }
+  return RangeSet(std::move(ranges));
 }
 
 void refuse_lost_pages(const RunMap& runs) {
@@ -116,13 +127,12 @@ void CheckpointWriter::copy_memory(const SnapshotData& data) {
     refuse_lost_pages(source.runs);
     if (taken.insert(source.name).second) sets.push_back(std::move(source));
   };
-  const bool restorable =
-      data.chain && data.chain->level(0).has(fmt::format("ids-{}.img", data.processes[0].pid));
   for (size_t i = 0; i < data.processes.size(); ++i) {
     const Process& process = data.processes[i];
     if (process.state == ProcessState::kZombie) continue;
-    PageSetSource source =
-        process_source(process, in_whole_pages(data.memory[i], data.page_size), restorable);
+    PageSetSource source = process_source(
+        process, in_whole_pages(data.memory[i], data.page_size),
+        data.chain ? ranges_to_keep_plain(data.chain->level(0), page_set_of(process)) : RangeSet());
     // What a pre-dump's pages hide is not known, so none can be left out.
     if (data.kind == SourceKind::kCriuPreDump) source.zero_by_default = {};
     add(std::move(source));

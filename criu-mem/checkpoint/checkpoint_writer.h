@@ -53,6 +53,8 @@ void pass_on_metadata(const Level& level, Staging& staging);
 // `original`.
 void write_inventory(const Level* original, const pb::Manifest& manifest, const Chain* parent,
                      size_t parent_level, Staging& staging);
+// Where CRIU restores a page set only from raw pages of the level itself.
+RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set);
 // Throws if dedup has taken some of these pages.
 void refuse_lost_pages(const RunMap& runs);
 

@@ -57,6 +57,4 @@ inline constexpr std::array kMachines{Machine::kUnknown, Machine::kX86_64,      
                                       Machine::kAarch64, Machine::kPpc64,       Machine::kS390,
                                       Machine::kMips,    Machine::kLoongarch64, Machine::kRiscv64};
 
-inline constexpr const char* kAioLabel = "[aio]";
-
 }  // namespace memimg::criu

@@ -152,7 +152,8 @@ class Pruner {
     std::vector<PageSetSource> sets;
     // Even zero pages stay, as a child may leave them to this level.
     for (const std::string& name : level(index).page_sets())
-      sets.push_back({name, chain_->resolve_at(index, name), {}, {}});
+      sets.push_back(
+          {name, chain_->resolve_at(index, name), {}, ranges_to_keep_plain(level(index), name)});
     return sets;
   }
 
