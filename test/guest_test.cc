@@ -142,5 +142,18 @@ TEST_CASE("import - works as the kernel's core handler", "[.guest]") {
   CHECK(memimg_json({"info", checkpoint})["chain"][0]["disk_bytes"] < 400 * kKiB);
 }
 
+TEST_CASE("a private mapping of /dev/zero in CRIU's images is anonymous memory", "[.guest]") {
+  NEEDS("guest");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map(3 * kPage, MAP_PRIVATE, puppet.open("/dev/zero"));
+  puppet.fill(pages(range, 1), 3);
+  output_of(
+      {"criu", "dump", "-t", puppet.id(), "-D", scratch.path(), "--leave-running", "--shell-job"});
+  const Snapshot snapshot = Snapshot::open(scratch.path());
+  CHECK(compare(read_memory(snapshot, range), puppet.memory(range)) == "same");
+  CHECK_FALSE(contains(Json(snapshot.warnings()).dump(), "/dev/zero"));
+}
+
 }  // namespace
 }  // namespace memimg::test

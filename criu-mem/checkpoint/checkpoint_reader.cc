@@ -204,6 +204,8 @@ class CheckpointReader {
       mapping.name = "[aio]";
     } else if (status & criu::kSysV) {
       mapping.file = files.sysv_segment(area.object_id());
+    } else if ((status & criu::kFilePrivate) && files.is_dev_zero(area.object_id())) {
+      mapping.name = "/dev/zero";
     } else if (status & (criu::kFilePrivate | criu::kFileShared)) {
       mapping.file = files.file(area.object_id());
     } else if (status & criu::kAnonymousShared) {

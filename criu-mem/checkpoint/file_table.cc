@@ -182,6 +182,14 @@ size_t FileTable::add_file(const pb::FileRecord& record) {
   return by_identity_[identity] = data_.add_file(std::move(file), std::move(contents));
 }
 
+// CRIU refuses to dump a mapping of any other character device, unless a plugin takes it.
+bool FileTable::is_dev_zero(uint32_t id) const {
+  const auto record = records_.find(id);
+  if (record == records_.end()) return false;
+  const pb::NamedFile& named = record->second.named();
+  return named.has_mode() ? S_ISCHR(named.mode()) : named.path() == "/dev/zero";
+}
+
 size_t FileTable::file(uint32_t id) {
   if (const auto known = by_id_.find(id); known != by_id_.end()) return known->second;
   const auto record = records_.find(id);

@@ -20,6 +20,8 @@ class FileTable {
   size_t sysv_segment(uint64_t object_id);
 
   bool has_file(uint32_t id) const { return id != 0 && records_.contains(id); }
+  // Whether it is the device, whose private mappings are anonymous memory.
+  bool is_dev_zero(uint32_t id) const;
 
  private:
   struct Segment {
