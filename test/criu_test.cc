@@ -291,5 +291,34 @@ TEST_CASE("import and prune leave plain what CRIU cannot restore from blocks") {
   CHECK(contains(shell(R"(cat "$1"/pages-*.img)", {specimen / "b"}), plain));
 }
 
+TEST_CASE("an archive's member that is too large is refused from its header") {
+  const Scratch scratch;
+  const auto [name, size, phrase] =
+      GENERATE(std::tuple("pstree.img", "40G", "no real checkpoint/pstree.img"),
+               std::tuple("pages-1.img", "8T", "too large to unpack"));
+  // With nothing after the header, reading on would find the archive cut short.
+  shell(
+      R"(cd "$1"; mkdir checkpoint; truncate -s $3 checkpoint/$2; tar c checkpoint/$2 | head -c 10240 > cut.tar)",
+      {scratch.path(), name, size});
+  CHECK(contains(
+      run({"sh", "-c", R"(cat "$0" | "$1" info -)", scratch / "cut.tar", built("memimg")}).err,
+      phrase));
+}
+
+TEST_CASE("a disk that fills during unpacking is not blamed on the archive") {
+  NEEDS("namespaces");
+  const Specimen specimen;
+  shell(R"(cd "$1"; mkdir tmp; tar cf archive.tar -C "$2"/.. 1 2 3)",
+        {specimen / "", specimen.newest()});
+  // Inodes run out at each directory, link and file in turn.
+  for (int inodes = 2; inodes < 14; ++inodes) {
+    const Outcome outcome = run(
+        {"unshare", "-m", "sh", "-c",
+         R"(cd "$0"; mount -t tmpfs -o nr_inodes=$1 none tmp; TMPDIR=tmp "$2" info archive.tar)",
+         specimen / "", std::to_string(inodes), built("memimg")});
+    CHECK_THAT(outcome.err, Catch::Matchers::Matches(".*No space left on device.*\n"));
+  }
+}
+
 }  // namespace
 }  // namespace memimg::test

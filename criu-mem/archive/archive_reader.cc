@@ -12,15 +12,21 @@ namespace memimg {
 namespace {
 
 // An archive that would fill the disk is refused before other programs feel it.
-void refuse_full_disk(const File& out, const std::string& archive_name) {
+void require_room(const File& out, uint64_t bytes, const std::string& archive_name) {
   constexpr uint64_t kReserve = 16 * kMiB;
   struct statvfs filesystem {};
   if (fstatvfs(out.descriptor(), &filesystem) == 0 && filesystem.f_blocks > 0 &&
       filesystem.f_bavail * filesystem.f_frsize <
-          std::min(kReserve, filesystem.f_blocks * filesystem.f_frsize / 50)) {
+          bytes + std::min(kReserve, filesystem.f_blocks * filesystem.f_frsize / 50)) {
     fail(ErrorCode::kIo, "{} is too large to unpack here; set TMPDIR to a disk with more room",
          archive_name);
   }
+}
+
+uint64_t most_expanded(uint64_t packed_bytes) {
+  constexpr uint64_t kMostPacked = limits::kStoredBytes / limits::kExpansion;
+  return packed_bytes >= kMostPacked ? limits::kStoredBytes
+                                     : kGiB + packed_bytes * limits::kExpansion;
 }
 
 }  // namespace
@@ -42,6 +48,9 @@ ArchiveReader::ArchiveReader(const File& input, const Progress& progress)
 }
 
 void ArchiveReader::fail_reading() const {
+  if (const int error_number = archive_errno(archive_.get());
+      error_number == EIO || error_number == ENOMEM)
+    throw system_error(error_number, "cannot read " + input_.path());
   const char* cause = archive_error_string(archive_.get());
   fail_corrupt(input_.path(), "{}", cause == nullptr ? "it cannot be unpacked" : cause);
 }
@@ -67,9 +76,12 @@ std::optional<ArchiveReader::Member> ArchiveReader::next() {
   } else if (archive_entry_filetype(entry) == AE_IFLNK) {
     member = {member.path, Type::kSymbolicLink, text(archive_entry_symlink(entry))};
   }
-  if (archive_entry_size(entry) > static_cast<int64_t>(limits::kStoredBytes)) {
+  member.size = size_ = std::max<int64_t>(archive_entry_size(entry), 0);
+  if (size_ > limits::kStoredBytes)
     fail_corrupt(input_.path(), "{} is larger than any real memory", member.path);
-  }
+  // The size of a pipe is not known yet.
+  if (input_.size() > 0 && expanded_ + size_ > most_expanded(input_.size()))
+    fail_corrupt(input_.path(), "it expands more than any real one");
   modified_ = is_tar() ? timespec{archive_entry_mtime(entry), archive_entry_mtime_nsec(entry)}
                        : input_.status().st_mtim;
   return member;
@@ -88,7 +100,7 @@ size_t ArchiveReader::read(MutableBytes out) {
   const auto consumed = static_cast<uint64_t>(archive_filter_bytes(archive_.get(), -1));
   meter_.add(consumed - std::exchange(consumed_, consumed));
   expanded_ += done;
-  if (expanded_ > std::min(limits::kStoredBytes, kGiB + consumed * limits::kExpansion)) {
+  if (expanded_ > most_expanded(consumed)) {
     fail_corrupt(input_.path(), "it expands more than any real one");
   }
   return done;
@@ -102,11 +114,12 @@ std::string_view ArchiveReader::peek() {
 
 void ArchiveReader::copy_to(const File& out, OnTruncation on_truncation) {
   const bool dense = name_of(out.path()).starts_with("pages-");
+  if (dense) require_room(out, size_, input_.path());
   out.write_at(0, bytes_of(peeked_));
   uint64_t size = std::exchange(peeked_, {}).size();
   const BorrowedBuffer buffer(kBatchBytes);
   while (const size_t got = read(buffer.bytes())) {
-    refuse_full_disk(out, input_.path());
+    require_room(out, 0, input_.path());
     const Bytes data = buffer.bytes().first(got);
     dense ? out.write_at(size, data) : out.write_sparsely_at(size, data);
     size += got;

@@ -18,6 +18,7 @@ class ArchiveReader {
     std::string path;
     Type type;
     std::string link;
+    uint64_t size = 0;  // As its header claims.
   };
   enum class OnTruncation { kThrow, kKeepWhatCame };
 
@@ -48,7 +49,9 @@ class ArchiveReader {
   uint64_t expanded_ = 0;
   std::string peeked_;
   bool failed_ = false;
-  timespec modified_{};  // Of the current member.
+  // Of the current member.
+  uint64_t size_ = 0;
+  timespec modified_{};
 };
 
 }  // namespace memimg

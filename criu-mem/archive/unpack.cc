@@ -4,6 +4,7 @@
 
 #include "criu-mem/archive/archive_reader.h"
 #include "criu-mem/model/elf_image.h"
+#include "images/input_limits.h"
 #include "images/level.h"
 #include "images/util/text.h"
 
@@ -25,6 +26,23 @@ bool is_wanted(const std::string& name) {
          name != "container.log";
 }
 
+// Whether it is an image that only describes, as opposed to one with memory, files or queued data.
+bool is_metadata_image(const std::string& name) {
+  constexpr std::array kWithData{"pages-",      "memimg-hashes-", "ghost-file-", "ipcns-",
+                                 "tmpfs-",      "pipes-data",     "fifo-data",   "sk-queues",
+                                 "tcp-stream-", "bpfmap-data",    "amdgpu-"};
+  return name.ends_with(".img") && std::ranges::none_of(kWithData, [&](const char* prefix) {
+           return name.starts_with(prefix);
+         });
+}
+
+// Tells what this machine lacks from what is wrong with the archive.
+void throw_if_out_of_room(const std::error_code& error, const std::string& path) {
+  for (const int cause : {ENOSPC, EDQUOT, EIO, EROFS, ENOMEM, EMLINK}) {
+    if (error.value() == cause) throw system_error(cause, "cannot create " + path);
+  }
+}
+
 class TreeUnpacker {
  public:
   TreeUnpacker(std::string root, std::string archive_name)
@@ -41,10 +59,13 @@ class TreeUnpacker {
       parents_[directory_of(path)] =
           (fs::path(directory_of(path)) / target / "").lexically_normal().parent_path();
     } else if (member.type == ArchiveReader::Type::kFile) {
+      if (member.size > limits::kImageBytes && is_metadata_image(name_of(name)))
+        fail_corrupt(archive_name_, "no real {} has {} bytes", name, member.size);
       reader.copy_to(File::open(prepare(path), O_RDWR | O_CREAT | O_EXCL));
     } else if (member.type == ArchiveReader::Type::kHardLink && !safe_name(member.link).empty()) {
-      std::error_code ignored;  // If it matters, the image will be reported as lacking.
-      fs::create_hard_link(root_ + "/" + safe_name(member.link), prepare(path), ignored);
+      std::error_code error;  // If another kind matters, the image will be reported as lacking.
+      fs::create_hard_link(root_ + "/" + safe_name(member.link), prepare(path), error);
+      throw_if_out_of_room(error, path);
     }
   }
 
@@ -63,8 +84,9 @@ class TreeUnpacker {
              "and give the checkpoint there",
              archive_name_, name_of(parent));
       }
-      std::error_code ignored;
-      fs::create_symlink(relative_path(parent, child), child + "/" + names::kParent, ignored);
+      std::error_code error;
+      fs::create_symlink(relative_path(parent, child), child + "/" + names::kParent, error);
+      throw_if_out_of_room(error, child + "/" + names::kParent);
       newest.erase(parent);
     }
     if (newest.contains(root_ + "/checkpoint")) return root_ + "/checkpoint";
@@ -82,6 +104,7 @@ class TreeUnpacker {
     if (directories_.insert(directory_of(path)).second)
       fs::create_directories(directory_of(path), error);
     if (!error) fs::remove(path, error);  // As in tar, a later member replaces an earlier.
+    throw_if_out_of_room(error, path);
     if (error)
       fail_corrupt(archive_name_, "it has both a file and a directory named {}",
                    path.substr(root_.size()));
