@@ -106,5 +106,26 @@ TEST_CASE("SysV segments with one number in two namespaces are two segments", "[
   CHECK(read_memory(snapshot, second) == pattern(kPage, 3));
 }
 
+TEST_CASE("a path through /proc/PID/root stays in that process's mounts") {
+  NEEDS("namespaces");
+  const Scratch scratch;
+  shell(R"(cd "$1"; mkdir data inside)", {scratch.path()});
+  write_file(scratch / "data/file", pattern(kPage, 1));
+  write_file(scratch / "inside/file", pattern(kPage, 3));
+  Puppet puppet({"unshare", "-m", "sh", "-c", R"(mount --bind inside data; exec "$0")"},
+                scratch.path());
+  const Range range = puppet.map(kPage, MAP_PRIVATE, puppet.open(scratch / "data/file"));
+  REQUIRE(symlink(("/proc/" + puppet.id() + "/root").c_str(), (scratch / "link").c_str()) == 0);
+  const std::string root = GENERATE(true, false) ? *read_link(scratch / "link") : scratch / "link";
+  memimg({"dump", puppet.id(), "-D", root + scratch / "data/1"});
+  memimg({"dump", puppet.id(), "-D", root + scratch / "data/2", "--parent",
+          root + scratch / "data/1"});
+  memimg({"core", root + scratch / "data/2", "-o", root + scratch / "data/core"});
+  CHECK(list_directory(scratch / "inside") == Words{"1", "2", "core", "file"});
+  CHECK(compare(memimg({"read", scratch / "inside/2", "--sysroot", root, hex(range.start),
+                        std::to_string(kPage), "--raw"}),
+                pattern(kPage, 3)) == "same");
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -1,21 +1,73 @@
 #include "images/util/path.h"
 
 #include <dirent.h>
+#include <fcntl.h>
+#include <linux/magic.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <climits>
 #include <cstdlib>
-#include <deque>
 #include <filesystem>
 #include <memory>
 
 #include "images/util/fail.h"
+#include "images/util/text.h"
 
 namespace memimg {
 
 namespace fs = std::filesystem;
+
+namespace {
+
+constexpr int kMaxLinks = 40;
+
+// A link such as /proc/PID/root leads into that process's mounts, whatever its text says.
+bool leads_to_other_mounts(const std::string& link, const std::string& text) {
+  struct statfs filesystem {};
+  if (!text.starts_with('/') || statfs(directory_of(link).c_str(), &filesystem) != 0 ||
+      filesystem.f_type != PROC_SUPER_MAGIC)
+    return false;
+  struct statx real {};
+  struct statx named {};
+  constexpr unsigned kWanted = STATX_TYPE | STATX_INO | STATX_MNT_ID;
+  if (statx(AT_FDCWD, link.c_str(), 0, kWanted, &real) != 0) return true;
+  if (!S_ISDIR(real.stx_mode)) return false;
+  return statx(AT_FDCWD, text.c_str(), 0, kWanted, &named) != 0 ||
+         !(named.stx_mask & STATX_MNT_ID) || named.stx_mnt_id != real.stx_mnt_id ||
+         named.stx_ino != real.stx_ino;
+}
+
+// Follows the links in `path` as if `root` were "/". Parts that do not exist stay as they are.
+std::string follow_links_under(const std::string& root, std::string path) {
+  std::string inside;
+  std::string kept_link;
+  int links = 0;
+  for (std::string_view rest = path; !rest.empty();) {
+    const std::string_view part = take_until(rest, '/');
+    if (part.empty() || part == ".") continue;
+    if (part == ".." && (kept_link.empty() || inside != kept_link)) {
+      if (!inside.empty()) inside.resize(inside.rfind('/'));
+      continue;
+    }
+    std::string next = fmt::format("{}/{}", inside, part);
+    const auto target = read_link(root + next);
+    if (!target || (root.empty() && leads_to_other_mounts(next, *target))) {
+      if (target || part == "..") kept_link = next;
+      inside = std::move(next);
+      continue;
+    }
+    if (++links > kMaxLinks) throw system_error(ELOOP, "cannot resolve " + root + next);
+    if (target->starts_with('/')) inside.clear();
+    rest = path = fmt::format("{}/{}", *target, rest);
+  }
+  return root.empty() && inside.empty() ? "/" : root + inside;
+}
+
+}  // namespace
 
 std::string directory_of(const std::string& path) {
   const size_t slash = path.rfind('/');
@@ -27,10 +79,9 @@ std::string name_of(const std::string& path) { return path.substr(path.rfind('/'
 std::string canonical_path(const std::string& path) {
   if (path.empty()) fail(ErrorCode::kInvalidArgument, "a path is empty");
   std::error_code error;
-  std::string result = fs::weakly_canonical(fs::absolute(path, error), error);
+  const fs::path absolute = fs::absolute(path, error);
   if (error) throw system_error(error.value(), "cannot resolve " + path);
-  while (result.size() > 1 && result.ends_with('/')) result.pop_back();
-  return result;
+  return follow_links_under("", absolute);
 }
 
 std::string relative_path(const std::string& to, const std::string& from) {
@@ -38,30 +89,7 @@ std::string relative_path(const std::string& to, const std::string& from) {
 }
 
 std::string resolve_under(const std::string& root, const std::string& path) {
-  constexpr int kMaxLinks = 40;
-  const auto parts_of = [](const fs::path& whole) {
-    const fs::path relative = whole.relative_path();
-    return std::deque<fs::path>(relative.begin(), relative.end());
-  };
-  std::deque<fs::path> parts = parts_of(path);
-  fs::path inside = "/";
-  for (int links = 0; !parts.empty();) {
-    const fs::path part = parts.front();
-    parts.pop_front();
-    if (part == "..") {
-      inside = inside.parent_path();
-    } else if (part == "." || part.empty()) {
-      continue;
-    } else if (const auto target = read_link(root + (inside / part).string())) {
-      if (++links > kMaxLinks) throw system_error(ELOOP, "cannot resolve " + root + path);
-      if (target->starts_with('/')) inside = "/";
-      const auto more = parts_of(*target);
-      parts.insert(parts.begin(), more.begin(), more.end());
-    } else {
-      inside /= part;
-    }
-  }
-  return (root == "/" ? "" : root) + inside.string();
+  return follow_links_under(root == "/" ? "" : root, path);
 }
 
 std::optional<std::string> read_link(const std::string& path) {

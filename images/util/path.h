@@ -9,7 +9,8 @@ namespace memimg {
 std::string directory_of(const std::string& path);
 std::string name_of(const std::string& path);
 
-// Absolute, without links or a trailing slash. The last parts need not exist.
+// Absolute, without links or a trailing slash. The last parts need not exist. A link into
+// another process's mounts, such as /proc/PID/root, stays: there is no other way there.
 std::string canonical_path(const std::string& path);
 // The way from the directory `from` to `to`; both canonical.
 std::string relative_path(const std::string& to, const std::string& from);
