@@ -22,6 +22,7 @@ add_library(memimg_objects OBJECT
   capture/survey.cc
   capture/target.cc
   capture/target_memory.cc
+  capture/task_thread.cc
   capture/tracer.cc
   capture/tracker.cc
   capture/userfaultfd_tracker.cc

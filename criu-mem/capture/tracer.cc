@@ -1,6 +1,5 @@
 #include "criu-mem/capture/tracer.h"
 
-#include <sys/prctl.h>
 #include <sys/ptrace.h>
 #include <unistd.h>
 
@@ -58,63 +57,37 @@ int check_target(int pid) {
 }
 
 Tracer::Tracer(int pid, const CaptureOptions& options, Attachment attachment)
-    : pid_(pid), options_(options), attachment_(attachment), thread_([this] { serve(); }) {}
+    : pid_(pid),
+      options_(options),
+      attachment_(attachment),
+      thread_([this] { return attend_to_tracees(); }) {
+  run([&] { own_tid_ = gettid(); });
+}
 
 Tracer::~Tracer() {
-  {
-    const std::lock_guard lock(mutex_);
-    ending_ = true;
-  }
-  posted_.notify_one();
-  thread_.join();
+  thread_.end();
   if (attachment_ == Attachment::kWhileFrozen && frozen_.empty()) return;
   // The kernel detaches what is left a moment after it lets join() return.
-  const std::string own_entry = fmt::format("/proc/self/task/{}", own_tid_.load());
+  const std::string own_entry = fmt::format("/proc/self/task/{}", own_tid_);
   wait_until([&] { return !status_of(own_entry); },
              [deadline = Clock::now() + 1s] { return deadline; });
 }
 
-void Tracer::serve() {
-  own_tid_ = gettid();
-  sigset_t all;
-  sigfillset(&all);
-  pthread_sigmask(SIG_BLOCK, &all, nullptr);
-  prctl(PR_SET_TIMERSLACK, 1);  // Short sleeps here lengthen the freeze.
-
-  std::unique_lock lock(mutex_);
-  const auto has_work = [&] { return ending_ || task_.valid(); };
-  while (!ending_) {
-    if (task_.valid()) {
-      std::packaged_task<void()> task = std::move(task_);
-      lock.unlock();
-      task();
-      lock.lock();
-    } else if (attachment_ == Attachment::kUntilFatalSignal && frozen_.empty()) {
-      pass_on_stops();
-      posted_.wait_for(lock, 1ms, has_work);
-    } else {
-      posted_.wait(lock, has_work);
-    }
-  }
+std::optional<std::chrono::nanoseconds> Tracer::attend_to_tracees() {
+  if (attachment_ == Attachment::kWhileFrozen || !frozen_.empty()) return std::nullopt;
+  pass_on_stops();
+  return 1ms;
 }
 
 void Tracer::run(const std::function<void()>& work) {
-  const std::lock_guard one_at_a_time(caller_mutex_);
-  std::future<void> done;
-  {
-    const std::lock_guard lock(mutex_);
-    task_ = std::packaged_task<void()>(work);
-    done = task_.get_future();
-  }
-  posted_.notify_one();
-  // An exec waits for us to reap the threads that it killed, while an attach waits for the exec.
-  while (done.wait_for(100ms) == std::future_status::timeout) {
+  thread_.run(work, [&] {
+    // An exec waits for us to reap the threads that it killed, while an attach waits for the exec.
     for (const int tid : list_threads(pid_)) {
       if (const auto stop = poll_stop(tid); stop && stop->kind == Stop::Kind::kExited)
         reap(pid_, tid);
     }
-  }
-  done.get();
+    return true;
+  });
 }
 
 bool Tracer::is_fatal(const Stop& stop) const {

@@ -1,14 +1,12 @@
 #pragma once
 
 #include <atomic>
-#include <condition_variable>
-#include <future>
-#include <mutex>
-#include <thread>
+#include <map>
 
 #include <memimg/snapshot.h>
 
 #include "criu-mem/capture/ptrace.h"
+#include "criu-mem/capture/task_thread.h"
 
 namespace memimg {
 
@@ -57,7 +55,7 @@ class Tracer {
   int fatal_signal() const { return fatal_signal_; }
 
  private:
-  void serve();
+  std::optional<std::chrono::nanoseconds> attend_to_tracees();
   void pass_on_stops();
   bool is_fatal(const Stop& stop) const;
   void freeze_process(FrozenProcess& process);
@@ -74,13 +72,8 @@ class Tracer {
   std::atomic<int> fatal_signal_ = 0;
   int faulting_tid_ = 0;
 
-  std::mutex caller_mutex_;
-  std::mutex mutex_;
-  std::condition_variable posted_;
-  std::packaged_task<void()> task_;
-  bool ending_ = false;
-  std::atomic<int> own_tid_ = 0;
-  std::thread thread_;
+  int own_tid_ = 0;
+  TaskThread thread_;
 };
 
 }  // namespace memimg
