@@ -244,5 +244,26 @@ TEST_CASE("memimg can be killed at random instants", "[capture]") {
   }
 }
 
+TEST_CASE("a child that the caller forks during a live dump has no hold on the target",
+          "[capture]") {
+  NEEDS("write-protection");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map(64 * kMiB);
+  puppet.fill(pages(range, 0, 64), 1);
+  int child = 0;
+  DumpOptions options = quickly(/*live=*/true);
+  options.store.progress = [&](uint64_t /*done*/, uint64_t /*total*/) {
+    if (child == 0 && (child = static_cast<int>(syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0))) == 0)
+      syscall(SYS_ppoll, nullptr, 0, nullptr, nullptr, 0);
+    return true;
+  };
+  CHECK(dump(puppet.pid(), scratch / "1", options).tracker == TrackerKind::kUserfaultfd);
+  CHECK(matches(proc_file(puppet.pid(), "smaps"), " (u[mw]) ").empty());
+  CHECK(puppet.try_call(SYS_getrandom, range.end - kPage, 8, 0) == 8);
+  kill(child, SIGKILL);
+  waitpid(child, nullptr, 0);
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -22,6 +22,7 @@ std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) 
       options.capture.live ? target->copy_live(mirror, options.progress) : target->freeze();
   if (options.copy && !options.capture.live) mirror.absorb(*data, {}, options.progress);
   if (options.capture.live) {
+    target->detach();
     data->longest_freeze = [length = target->longest_freeze()] { return length; };
   } else {
     data->longest_freeze = [target] { return target->longest_freeze(); };

@@ -17,7 +17,6 @@ namespace memimg {
 
 namespace {
 
-using namespace std::chrono_literals;
 using namespace std::string_view_literals;
 
 constexpr size_t kStubBytes = 136;
@@ -95,7 +94,7 @@ Address find_room(const File& memory, std::span<const Area> areas) {
 }
 
 // Leaving such a section for our stub would cancel the abort that the kernel owes the thread.
-bool is_in_restartable_sequence(int tid, const File& memory, uint64_t pc) {
+bool is_in_restartable_sequence(Tracer& tracer, int tid, const File& memory, uint64_t pc) {
   struct {
     uint64_t area;
     std::array<uint32_t, 4> rest;
@@ -107,7 +106,9 @@ bool is_in_restartable_sequence(int tid, const File& memory, uint64_t pc) {
   } section{};
   constexpr uint64_t kSectionPointerOffset = 8;
   uint64_t section_address = 0;
-  trace(kernel::kGetRseqConfiguration, tid, sizeof registration, address_of(registration));
+  tracer.run([&] {
+    trace(kernel::kGetRseqConfiguration, tid, sizeof registration, address_of(registration));
+  });
   if (registration.area != 0)
     memory.read_at(registration.area + kSectionPointerOffset, object_bytes(section_address));
   if (section_address != 0) memory.read_at(section_address, object_bytes(section));
@@ -127,11 +128,12 @@ void check_calls_are_allowed(int tid) {
 // A stopped thread that is made to run the stub, and then put back as it was.
 class BorrowedThread {
  public:
-  BorrowedThread(int pid, int tid, const user_regs_struct& registers, Address stub)
-      : pid_(pid), tid_(tid), saved_(registers), stub_(stub) {}
+  BorrowedThread(int pid, int tid, const user_regs_struct& registers, Address stub,
+                 std::chrono::nanoseconds patience)
+      : pid_(pid), tid_(tid), saved_(registers), stub_(stub), patience_(patience) {}
 
   // Each step leaves the thread able to finish alone, so a failure needs no undoing.
-  File run() {
+  void run(const TakeDescriptor& take) {
     call(PTRACE_GETSIGMASK, sizeof mask_, address_of(mask_));
     if (!write_code(assemble_stub(as_resumed(saved_), mask_))) refuse("its vdso cannot be written");
     user_regs_struct entry = saved_;
@@ -144,10 +146,7 @@ class BorrowedThread {
     call(PTRACE_SETSIGMASK, sizeof all_signals, address_of(all_signals));
 
     const auto descriptor = static_cast<int>(finish_system_call());
-    const File handle(static_cast<int>(syscall(SYS_pidfd_open, pid_, 0)), "");
-    File ours(static_cast<int>(syscall(SYS_pidfd_getfd, handle.descriptor(), descriptor, 0)),
-              "a userfaultfd");
-    const int error_number = descriptor < 0 ? -descriptor : errno;
+    const int error_number = descriptor < 0 ? -descriptor : take(descriptor);
     finish_system_call();
 
     // Back to the kind of stop that it was in, from which the kernel restarts an interrupted call.
@@ -156,9 +155,8 @@ class BorrowedThread {
     call(PTRACE_SETSIGMASK, sizeof mask_, address_of(mask_));
     call(PTRACE_SETREGS, 0, address_of(saved_));
     write_code(std::string(kStubBytes, '\0'));
-    if (!ours.is_open())
+    if (error_number != 0)
       refuse(system_error(error_number, "it cannot give us a userfaultfd").what());
-    return ours;
   }
 
  private:
@@ -175,7 +173,7 @@ class BorrowedThread {
   }
 
   void advance(int request, std::initializer_list<Stop::Kind> goals) const {
-    const auto deadline = std::chrono::steady_clock::now() + 10s;
+    const auto deadline = std::chrono::steady_clock::now() + patience_;
     for (int signal = 0;;) {
       call(request, 0, signal);
       std::optional<Stop> stop;
@@ -202,6 +200,7 @@ class BorrowedThread {
   int tid_;
   user_regs_struct saved_;
   Address stub_;
+  std::chrono::nanoseconds patience_;
   uint64_t mask_ = 0;
 };
 
@@ -219,7 +218,10 @@ bool is_in_frozen_cgroup(int tid) {
 
 }  // namespace
 
-File make_userfaultfd_in(const FrozenProcess& process, std::span<const Area> areas) {
+// The target's memory is read on this thread. That can wait for a filesystem, and the tracer's
+// thread has to stay free to end the freeze.
+void make_userfaultfd_in(Tracer& tracer, const FrozenProcess& process, std::span<const Area> areas,
+                         const TakeDescriptor& take) {
   if (machine_of(process.threads.front().registers) != Machine::kX86_64)
     refuse("it is a 32-bit process");
   if (has_exited(process.pid)) refuse("its main thread has exited");
@@ -228,22 +230,27 @@ File make_userfaultfd_in(const FrozenProcess& process, std::span<const Area> are
   for (const FrozenThread& thread : process.threads) {
     const int tid = thread.stop.tid;
     user_regs_struct registers{};
+    tracer.run([&] { trace(PTRACE_GETREGS, tid, 0, address_of(registers)); });
     // The kernel's I/O workers are listed as threads, but have no user stack or code.
     if ((thread.stop.kind != Stop::Kind::kInterrupt &&
          thread.stop.kind != Stop::Kind::kJobControl) ||
-        trace(PTRACE_GETREGS, tid, 0, address_of(registers)) != 0 || registers.rip == 0 ||
-        is_in_restartable_sequence(tid, memory, registers.rip)) {
+        registers.rip == 0 || is_in_restartable_sequence(tracer, tid, memory, registers.rip)) {
       continue;
     }
-    check_calls_are_allowed(tid);
-    return BorrowedThread(process.pid, tid, registers, find_room(memory, areas)).run();
+    BorrowedThread borrowed(process.pid, tid, registers, find_room(memory, areas),
+                            tracer.patience());
+    return tracer.run([&] {
+      check_calls_are_allowed(tid);
+      borrowed.run(take);
+    });
   }
   fail(ErrorCode::kBusy, "none of its threads was at a safe place to make a system call");
 }
 
 #else
 
-File make_userfaultfd_in(const FrozenProcess& /*process*/, std::span<const Area> /*areas*/) {
+void make_userfaultfd_in(Tracer& /*tracer*/, const FrozenProcess& /*process*/,
+                         std::span<const Area> /*areas*/, const TakeDescriptor& /*take*/) {
   fail(ErrorCode::kUnsupported, "memimg makes a system call inside a target on x86-64 only");
 }
 

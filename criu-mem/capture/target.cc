@@ -25,7 +25,8 @@ void Target::detach() {
   tracer_.reset();
   for (auto& [pid, tracked] : tracked_) {
     try {
-      if (tracked.memory->is_current()) tracked.tracker->finish();
+      if (tracked.memory->is_current())
+        longest_freeze_ = std::max(longest_freeze_, tracked.tracker->finish(options_.timeout));
     } catch (const std::exception&) {
       // Closing the tracker does the same, less gently.
     }

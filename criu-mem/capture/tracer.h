@@ -51,6 +51,11 @@ class Tracer {
   // Runs `work` where it may call ptrace.
   void run(const std::function<void()>& work);
 
+  // How long a step of a freeze may take: the timeout, but not less than a busy machine needs.
+  std::chrono::nanoseconds patience() const {
+    return std::max(options_.timeout, std::chrono::milliseconds(200));
+  }
+
   // The signal that the root will die of when it is next released, or 0.
   int fatal_signal() const { return fatal_signal_; }
 

@@ -87,9 +87,7 @@ std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& requ
         })) {
       fail(ErrorCode::kUnsupported, "it already has a userfaultfd");
     }
-    File userfaultfd;
-    tracer.run([&] { userfaultfd = make_userfaultfd_in(request.process, request.areas); });
-    return make_userfaultfd_tracker(request.process.pid, std::move(userfaultfd));
+    return make_userfaultfd_tracker(tracer, request);
   } catch (const Error& error) {
     if (error.code() == ErrorCode::kBusy && !request.last_chance) return nullptr;
     if (error.code() != ErrorCode::kBusy && error.code() != ErrorCode::kUnsupported) throw;

@@ -33,7 +33,8 @@ class Tracker {
   virtual bool needs_freeze_to_collect() const { return false; }
 
   // Takes its marks off the target, stalling it as little as it can. Destruction alone is as safe.
-  virtual void finish() {}
+  // Returns how long it froze the target.
+  virtual std::chrono::nanoseconds finish(std::chrono::milliseconds /*timeout*/) { return {}; }
 
  protected:
   RangeSet followed_;
@@ -57,7 +58,7 @@ struct TrackerRequest {
 std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& request,
                                       std::vector<std::string>& warnings);
 
-std::unique_ptr<Tracker> make_userfaultfd_tracker(int pid, File userfaultfd);
+std::unique_ptr<Tracker> make_userfaultfd_tracker(Tracer& tracer, const TrackerRequest& request);
 
 // What a process's descriptors say about writes that page tables do not show.
 struct DescriptorHints {

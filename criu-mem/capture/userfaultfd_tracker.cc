@@ -1,9 +1,10 @@
 // Asynchronous write-protection: the kernel unprotects a page at its first write and tells nobody,
 // so the target never waits for us, and is free the moment our descriptor closes.
 #include <linux/userfaultfd.h>
-#include <sched.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
+#include "criu-mem/capture/injection.h"
 #include "criu-mem/capture/kernel_abi.h"
 #include "criu-mem/capture/kernel_features.h"
 #include "criu-mem/capture/page_walk.h"
@@ -43,9 +44,28 @@ RangeSet growth_to_leave_alone(std::span<const Area> areas) {
   return RangeSet(std::move(growth));
 }
 
+// Gives the calling thread an empty descriptor table of its own.
+bool leave_descriptor_table() { return syscall(SYS_close_range, 0, ~0U, CLOSE_RANGE_UNSHARE) == 0; }
+
+// The descriptor is only ever in the private table of one thread of ours. So no child that the
+// program forks has a copy, and the end of that thread always frees the target.
 class UserfaultfdTracker final : public Tracker {
  public:
-  UserfaultfdTracker(int pid, File userfaultfd) : pid_(pid), userfaultfd_(std::move(userfaultfd)) {}
+  UserfaultfdTracker(Tracer& tracer, const FrozenProcess& process, std::span<const Area> areas)
+      : pid_(process.pid) {
+    make_userfaultfd_in(tracer, process, areas, [&](int theirs) { return take_copy_of(theirs); });
+    holder_.run([&] {
+      uffdio_api api{UFFD_API,
+                     kernel::kUserfaultProtectAsync | kernel::kUserfaultProtectUnpopulated, 0};
+      if (ioctl(descriptor_, UFFDIO_API, &api) != 0)
+        fail(ErrorCode::kUnsupported, "its userfaultfd refused asynchronous write-protection");
+    });
+  }
+
+  // The thread's exit would close it too, but only after we had gone on.
+  ~UserfaultfdTracker() override {
+    holder_.run([&] { syscall(SYS_close, descriptor_); });
+  }
 
   TrackerKind kind() const override { return TrackerKind::kUserfaultfd; }
 
@@ -55,12 +75,14 @@ class UserfaultfdTracker final : public Tracker {
     followed_ = {};
     RangeSet fresh;
     const RangeSet left_alone = growth_to_leave_alone(areas);
-    for (const Area& area : areas) {
-      if (left_alone.contains(area.range.start)) continue;
-      if (!enrol(userfaultfd_.descriptor(), area.range, UFFDIO_REGISTER_MODE_WP)) continue;
-      followed_.add(area.range);
-      if (!area.has(Area::kUserfaultProtect)) fresh.add(area.range);
-    }
+    holder_.run([&] {
+      for (const Area& area : areas) {
+        if (left_alone.contains(area.range.start)) continue;
+        if (!enrol(descriptor_, area.range, UFFDIO_REGISTER_MODE_WP)) continue;
+        followed_.add(area.range);
+        if (!area.has(Area::kUserfaultProtect)) fresh.add(area.range);
+      }
+    });
     // Older kernels leave the marks on pages that mremap moved, where they no longer mean anything.
     if (!kernel_is_at_least(6, 14)) unprotect(fresh);
     return fresh;
@@ -74,67 +96,81 @@ class UserfaultfdTracker final : public Tracker {
   // Closing the descriptor walks every page of a write-protected mapping with the mmap lock held
   // for writing. So the marks are cleared a little at a time, and the mappings are then switched to
   // a mode that needs no walk.
-  void finish() override {
+  std::chrono::nanoseconds finish(std::chrono::milliseconds timeout) override {
     RangeSet large;
     for (const Area& area : read_maps(pid_)) {
       if (is_large(area) && !followed_.within(area.range).empty()) large.add(area.range);
     }
     const RangeSet clear = unprotect(large);
-    if (clear.empty()) return;
+    if (clear.empty()) return {};
 
-    Tracer tracer(pid_, {});
-    // In that mode a fault would wait for us. The tracing thread becomes the descriptor's only
-    // holder, so that even under SIGKILL the kernel closes it before the target runs again.
-    const int descriptor = userfaultfd_.descriptor();
-    bool is_private = false;
-    tracer.run([&] {
-      is_private = unshare(CLONE_FILES) == 0;
-      // Its copies of our other descriptors would keep their locks held.
-      if (is_private && descriptor > 0) close_range(0, descriptor - 1, 0);
-      if (is_private) close_range(descriptor + 1, ~0U, 0);
+    // In that mode a fault would wait for us. A new tracer inherits the holder's table and becomes
+    // its only user, so that even under SIGKILL the kernel closes it before the target runs again.
+    std::optional<Tracer> tracer;
+    bool handed_over = false;
+    holder_.run([&] {
+      tracer.emplace(pid_, CaptureOptions{.timeout = std::min(timeout, kLongestWorthWaiting)});
+      handed_over = leave_descriptor_table();
     });
-    if (!is_private) return;
-    userfaultfd_ = {};
-    tracer.freeze();
-    tracer.run([&] {
-      const File last_reference(descriptor, "a userfaultfd");
-      for (const Area& area : read_maps(pid_)) {
-        if (is_large(area) && (RangeSet(area.range) - clear).empty()) {
-          enrol(descriptor, area.range, UFFDIO_REGISTER_MODE_MISSING);
+    if (!handed_over) return {};
+    const int descriptor = std::exchange(descriptor_, -1);
+    const auto start = std::chrono::steady_clock::now();
+    try {
+      tracer->freeze();
+      tracer->run([&] {
+        for (const Area& area : read_maps(pid_)) {
+          if (is_large(area) && (RangeSet(area.range) - clear).empty())
+            enrol(descriptor, area.range, UFFDIO_REGISTER_MODE_MISSING);
         }
-      }
-    });
-    tracer.release();
+        syscall(SYS_close, descriptor);
+      });
+      return tracer->release();
+    } catch (const Error&) {
+      return std::chrono::steady_clock::now() - start;
+    }
   }
 
  private:
+  // For a thread to stop at the tear-down. Beyond this, the walk is the shorter stall.
+  static constexpr std::chrono::milliseconds kLongestWorthWaiting{20};
+
+  // Returns 0, or errno. These are bare system calls because sanitizers know only one table.
+  int take_copy_of(int theirs) {
+    int error_number = 0;
+    holder_.run([&] {
+      if (leave_descriptor_table())
+        descriptor_ =
+            static_cast<int>(syscall(SYS_pidfd_getfd, syscall(SYS_pidfd_open, pid_, 0), theirs, 0));
+      if (descriptor_ < 0) error_number = errno;
+    });
+    return error_number;
+  }
+
   static bool is_large(const Area& area) {
     return area.is_private_anonymous() && area.range.size() >= 32 * kMiB;
   }
 
   // Returns where it succeeded.
-  RangeSet unprotect(const RangeSet& ranges) const {
+  RangeSet unprotect(const RangeSet& ranges) {
     RangeSet done;
-    walk_gently(ranges, [&](Range range) {
-      uffdio_writeprotect request{{range.start.value(), range.size()}, 0};
-      if (ioctl(userfaultfd_.descriptor(), UFFDIO_WRITEPROTECT, &request) == 0) done.add(range);
+    holder_.run([&] {
+      walk_gently(ranges, [&](Range range) {
+        uffdio_writeprotect request{{range.start.value(), range.size()}, 0};
+        if (ioctl(descriptor_, UFFDIO_WRITEPROTECT, &request) == 0) done.add(range);
+      });
     });
     return done;
   }
 
   int pid_;
-  File userfaultfd_;
+  int descriptor_ = -1;  // In the holder's table.
+  TaskThread holder_;
 };
 
 }  // namespace
 
-std::unique_ptr<Tracker> make_userfaultfd_tracker(int pid, File userfaultfd) {
-  uffdio_api api{UFFD_API, kernel::kUserfaultProtectAsync | kernel::kUserfaultProtectUnpopulated,
-                 0};
-  if (ioctl(userfaultfd.descriptor(), UFFDIO_API, &api) != 0) {
-    fail(ErrorCode::kUnsupported, "its userfaultfd refused asynchronous write-protection");
-  }
-  return std::make_unique<UserfaultfdTracker>(pid, std::move(userfaultfd));
+std::unique_ptr<Tracker> make_userfaultfd_tracker(Tracer& tracer, const TrackerRequest& request) {
+  return std::make_unique<UserfaultfdTracker>(tracer, request.process, request.areas);
 }
 
 }  // namespace memimg
