@@ -29,13 +29,15 @@ add_executable(memimg_tests
   ranges_test.cc
   slim_test.cc
   store_test.cc
+  tracker_test.cc
   watch_test.cc
   support/debuggers.cc
   support/harness.cc
   support/needs.cc
   support/puppet.cc
   support/recording.cc
-  support/specimen.cc)
+  support/specimen.cc
+  support/tracking.cc)
 target_compile_definitions(memimg_tests PRIVATE MEMIMG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 # Optimising tests takes longer than it saves.
 target_compile_options(memimg_tests PRIVATE -O0)

@@ -2,7 +2,6 @@
 
 #include <linux/userfaultfd.h>
 #include <sys/syscall.h>
-#include <sys/utsname.h>
 #include <unistd.h>
 
 #include <cstdlib>
@@ -53,15 +52,6 @@ bool has_soft_dirty() {
     return (entry & kernel::kEntrySoftDirty) != 0;
   }();
   return kWorks && !is_disabled("soft-dirty");
-}
-
-bool kernel_is_at_least(int major, int minor) {
-  utsname system{};
-  uname(&system);
-  char* rest = nullptr;
-  const long running_major = std::strtol(system.release, &rest, 10);
-  return running_major != major ? running_major > major
-                                : std::strtol(rest + 1, nullptr, 10) >= minor;
 }
 
 }  // namespace memimg

@@ -13,6 +13,4 @@ bool has_pagemap_scan();
 bool has_async_write_protection();
 bool has_soft_dirty();
 
-bool kernel_is_at_least(int major, int minor);
-
 }  // namespace memimg

@@ -6,7 +6,6 @@
 
 #include "criu-mem/capture/injection.h"
 #include "criu-mem/capture/kernel_abi.h"
-#include "criu-mem/capture/kernel_features.h"
 #include "criu-mem/capture/page_walk.h"
 #include "criu-mem/capture/tracker.h"
 
@@ -83,14 +82,23 @@ class UserfaultfdTracker final : public Tracker {
         if (!area.has(Area::kUserfaultProtect)) fresh.add(area.range);
       }
     });
-    // Older kernels leave the marks on pages that mremap moved, where they no longer mean anything.
-    if (!kernel_is_at_least(6, 14)) unprotect(fresh);
+    never_armed_ = (never_armed_ & followed_) | fresh;
     return fresh;
   }
 
+  // A mapping can lose its registration and keep its marks, as when mremap moves it or merges
+  // another with it. Writes then leave the marks in place, and arming passes over a marked page. So
+  // in a mapping that we have not armed yet, every mark is false and is cleared first.
   PageStates collect(const TargetMemory& memory, Arm arm, TargetMemory::Pace pace) override {
-    using Scan = TargetMemory::Scan;
-    return memory.scan(followed_, arm == Arm::kYes ? Scan::kProtectedArm : Scan::kProtected, pace);
+    const auto scan =
+        arm == Arm::kYes ? TargetMemory::Scan::kProtectedArm : TargetMemory::Scan::kProtected;
+    PageStates states = memory.scan(followed_, scan, pace);
+    const RangeSet falsely_marked = states.unchanged & never_armed_;
+    if (!falsely_marked.empty()) states.unchanged = states.unchanged - falsely_marked;
+    if (arm == Arm::kNo) return states;
+    never_armed_ = falsely_marked.empty() ? RangeSet() : falsely_marked - unprotect(falsely_marked);
+    memory.scan(falsely_marked, scan, pace);
+    return states;
   }
 
   // Closing the descriptor walks every page of a write-protected mapping with the mmap lock held
@@ -163,7 +171,8 @@ class UserfaultfdTracker final : public Tracker {
   }
 
   int pid_;
-  int descriptor_ = -1;  // In the holder's table.
+  RangeSet never_armed_;  // Since it was registered.
+  int descriptor_ = -1;   // In the holder's table.
   TaskThread holder_;
 };
 

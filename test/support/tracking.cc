@@ -1,0 +1,35 @@
+#include "test/support/tracking.h"
+
+namespace memimg::test {
+
+ChosenTracker::ChosenTracker(TrackerKind kind)
+    : kind_(kind),
+      better_ones_(kind == TrackerKind::kUserfaultfd ? ""
+                   : kind == TrackerKind::kSoftDirty ? "userfaultfd"
+                                                     : "userfaultfd,soft-dirty") {}
+
+bool ChosenTracker::is_available() const {
+  if (kind_ == TrackerKind::kUserfaultfd) return can_test({"write-protection"});
+  return kind_ == TrackerKind::kHash || can_test({"soft-dirty", "root"});
+}
+
+void watch_closely(const Puppet& puppet, const std::string& store, int count,
+                   const std::function<void(int, const StoreResult&)>& after) {
+  WatchOptions options;
+  options.dump.capture.timeout = std::chrono::seconds(60);
+  options.dump.store.sync = false;
+  options.every = {};
+  options.count = count;
+  int taken = 0;
+  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
+    CAPTURE(result.directory, result.warnings);
+    after(++taken, result);
+  };
+  REQUIRE(watch(puppet.pid(), store, options) == WatchEnd::kCountReached);
+}
+
+void check_is_current(const StoreResult& result, const Puppet& puppet, Range range) {
+  check_matches(Snapshot::open(result.directory), {{range, puppet.memory(range)}});
+}
+
+}  // namespace memimg::test
