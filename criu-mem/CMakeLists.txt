@@ -19,6 +19,7 @@ add_library(memimg_objects OBJECT
   capture/page_walk.cc
   capture/procfs.cc
   capture/ptrace.cc
+  capture/soft_dirty_tracker.cc
   capture/survey.cc
   capture/target.cc
   capture/target_memory.cc

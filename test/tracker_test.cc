@@ -29,5 +29,27 @@ TEST_CASE("writes are seen in a mapping that mremap has merged with another", "[
   });
 }
 
+TEST_CASE("buffers that change places with their page tables are seen", "[capture]") {
+  const TrackerKind kind = EACH_TRACKER();
+  const ChosenTracker chosen(kind);
+  if (!chosen.is_available()) return;
+  const Scratch scratch;
+  Puppet puppet;
+  const Range first = puppet.map(4 * kMiB);
+  const Range second = puppet.map(4 * kMiB);
+  const Range aside = puppet.map(4 * kMiB);
+  for (const Range& range : {first, second}) {
+    puppet.advise(range, MADV_NOHUGEPAGE);
+    puppet.fill(range, range.start.value() + 1);
+  }
+  watch_closely(puppet, scratch.path(), 3, [&](int /*number*/, const StoreResult& result) {
+    for (const Range& range : {first, second}) check_is_current(result, puppet, range);
+    CHECK(result.tracker == kind);
+    move_to(puppet, first, aside);
+    move_to(puppet, second, first);
+    move_to(puppet, aside, second);
+  });
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -42,7 +42,7 @@ HostCheck check_host() {
       "track writes for --live and watch",
       "use Linux 6.7 or later on x86-64, with userfaultfd(2) allowed");
   add("soft-dirty", has_soft_dirty(), "track writes where userfaultfd cannot",
-      "use a kernel built with CONFIG_MEM_SOFT_DIRTY");
+      "run as root, on a kernel built with CONFIG_MEM_SOFT_DIRTY");
   add("bpf", AreaReader().use_iterator(),
       "read mapping flags without smaps, which lengthens a freeze",
       "run as root on Linux 6.1 or later, built with CONFIG_DEBUG_INFO_BTF");

@@ -39,6 +39,7 @@ inline constexpr uint64_t kPageSharedZero = 1 << 5;
 inline constexpr uint64_t kPageGuard = 1 << 8;  // Linux 6.15.
 
 // The bits of an entry of /proc/PID/pagemap.
+inline constexpr uint64_t kEntryFrame = (1ULL << 55) - 1;  // Zeros without CAP_SYS_ADMIN.
 inline constexpr uint64_t kEntrySoftDirty = 1ULL << 55;
 inline constexpr uint64_t kEntryExclusive = 1ULL << 56;
 inline constexpr uint64_t kEntryGuard = 1ULL << 58;

@@ -12,6 +12,19 @@
 #include "images/util/text.h"
 
 namespace memimg {
+namespace {
+
+uint64_t entry_of_a_written_page() {
+  const Buffer page(1);
+  *static_cast<volatile std::byte*>(page.bytes().data()) = std::byte{1};
+  const auto index = reinterpret_cast<uintptr_t>(page.bytes().data()) / getpagesize();
+  const File pagemap = File::try_open("/proc/self/pagemap");
+  uint64_t entry = 0;
+  if (pagemap.is_open()) pagemap.read_some_at(index * sizeof entry, object_bytes(entry));
+  return entry;
+}
+
+}  // namespace
 
 bool is_disabled(std::string_view feature) {
   const char* setting = secure_getenv("MEMIMG_DISABLE");
@@ -41,17 +54,9 @@ bool has_async_write_protection() {
 }
 
 bool has_soft_dirty() {
-  // A page that was just written has the bit, if the kernel keeps one.
-  static const bool kWorks = [] {
-    const Buffer page(1);
-    *static_cast<volatile std::byte*>(page.bytes().data()) = std::byte{1};
-    const auto index = reinterpret_cast<uintptr_t>(page.bytes().data()) / getpagesize();
-    const File pagemap = File::try_open("/proc/self/pagemap");
-    uint64_t entry = 0;
-    if (pagemap.is_open()) pagemap.read_some_at(index * sizeof entry, object_bytes(entry));
-    return (entry & kernel::kEntrySoftDirty) != 0;
-  }();
-  return kWorks && !is_disabled("soft-dirty");
+  const uint64_t entry = entry_of_a_written_page();
+  return (entry & kernel::kEntrySoftDirty) && (entry & kernel::kEntryFrame) &&
+         !is_disabled("soft-dirty");
 }
 
 }  // namespace memimg

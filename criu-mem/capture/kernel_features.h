@@ -11,6 +11,6 @@ bool is_disabled(std::string_view feature);
 // Each tries the feature on this process's own memory.
 bool has_pagemap_scan();
 bool has_async_write_protection();
-bool has_soft_dirty();
+bool has_soft_dirty();  // With the right to see page frames, without which the bits mislead.
 
 }  // namespace memimg

@@ -18,6 +18,7 @@ void PageStates::append(const PageStates& later) {
                          &PageStates::unchanged, &PageStates::guard}) {
     for (const Range& range : later.*set) (this->*set).add(range);
   }
+  frames.insert(frames.end(), later.frames.begin(), later.frames.end());
 }
 
 TargetMemory::TargetMemory(int pid, int tid)
@@ -113,6 +114,7 @@ void TargetMemory::scan_by_entries(Range range, Scan how, PageStates& states) co
       } else {
         states.own.add(page);
         if (entry & kEntrySwapped) states.swapped.add(page);
+        if (how == Scan::kSoftDirty) states.frames.push_back(entry & (kEntryFrame | kEntrySwapped));
         // A page that was discarded and then read is the shared zero page, which is never dirty.
         if (how == Scan::kSoftDirty && !(entry & kEntrySoftDirty) &&
             (entry & (kEntryExclusive | kEntrySwapped))) {

@@ -12,6 +12,7 @@ struct PageStates {
   RangeSet swapped;    // Of `own`. Some may be markers that cannot be read.
   RangeSet unchanged;  // Of `own`: not written since they were last armed.
   RangeSet guard;
+  std::vector<uint64_t> frames;  // For Scan::kSoftDirty: where each page of `own` is.
 
   // `later` must lie above.
   void append(const PageStates& later);

@@ -1,10 +1,7 @@
 #include "criu-mem/capture/tracker.h"
 
-#include <sys/file.h>
-
 #include <array>
 
-#include "criu-mem/capture/injection.h"
 #include "criu-mem/capture/kernel_features.h"
 #include "images/util/path.h"
 
@@ -21,32 +18,9 @@ class HashTracker final : public Tracker {
   }
 };
 
-class SoftDirtyTracker final : public Tracker {
- public:
-  explicit SoftDirtyTracker(File clear_refs) : clear_refs_(std::move(clear_refs)) {}
-
-  TrackerKind kind() const override { return TrackerKind::kSoftDirty; }
-  bool needs_freeze_to_collect() const override { return true; }
-
-  PageStates collect(const TargetMemory& memory, Arm arm, TargetMemory::Pace pace) override {
-    PageStates states = memory.scan(followed_, TargetMemory::Scan::kSoftDirty, pace);
-    if (arm == Arm::kYes) clear_refs_.write(bytes_of("4"));
-    return states;
-  }
-
- private:
-  File clear_refs_;
-};
-
 std::unique_ptr<Tracker> make_fallback_tracker(const FrozenProcess& process) {
-  if (has_soft_dirty()) {
-    // There is one set of bits, so a second memimg that cleared them would blind the first.
-    File clear_refs = File::try_open(proc_path(process.live_tid(), "clear_refs"), O_WRONLY);
-    if (clear_refs.is_open() && flock(clear_refs.descriptor(), LOCK_EX | LOCK_NB) == 0) {
-      return std::make_unique<SoftDirtyTracker>(std::move(clear_refs));
-    }
-  }
-  return std::make_unique<HashTracker>();
+  std::unique_ptr<Tracker> tracker = make_soft_dirty_tracker(process);
+  return tracker ? std::move(tracker) : std::make_unique<HashTracker>();
 }
 
 }  // namespace

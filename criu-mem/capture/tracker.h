@@ -59,6 +59,8 @@ std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& requ
                                       std::vector<std::string>& warnings);
 
 std::unique_ptr<Tracker> make_userfaultfd_tracker(Tracer& tracer, const TrackerRequest& request);
+// Null if the kernel has no such bits, or another memimg is using them.
+std::unique_ptr<Tracker> make_soft_dirty_tracker(const FrozenProcess& process);
 
 // What a process's descriptors say about writes that page tables do not show.
 struct DescriptorHints {
