@@ -15,6 +15,7 @@ add_library(memimg_objects OBJECT
   capture/host.cc
   capture/injection.cc
   capture/kernel_features.cc
+  capture/mapping_log.cc
   capture/mirror.cc
   capture/page_walk.cc
   capture/procfs.cc

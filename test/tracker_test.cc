@@ -51,5 +51,35 @@ TEST_CASE("buffers that change places with their page tables are seen", "[captur
   });
 }
 
+TEST_CASE("a write is seen after mprotect has merged a grown mapping with an old one",
+          "[capture]") {
+  const TrackerKind kind = EACH_TRACKER();
+  const ChosenTracker chosen(kind);
+  if (!chosen.is_available()) return;
+  const Scratch scratch;
+  Puppet puppet;
+  const Range all = puppet.map(500 * kPage);
+  puppet.fill(all, 1);
+  const Range old = pages(all, 0, 100);
+  const Range grown = pages(all, 100, 400);
+  const auto protect = [&](Range range, int how) {
+    puppet.call(SYS_mprotect, range.start, range.size(), how);
+  };
+  protect(old, PROT_READ);
+  const bool layout_is_put_back = GENERATE(false, true);
+  watch_closely(puppet, scratch.path(), 2, [&](int number, const StoreResult& result) {
+    check_is_current(result, puppet, all);
+    CHECK(result.tracker == kind);
+    if (number > 1) return;
+    puppet.call(SYS_mmap, all.end - kPage, kPage, PROT_READ | PROT_WRITE,
+                MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+    protect(grown, PROT_NONE);
+    protect(grown, PROT_READ | PROT_WRITE);
+    protect(old, PROT_READ | PROT_WRITE);
+    if (layout_is_put_back) protect(old, PROT_READ);
+    puppet.fill(pages(grown, 7), 3);
+  });
+}
+
 }  // namespace
 }  // namespace memimg::test

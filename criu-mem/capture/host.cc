@@ -41,12 +41,14 @@ HostCheck check_host() {
   add("userfaultfd", best_tracker_kind() == TrackerKind::kUserfaultfd,
       "track writes for --live and watch",
       "use Linux 6.7 or later on x86-64, with userfaultfd(2) allowed");
-  add("soft-dirty", has_soft_dirty(), "track writes where userfaultfd cannot",
-      "run as root, on a kernel built with CONFIG_MEM_SOFT_DIRTY");
+  const bool soft_dirty = has_soft_dirty() && MappingLog().follow(getpid());
+  add("soft-dirty", soft_dirty, "track writes where userfaultfd cannot",
+      "run as root, on a kernel built with CONFIG_MEM_SOFT_DIRTY and CONFIG_PERF_EVENTS");
   add("bpf", AreaReader().use_iterator(),
       "read mapping flags without smaps, which lengthens a freeze",
       "run as root on Linux 6.1 or later, built with CONFIG_DEBUG_INFO_BTF");
   result.tracker = best_tracker_kind();
+  if (result.tracker == TrackerKind::kSoftDirty && !soft_dirty) result.tracker = TrackerKind::kHash;
   return result;
 }
 

@@ -60,7 +60,9 @@ RangeSet in_tables_that_stayed(const RangeSet& clean, const Frames& before, cons
 
 class SoftDirtyTracker final : public Tracker {
  public:
-  explicit SoftDirtyTracker(File clear_refs) : clear_refs_(std::move(clear_refs)) {}
+  SoftDirtyTracker(int pid, File clear_refs, MappingLog& log)
+      : pid_(pid), clear_refs_(std::move(clear_refs)), log_(log) {}
+  ~SoftDirtyTracker() override { log_.forget(pid_); }
 
   TrackerKind kind() const override { return TrackerKind::kSoftDirty; }
   bool needs_freeze_to_collect() const override { return true; }
@@ -70,6 +72,9 @@ class SoftDirtyTracker final : public Tracker {
     Frames frames = frames_by_table(states);
     states.frames = {};
     states.unchanged = in_tables_that_stayed(states.unchanged, armed_frames_, frames);
+    // A mapping that has grown is flagged as dirty as a whole, and its pages can then become
+    // writable without their bits. A merge with a neighbour drops the flag, and leaves no trace.
+    states.unchanged = states.unchanged - log_.take(pid_);
     if (arm == Arm::kYes) {
       clear_refs_.write(bytes_of("4"));
       armed_frames_ = std::move(frames);
@@ -78,19 +83,24 @@ class SoftDirtyTracker final : public Tracker {
   }
 
  private:
+  int pid_;
   File clear_refs_;
+  MappingLog& log_;
   Frames armed_frames_;  // As they were when the bits were last cleared.
 };
 
 }  // namespace
 
-std::unique_ptr<Tracker> make_soft_dirty_tracker(const FrozenProcess& process) {
+std::unique_ptr<Tracker> make_soft_dirty_tracker(const TrackerRequest& request) {
+  const FrozenProcess& process = request.process;
   if (!has_soft_dirty()) return nullptr;
   // There is one set of bits, so a second memimg that cleared them would blind the first.
   File clear_refs = File::try_open(proc_path(process.live_tid(), "clear_refs"), O_WRONLY);
   if (!clear_refs.is_open() || flock(clear_refs.descriptor(), LOCK_EX | LOCK_NB) != 0)
     return nullptr;
-  return std::make_unique<SoftDirtyTracker>(std::move(clear_refs));
+  if (!request.mapping_log.follow(process.pid)) return nullptr;
+  return std::make_unique<SoftDirtyTracker>(process.pid, std::move(clear_refs),
+                                            request.mapping_log);
 }
 
 }  // namespace memimg

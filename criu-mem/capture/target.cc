@@ -117,7 +117,9 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
                                         ? *root_hints_
                                         : inspect_descriptors(subject.frozen.live_tid());
       auto tracker = make_tracker(
-          *tracer_, {subject.frozen, subject.areas, hints.has_userfaultfd, last_chance}, warnings_);
+          *tracer_,
+          {subject.frozen, subject.areas, mapping_log_, hints.has_userfaultfd, last_chance},
+          warnings_);
       if (!tracker) {
         new_bytes += kNewBytesInFreeze + 1;
         continue;

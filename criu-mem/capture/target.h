@@ -68,6 +68,7 @@ class Target : public std::enable_shared_from_this<Target> {
   Use use_;
   Surveyor surveyor_;
   std::unique_ptr<Tracer> tracer_;
+  MappingLog mapping_log_;
   std::map<int, Tracked> tracked_;
   std::optional<DescriptorHints> root_hints_;
   std::vector<std::string> warnings_;

@@ -18,8 +18,8 @@ class HashTracker final : public Tracker {
   }
 };
 
-std::unique_ptr<Tracker> make_fallback_tracker(const FrozenProcess& process) {
-  std::unique_ptr<Tracker> tracker = make_soft_dirty_tracker(process);
+std::unique_ptr<Tracker> make_fallback_tracker(const TrackerRequest& request) {
+  std::unique_ptr<Tracker> tracker = make_soft_dirty_tracker(request);
   return tracker ? std::move(tracker) : std::make_unique<HashTracker>();
 }
 
@@ -50,8 +50,7 @@ bool is_short_of_mappings(std::span<const Area> areas) {
 
 std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& request,
                                       std::vector<std::string>& warnings) {
-  if (best_tracker_kind() != TrackerKind::kUserfaultfd)
-    return make_fallback_tracker(request.process);
+  if (best_tracker_kind() != TrackerKind::kUserfaultfd) return make_fallback_tracker(request);
   try {
     if (is_short_of_mappings(request.areas))
       fail(ErrorCode::kUnsupported, "it has over half the mappings that vm.max_map_count allows");
@@ -65,7 +64,7 @@ std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& requ
   } catch (const Error& error) {
     if (error.code() == ErrorCode::kBusy && !request.last_chance) return nullptr;
     if (error.code() != ErrorCode::kBusy && error.code() != ErrorCode::kUnsupported) throw;
-    std::unique_ptr<Tracker> fallback = make_fallback_tracker(request.process);
+    std::unique_ptr<Tracker> fallback = make_fallback_tracker(request);
     warnings.push_back(fmt::format("process {} is tracked by {}, with a longer freeze, because {}",
                                    request.process.pid, name(fallback->kind()), error.what()));
     return fallback;

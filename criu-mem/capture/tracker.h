@@ -4,6 +4,7 @@
 
 #include <memimg/checkpoint.h>
 
+#include "criu-mem/capture/mapping_log.h"
 #include "criu-mem/capture/procfs.h"
 #include "criu-mem/capture/target_memory.h"
 #include "criu-mem/capture/tracer.h"
@@ -49,6 +50,7 @@ bool is_short_of_mappings(std::span<const Area> areas);
 struct TrackerRequest {
   const FrozenProcess& process;
   std::span<const Area> areas;
+  MappingLog& mapping_log;  // It must outlive the tracker.
   bool has_own_userfaultfd = false;
   bool last_chance = false;
 };
@@ -59,8 +61,8 @@ std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& requ
                                       std::vector<std::string>& warnings);
 
 std::unique_ptr<Tracker> make_userfaultfd_tracker(Tracer& tracer, const TrackerRequest& request);
-// Null if the kernel has no such bits, or another memimg is using them.
-std::unique_ptr<Tracker> make_soft_dirty_tracker(const FrozenProcess& process);
+// Null if the bits cannot be had or checked, or another memimg is using them.
+std::unique_ptr<Tracker> make_soft_dirty_tracker(const TrackerRequest& request);
 
 // What a process's descriptors say about writes that page tables do not show.
 struct DescriptorHints {
