@@ -21,6 +21,7 @@ add_library(memimg_images OBJECT
   util/lazy_file.cc
   util/parallel.cc
   util/path.cc
+  util/pulse.cc
   util/range_set.cc)
 target_include_directories(memimg_images PUBLIC include ${PROJECT_SOURCE_DIR})
 target_include_directories(memimg_images SYSTEM PRIVATE ${MEMIMG_XXHASH_INCLUDE_DIRS})

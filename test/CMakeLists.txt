@@ -28,6 +28,7 @@ add_executable(memimg_tests
   programs_test.cc
   ranges_test.cc
   slim_test.cc
+  stall_test.cc
   store_test.cc
   tracker_test.cc
   watch_test.cc

@@ -124,6 +124,9 @@ RangeSet compare(const Side& before, const Side& after, const RangeSet& ranges,
 
 std::vector<MappingChange> diff(const Snapshot& before_snapshot, const Snapshot& after_snapshot,
                                 int pid, const Progress& progress) {
+  const Pulse::Scope at_work((before_snapshot.internal()->pulse ? before_snapshot : after_snapshot)
+                                 .internal()
+                                 ->pulse.get());
   const Side before(*before_snapshot.internal(), before_snapshot.internal()->index_of(pid));
   const Side after(*after_snapshot.internal(), after_snapshot.internal()->index_of(pid));
   std::vector<MappingChange> pairs =

@@ -61,6 +61,7 @@ RangeSet chosen_ranges(const Process& process, const SearchOptions& options) {
 std::vector<Extent> search(const Snapshot& snapshot, std::string_view pattern,
                            const SearchOptions& options,
                            const std::function<bool(Address)>& on_match) {
+  const Pulse::Scope at_work(snapshot.internal()->pulse.get());
   if (pattern.empty() || pattern.size() > kLongestPattern || options.alignment == 0) {
     fail(ErrorCode::kInvalidArgument, "a pattern must have 1 to {} bytes, and an alignment above 0",
          kLongestPattern);

@@ -304,6 +304,7 @@ class Selection {
 
 Snapshot slim_without_resuming(const Snapshot& snapshot, const SlimOptions& options) {
   const SnapshotData& data = *snapshot.internal();
+  const Pulse::Scope at_work(data.pulse.get());
   std::vector<RangeSet> wanted(data.processes.size());
   for (size_t i = 0; i < wanted.size(); ++i) {
     if (data.processes[i].state != ProcessState::kZombie)

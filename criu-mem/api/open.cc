@@ -17,6 +17,7 @@ std::string scratch_parent(const OpenOptions& options) {
 
 std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) {
   const auto target = std::make_shared<Target>(pid, options.capture);
+  const Pulse::Scope at_work(target->pulse());
   Mirror mirror(scratch_parent(options), getpagesize());
   const std::shared_ptr<SnapshotData> data =
       options.capture.live ? target->copy_live(mirror, options.progress) : target->freeze();

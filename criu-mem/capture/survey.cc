@@ -300,13 +300,14 @@ Surveyor::Surveyor(int pid, const CaptureOptions& options)
   if (has_pagemap_scan() && (options.live || !small)) area_reader_.use_iterator();
 }
 
-std::vector<Subject> Surveyor::look_at(const std::vector<FrozenProcess>& frozen) const {
+std::vector<Subject> Surveyor::look_at(const std::vector<FrozenProcess>& frozen,
+                                       const std::shared_ptr<Tracer>& tracer) const {
   std::vector<Subject> subjects;
   for (const FrozenProcess& process : frozen) {
     Subject& subject = subjects.emplace_back(Subject{process, {}, {}});
     if (process.threads.empty()) continue;
     subject.areas = area_reader_.read(process.live_tid());
-    subject.memory = std::make_shared<TargetMemory>(process.pid, process.live_tid());
+    subject.memory = std::make_shared<TargetMemory>(process.pid, process.live_tid(), tracer);
   }
   return subjects;
 }

@@ -29,7 +29,8 @@ class Surveyor {
 
   void choose(Files files) { files_ = files; }
 
-  std::vector<Subject> look_at(const std::vector<FrozenProcess>& frozen) const;
+  std::vector<Subject> look_at(const std::vector<FrozenProcess>& frozen,
+                               const std::shared_ptr<Tracer>& tracer) const;
 
   // The anonymous areas whose pages are to be captured.
   std::vector<Area> anonymous_areas(const Subject& subject) const;

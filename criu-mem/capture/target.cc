@@ -35,9 +35,14 @@ void Target::detach() {
 }
 
 void Target::abandon_capture() {
-  // A thread that is held at its fatal signal has to stay there for another try.
-  if (fatal_signal() == 0) detach();
   start_afresh();
+  try {
+    // A thread that is held at its fatal signal stays there for another try.
+    if (fatal_signal() != 0) return release();
+  } catch (const Error&) {
+    // Then it has to go too.
+  }
+  detach();
 }
 
 void Target::start_afresh() {
@@ -54,13 +59,14 @@ std::optional<TrackerKind> Target::slowest_tracker() const {
 void Target::attach() {
   tracer_.reset();
   tracer_ =
-      std::make_unique<Tracer>(pid_, options_,
+      std::make_shared<Tracer>(pid_, options_,
                                use_ == Use::kUntilCrash ? Tracer::Attachment::kUntilFatalSignal
-                                                        : Tracer::Attachment::kWhileFrozen);
+                                                        : Tracer::Attachment::kWhileFrozen,
+                               pulse_);
 }
 
 // An exec ends threads and moves one to another id, which looks like an exit or a refusal.
-const std::vector<FrozenProcess>& Target::stop() {
+std::vector<FrozenProcess> Target::stop() {
   constexpr int kMostTries = 8;
   if (!tracer_) attach();
   for (int tries = 1;; ++tries) {
@@ -75,17 +81,23 @@ const std::vector<FrozenProcess>& Target::stop() {
   }
 }
 
+std::vector<Subject> Target::look() {
+  const std::vector<FrozenProcess> frozen = stop();
+  return surveyor_.look_at(frozen, tracer_);
+}
+
 void Target::release() {
   if (tracer_) longest_freeze_ = std::max(longest_freeze_, tracer_->release());
 }
 
 std::shared_ptr<SnapshotData> Target::freeze() {
   std::vector<SystemFact> system = describe_system();
-  const std::vector<Subject> subjects = surveyor_.look_at(stop());
+  const std::vector<Subject> subjects = look();
   std::shared_ptr<SnapshotData> data = surveyor_.survey(subjects);
   // The page tables of a process that was killed look empty rather than wrong.
   tracer_->check_still_frozen();
   data->system = std::move(system);
+  data->pulse = pulse_;
   std::vector<std::shared_ptr<TargetMemory>> memories;
   for (const Subject& subject : subjects) {
     if (subject.memory) memories.push_back(subject.memory);
@@ -250,7 +262,7 @@ std::shared_ptr<SnapshotData> Target::copy_live(Mirror& mirror, const Progress& 
   if (first) root_hints_ = inspect_descriptors(pid_);
   for (int freezes = 1;; ++freezes) {
     if (!tracked_.empty()) copy_while_running(mirror, progress);
-    const std::vector<Subject> subjects = surveyor_.look_at(stop());
+    const std::vector<Subject> subjects = look();
     const bool last = freezes == kMostFreezes || fatal_signal() != 0;
     const uint64_t new_bytes = follow(subjects, last);
     root_hints_.reset();

@@ -33,6 +33,8 @@ class Target : public std::enable_shared_from_this<Target> {
   // After a failure.
   void abandon_capture();
 
+  // Whoever works on the target while it is frozen does so in a scope of this.
+  Pulse* pulse() const { return pulse_.get(); }
   int pid() const { return pid_; }
   bool is_used_again() const { return use_ != Use::kOnce; }
   int fatal_signal() const { return tracer_ ? tracer_->fatal_signal() : 0; }
@@ -52,7 +54,8 @@ class Target : public std::enable_shared_from_this<Target> {
   };
 
   void attach();
-  const std::vector<FrozenProcess>& stop();
+  std::vector<FrozenProcess> stop();
+  std::vector<Subject> look();
   void release();
   uint64_t follow(const std::vector<Subject>& subjects, bool last_chance);
   void copy_while_running(Mirror& mirror, const Progress& progress);
@@ -67,7 +70,8 @@ class Target : public std::enable_shared_from_this<Target> {
   CaptureOptions options_;
   Use use_;
   Surveyor surveyor_;
-  std::unique_ptr<Tracer> tracer_;
+  std::shared_ptr<Pulse> pulse_ = std::make_shared<Pulse>();
+  std::shared_ptr<Tracer> tracer_;
   MappingLog mapping_log_;
   std::map<int, Tracked> tracked_;
   std::optional<DescriptorHints> root_hints_;

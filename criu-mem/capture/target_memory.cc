@@ -21,9 +21,10 @@ void PageStates::append(const PageStates& later) {
   frames.insert(frames.end(), later.frames.begin(), later.frames.end());
 }
 
-TargetMemory::TargetMemory(int pid, int tid)
+TargetMemory::TargetMemory(int pid, int tid, std::weak_ptr<Tracer> tracer)
     : pid_(pid),
       tid_(tid),
+      tracer_(std::move(tracer)),
       page_size_(getpagesize()),
       pagemap_(File::open(proc_path(tid, "pagemap"))),
       memory_(File::open(proc_path(tid, "mem"))) {}
@@ -165,6 +166,7 @@ void TargetMemory::read(std::span<const Transfer> transfers) const {
     }
   }
   read_pinning(pinnable);
+  if (const auto tracer = tracer_.lock()) tracer->check_not_given_up();
   if (retired_)
     fail(ErrorCode::kInvalidArgument, "process {} has been resumed, so its memory cannot be read",
          pid_);

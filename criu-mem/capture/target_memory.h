@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "criu-mem/capture/tracer.h"
 #include "images/run_map.h"
 
 namespace memimg {
@@ -32,7 +33,7 @@ class TargetMemory final : public Backing {
   // A running target waits for its mmap lock while we scan, so it is scanned a little at a time.
   enum class Pace { kAllCores, kGentle };
 
-  TargetMemory(int pid, int tid);
+  TargetMemory(int pid, int tid, std::weak_ptr<Tracer> tracer);
 
   PageStates scan(const RangeSet& ranges, Scan how, Pace pace = Pace::kAllCores) const;
   // The pages of `ranges` that cannot be read. It never waits on a userfaultfd.
@@ -53,6 +54,7 @@ class TargetMemory final : public Backing {
 
   int pid_;
   int tid_;
+  std::weak_ptr<Tracer> tracer_;
   uint64_t page_size_;
   File pagemap_;
   File memory_;

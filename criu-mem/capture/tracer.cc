@@ -1,6 +1,7 @@
 #include "criu-mem/capture/tracer.h"
 
 #include <sys/ptrace.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <csignal>
@@ -56,17 +57,18 @@ int check_target(int pid) {
   return process;
 }
 
-Tracer::Tracer(int pid, const CaptureOptions& options, Attachment attachment)
+Tracer::Tracer(int pid, const CaptureOptions& options, Attachment attachment,
+               std::shared_ptr<Pulse> pulse)
     : pid_(pid),
       options_(options),
       attachment_(attachment),
+      pulse_(std::move(pulse)),
       thread_([this] { return attend_to_tracees(); }) {
   run([&] { own_tid_ = gettid(); });
 }
 
 Tracer::~Tracer() {
   thread_.end();
-  if (attachment_ == Attachment::kWhileFrozen && frozen_.empty()) return;
   // The kernel detaches what is left a moment after it lets join() return.
   const std::string own_entry = fmt::format("/proc/self/task/{}", own_tid_);
   wait_until([&] { return !status_of(own_entry); },
@@ -74,20 +76,55 @@ Tracer::~Tracer() {
 }
 
 std::optional<std::chrono::nanoseconds> Tracer::attend_to_tracees() {
-  if (attachment_ == Attachment::kWhileFrozen || !frozen_.empty()) return std::nullopt;
+  if (!frozen_.empty()) {
+    if (!pulse_) return std::nullopt;
+    if (!pulse_->has_stalled(patience())) return patience() / Pulse::kChecks;
+    given_up_ = true;
+    let_all_go();
+  }
+  if (attachment_ == Attachment::kWhileFrozen) return std::nullopt;
   pass_on_stops();
   return 1ms;
 }
 
+void Tracer::check_not_given_up() const {
+  if (!given_up_) return;
+  fail(ErrorCode::kBusy,
+       "process {} was let go, because the capture had waited {} ms for a file or for its memory; "
+       "look for a filesystem that hangs or that it serves, or raise --timeout",
+       pid_, patience() / 1ms);
+}
+
 void Tracer::run(const std::function<void()>& work) {
-  thread_.run(work, [&] {
+  int waiting_for = 0;
+  Clock::time_point since;
+  const auto meanwhile = [&] {
     // An exec waits for us to reap the threads that it killed, while an attach waits for the exec.
     for (const int tid : list_threads(pid_)) {
       if (const auto stop = poll_stop(tid); stop && stop->kind == Stop::Kind::kExited)
         reap(pid_, tid);
     }
-    return true;
-  });
+    // An exec may wait for a filesystem too. Then only the end of our thread frees the others.
+    if (const int tid = seizing_; std::exchange(waiting_for, tid) != tid) since = Clock::now();
+    return waiting_for == 0 || Clock::now() - since < patience();
+  };
+  const bool finished = thread_.run(
+      [&] {
+        check_not_given_up();
+        work();
+      },
+      meanwhile);
+  Pulse::beat();
+  if (finished) return;
+  given_up_ = true;
+  waiting_for != 0 ? fail_to_stop(pid_, waiting_for, options_.timeout) : check_not_given_up();
+}
+
+bool Tracer::seize(int tid, int options) {
+  seizing_ = tid;
+  const long result = TaskThread::call_cancellably(SYS_ptrace, PTRACE_SEIZE, tid, 0, options);
+  seizing_ = 0;
+  return result == 0;
 }
 
 bool Tracer::is_fatal(const Stop& stop) const {
@@ -143,7 +180,7 @@ std::vector<int> Tracer::interrupt_new_threads(const FrozenProcess& process,
   // Attaching stops nobody, so it is all done before the first interrupt.
   for (const int tid : fresh) {
     const int options = PTRACE_O_TRACESYSGOOD | (stays ? PTRACE_O_TRACECLONE : 0);
-    if ((stays && trace(PTRACE_INTERRUPT, tid) == 0) || trace(PTRACE_SEIZE, tid, 0, options) == 0) {
+    if ((stays && trace(PTRACE_INTERRUPT, tid) == 0) || seize(tid, options)) {
       // A leader that has exited stays attached, and never stops.
       if (!stays || tid != process.pid || !has_exited(tid)) attached.push_back(tid);
     } else if (errno != ESRCH && !has_exited(tid)) {
@@ -209,7 +246,8 @@ void Tracer::freeze_process(FrozenProcess& process) {
   });
 }
 
-const std::vector<FrozenProcess>& Tracer::freeze() {
+std::vector<FrozenProcess> Tracer::freeze() {
+  std::vector<FrozenProcess> result;
   run([&] {
     frozen_since_.reset();
     frozen_ = {{pid_, {}}};
@@ -225,8 +263,9 @@ const std::vector<FrozenProcess>& Tracer::freeze() {
     std::erase_if(frozen_, [](const FrozenProcess& process) {
       return process.threads.empty() && !status_of(proc_path(process.pid, ""));
     });
+    result = frozen_;
   });
-  return frozen_;
+  return result;
 }
 
 std::optional<int> Tracer::first_killed() const {
@@ -246,17 +285,21 @@ void Tracer::check_still_frozen() {
   });
 }
 
+void Tracer::let_all_go() {
+  for (const FrozenProcess& process : frozen_) {
+    for (const FrozenThread& thread : process.threads) let_go(process, thread.stop);
+  }
+  frozen_.clear();
+}
+
 std::chrono::nanoseconds Tracer::release() {
   std::chrono::nanoseconds length{};
   run([&] {
     if (frozen_.empty()) return;
     const std::optional<int> killed = first_killed();
     length = Clock::now() - *frozen_since_;
-    for (const FrozenProcess& process : frozen_) {
-      for (const FrozenThread& thread : process.threads) let_go(process, thread.stop);
-    }
+    let_all_go();
     if (killed) fail_exited(*killed);
-    frozen_.clear();
   });
   return length;
 }

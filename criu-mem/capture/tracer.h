@@ -7,6 +7,7 @@
 
 #include "criu-mem/capture/ptrace.h"
 #include "criu-mem/capture/task_thread.h"
+#include "images/util/pulse.h"
 
 namespace memimg {
 
@@ -31,21 +32,27 @@ int check_target(int pid);
 //
 // It attaches from a thread of its own. Only the tracer's exit detaches a thread that would not
 // stop, and that exit, whether by our destructor or by SIGKILL, lets every tracee run on.
+//
+// That thread also ends a freeze in which the work of `pulse` has stalled, as on a filesystem that
+// the target itself serves. Every use of that freeze then throws kBusy.
 class Tracer {
  public:
   // With kUntilFatalSignal the root stays attached between freezes, and its signals are passed on.
   enum class Attachment { kWhileFrozen, kUntilFatalSignal };
 
-  Tracer(int pid, const CaptureOptions& options, Attachment attachment = Attachment::kWhileFrozen);
+  Tracer(int pid, const CaptureOptions& options, Attachment attachment = Attachment::kWhileFrozen,
+         std::shared_ptr<Pulse> pulse = nullptr);
   Tracer(const Tracer&) = delete;
   Tracer& operator=(const Tracer&) = delete;
   ~Tracer();
 
   // Parents come before children. After a failure, destroy the tracer.
-  const std::vector<FrozenProcess>& freeze();
+  std::vector<FrozenProcess> freeze();
   // Throws if a process was killed while frozen, as what was read from it may be incomplete.
   void check_still_frozen();
-  // Checks the same, and returns how long the freeze lasted.
+  // Throws if the freeze was ended for a stall. Cheap, and for any thread.
+  void check_not_given_up() const;
+  // Checks both, and returns how long the freeze lasted.
   std::chrono::nanoseconds release();
 
   // Runs `work` where it may call ptrace.
@@ -61,6 +68,8 @@ class Tracer {
 
  private:
   std::optional<std::chrono::nanoseconds> attend_to_tracees();
+  bool seize(int tid, int options);
+  void let_all_go();
   void pass_on_stops();
   bool is_fatal(const Stop& stop) const;
   void freeze_process(FrozenProcess& process);
@@ -72,6 +81,9 @@ class Tracer {
   int pid_;
   CaptureOptions options_;
   Attachment attachment_;
+  std::shared_ptr<Pulse> pulse_;
+  std::atomic<bool> given_up_ = false;
+  std::atomic<int> seizing_ = 0;  // The thread that is being attached to, or 0.
   std::vector<FrozenProcess> frozen_;
   std::optional<std::chrono::steady_clock::time_point> frozen_since_;
   std::atomic<int> fatal_signal_ = 0;

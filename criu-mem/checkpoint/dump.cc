@@ -18,6 +18,7 @@ bool has_room_to_spool(const Staging& staging, const SnapshotData& data) {
 
 StoreResult dump_target(Target& target, const std::string& directory, const DumpOptions& options,
                         const std::shared_ptr<Chain>& parent) {
+  const Pulse::Scope at_work(target.pulse());
   const auto start = Clock::now();
   CheckpointWriter writer(directory, options.store, parent, getpagesize());
   target.choose(writer.stores_files() ? Surveyor::Files::kWholePrograms
@@ -82,6 +83,7 @@ StoreResult import_snapshot(const Snapshot& source, const std::string& directory
                             const StoreOptions& options) {
   const auto start = Clock::now();
   const SnapshotData& data = *source.internal();
+  const Pulse::Scope at_work(data.pulse.get());
   if (data.freebsd)
     fail(ErrorCode::kUnsupported,
          "a FreeBSD core cannot be stored as a checkpoint; `info`, `maps` and `read` work on it");

@@ -99,6 +99,7 @@ void write_stream(const CoreLayout& layout, const File& out, const CoreOptions& 
 
 CoreResult write_core(const Snapshot& snapshot, const std::string& path,
                       const CoreOptions& options) {
+  const Pulse::Scope at_work(snapshot.internal()->pulse.get());
   if (const auto status = status_of(path); status && !S_ISREG(status->st_mode)) {
     return write_core(snapshot, File::open(path, O_WRONLY).descriptor(), options);
   }
@@ -129,6 +130,7 @@ CoreResult write_core(const Snapshot& snapshot, const std::string& path,
 }
 
 CoreResult write_core(const Snapshot& snapshot, int descriptor, const CoreOptions& options) {
+  const Pulse::Scope at_work(snapshot.internal()->pulse.get());
   CoreLayout layout = lay_out_core(*snapshot.internal(), options);
   write_stream(layout, File::duplicate(descriptor, "the output"), options);
   if (options.resume) snapshot.resume();

@@ -58,6 +58,7 @@ void copy_elf_file(const SnapshotData& data, size_t file, const File& out) {
 std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
                                          const std::string& directory) {
   const SnapshotData& data = *snapshot.internal();
+  const Pulse::Scope at_work(data.pulse.get());
   const size_t index = data.index_of(pid);
   const Process& process = data.processes[index];
   const std::string root = canonical_path(directory);

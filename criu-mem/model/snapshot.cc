@@ -11,13 +11,17 @@ std::string_view name(SourceKind kind) {
 
 std::vector<Extent> Memory::extents(Range range) const { return runs_->extents(range); }
 
-void Memory::read(Address address, std::span<std::byte> out) const { runs_->read(address, out); }
+void Memory::read(Address address, std::span<std::byte> out) const {
+  const Pulse::Scope at_work(pulse_);
+  runs_->read(address, out);
+}
 
 std::vector<Range> Memory::fill(Address address, std::span<std::byte> mapping) const {
   if (mapping.size() > Range::everything().end - address) {
     fail(ErrorCode::kInvalidArgument, "{} bytes from {} run past the top of memory", mapping.size(),
          address);
   }
+  const Pulse::Scope at_work(pulse_);
   const RangeSet wanted(Range::of(address, mapping.size()));
   const RunMap runs = runs_->only(wanted);
   const RangeSet data = runs.ranges(ExtentKind::kStored) | runs.ranges(ExtentKind::kInFile);
@@ -39,7 +43,7 @@ const std::vector<std::string>& Snapshot::warnings() const { return data_->warni
 void Snapshot::resume() const { data_->resume(); }
 
 Memory Snapshot::memory(int pid) const {
-  return Memory({data_, &data_->memory[data_->index_of(pid)].composed});
+  return Memory({data_, &data_->memory[data_->index_of(pid)].composed}, data_->pulse.get());
 }
 
 std::vector<Attachment> Snapshot::attachments() const {
@@ -51,7 +55,7 @@ std::vector<Attachment> Snapshot::attachments() const {
 
 Memory Snapshot::attachment(const std::string& name) const {
   for (const StoredAttachment& stored : data_->attachments) {
-    if (stored.description.name == name) return Memory({data_, &stored.runs});
+    if (stored.description.name == name) return Memory({data_, &stored.runs}, nullptr);
   }
   fail(ErrorCode::kNotFound,
        "the source has no attachment named {}; `memimg info` lists those it has", name);

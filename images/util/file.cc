@@ -8,6 +8,8 @@
 #include <climits>
 #include <cstdlib>
 
+#include "images/util/pulse.h"
+
 namespace memimg {
 namespace {
 
@@ -15,6 +17,7 @@ template <typename Call>
 auto retry_interrupted(const Call& call) {
   auto result = call();
   while (result < 0 && errno == EINTR) result = call();
+  Pulse::beat();
   return result;
 }
 

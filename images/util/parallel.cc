@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "images/util/buffer.h"
+#include "images/util/pulse.h"
 
 namespace memimg {
 namespace {
@@ -32,10 +33,12 @@ void parallel_for(size_t count, const std::function<void(size_t)>& work) {
   std::atomic<size_t> next = 0;
   std::mutex mutex;
   std::exception_ptr first_error;
-  const auto run = [&, give_way = courteous] {
+  const auto run = [&, give_way = courteous, pulse = Pulse::current()] {
+    const Pulse::Scope at_work(pulse);
     try {
       for (size_t index = next++; index < count; index = next++) {
         work(index);
+        Pulse::beat();
         if (give_way) sched_yield();
       }
     } catch (const TurnAbandoned&) {

@@ -15,7 +15,8 @@ void declare_timeout(Arguments& arguments, CaptureOptions& capture) {
     capture.timeout = std::chrono::ceil<std::chrono::milliseconds>(parse_duration(text));
     if (capture.timeout.count() == 0) throw UsageError("it must be above 0");
   };
-  arguments.option("--timeout", "TIME", set, "How long to wait for a thread to stop (default 2s)");
+  arguments.option("--timeout", "TIME", set,
+                   "How long a freeze waits for a thread or a file (default 2s)");
 }
 
 void declare_tree(Arguments& arguments, CaptureOptions& capture) {

@@ -13,6 +13,7 @@
 
 namespace memimg {
 
+class Pulse;
 class RunMap;
 struct SnapshotData;
 
@@ -20,7 +21,8 @@ struct CaptureOptions {
   bool tree = false;  // The process's descendants too.
   bool all = false;   // MADV_DONTDUMP ranges too.
   bool live = false;  // Copy while the target runs, and freeze it only for the last changes.
-  // How long the rest stay frozen for a thread that does not stop.
+  // How long a freeze waits for anything: a thread that does not stop, or a read or write that
+  // does not return. The target is then let go, and the capture throws kBusy.
   std::chrono::milliseconds timeout{2000};
 };
 
@@ -81,9 +83,11 @@ class Memory {
 
  private:
   friend class Snapshot;
-  explicit Memory(std::shared_ptr<const RunMap> runs) : runs_(std::move(runs)) {}
+  Memory(std::shared_ptr<const RunMap> runs, Pulse* pulse)
+      : runs_(std::move(runs)), pulse_(pulse) {}
 
   std::shared_ptr<const RunMap> runs_;
+  Pulse* pulse_;
 };
 
 // Processes as they were at one instant. Read-only, cheap to copy, and thread-safe. References that
