@@ -155,5 +155,23 @@ TEST_CASE("a private mapping of /dev/zero in CRIU's images is anonymous memory",
   CHECK_FALSE(contains(Json(snapshot.warnings()).dump(), "/dev/zero"));
 }
 
+TEST_CASE("pages with no access are stored, or missing where the kernel keeps them from us",
+          "[.guest][.force_override]") {
+  NEEDS("guest");
+  const std::string mode = GENERATE("--no-sync", "--live");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(40 * kPage, 1);
+  const Range closed = pages(range, 10, 20);
+  puppet.call(SYS_mprotect, closed.start, closed.size(), PROT_NONE);
+  memimg({"dump", puppet.id(), "-D", scratch / "1", mode});
+  const Snapshot snapshot = Snapshot::open(scratch / "1");
+  const bool never = contains(read_file("/proc/cmdline"), "force_override=never");
+  const Range readable = never ? pages(range, 0, 10) : range;
+  CHECK(compare(read_memory(snapshot, readable), pattern(readable.size(), 1)) == "same");
+  CHECK(snapshot.memory().extents(closed).at(0).reason ==
+        (never ? MissingReason::kUnreadable : MissingReason::kNone));
+}
+
 }  // namespace
 }  // namespace memimg::test

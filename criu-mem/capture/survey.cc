@@ -32,6 +32,19 @@ const std::string& own_vdso() {
   return kImage;
 }
 
+// With proc_mem.force_override=never, we cannot read what the target may not. One page tells.
+RangeSet closed_to_us(const Subject& subject, const RangeSet& resident, const RangeSet& own) {
+  RangeSet forbidden;
+  for (const Area& area : subject.areas) {
+    if (!area.has(Mapping::kRead)) forbidden.add(area.range);
+  }
+  const RangeSet samples = resident & forbidden;
+  const bool closed =
+      !samples.empty() &&
+      !subject.memory->probe(RangeSet(Range::of(samples.begin()->start, getpagesize()))).empty();
+  return closed ? own & forbidden : RangeSet();
+}
+
 }  // namespace
 
 // One survey, and the files that it has met.
@@ -105,8 +118,9 @@ class Surveyor::Round {
     const auto all = [&](RangeSet PageStates::*set) {
       return of_files.*set | rest.*set | scanned.states.*set;
     };
-    const RangeSet unreadable = memory.probe(all(&PageStates::swapped) - scanned.states.unchanged);
     const RangeSet own = all(&PageStates::own);
+    const RangeSet unreadable = memory.probe(all(&PageStates::swapped) - scanned.states.unchanged) |
+                                closed_to_us(subject, own - all(&PageStates::swapped), own);
     for (Mapping& mapping : mappings) {
       if (mapping.file && !of_files.own.within(mapping.range).empty() &&
           !mapping.has(Mapping::kShared)) {

@@ -131,9 +131,7 @@ RangeSet TargetMemory::probe(const RangeSet& ranges) const {
   std::vector<Range> unreadable;
   for_each_batch(ranges, [&](const Batch& batch) {
     for (const Address page : batch.page_addresses(page_size_)) {
-      if (pread(memory_.descriptor(), batch.buffer.data(), 1, static_cast<off_t>(page.value())) ==
-          1)
-        continue;
+      if (read_past_protection({page.value(), batch.buffer.first(1)}) == 1) continue;
       const std::lock_guard lock(mutex);
       unreadable.push_back(Range::of(page, page_size_));
     }
@@ -189,10 +187,27 @@ void TargetMemory::read_pinning(std::span<const Transfer> transfers) const {
   }
 }
 
+// As pread. With proc_mem.force_override=ptrace, the kernel shows a page that the target may not
+// read only to the thread that traces it.
+ssize_t TargetMemory::read_past_protection(const Transfer& transfer) const {
+  ssize_t got = 0;
+  int error_number = 0;
+  const auto attempt = [&] {
+    got = pread(memory_.descriptor(), transfer.out.data(), transfer.out.size(),
+                static_cast<off_t>(transfer.offset));
+    error_number = errno;
+  };
+  attempt();
+  if (got < 0 && error_number == EIO) {
+    if (const auto tracer = tracer_.lock()) tracer->run(attempt);
+  }
+  errno = error_number;
+  return got;
+}
+
 void TargetMemory::read_forcing(const Transfer& transfer) const {
   for (size_t done = 0; done < transfer.out.size();) {
-    const ssize_t got = pread(memory_.descriptor(), &transfer.out[done], transfer.out.size() - done,
-                              static_cast<off_t>(transfer.offset + done));
+    const ssize_t got = read_past_protection({transfer.offset + done, transfer.out.subspan(done)});
     if (got == 0) fail_exited(pid_);
     if (got < 0) fail_errno("cannot read process {} at {}", pid_, Address(transfer.offset + done));
     done += got;

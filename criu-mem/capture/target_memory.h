@@ -50,6 +50,7 @@ class TargetMemory final : public Backing {
   void scan_by_entries(Range range, Scan how, PageStates& states) const;
   std::vector<uint64_t> entries(Range range) const;
   void read_pinning(std::span<const Transfer> transfers) const;
+  ssize_t read_past_protection(const Transfer& transfer) const;
   void read_forcing(const Transfer& transfer) const;
 
   int pid_;
