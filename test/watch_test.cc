@@ -84,6 +84,29 @@ TEST_CASE("watch --on-crash passes on signals, and catches a fault in a new thre
   CHECK(snapshot.process().threads[0].tid != debuggee.pid());
 }
 
+TEST_CASE("under --on-crash, a container's first process ends as it would alone", "[capture]") {
+  NEEDS("root", "namespaces");
+  const std::string how = GENERATE("b", "B", "s", "n", "t");
+  CAPTURE(how);
+  Child alone({built("trapper")});
+  alone.send(how);
+  const int signal = alone.wait().status;
+  CHECK((signal == 0) == (how == "t"));
+
+  const Scratch scratch;
+  Child watched({built("trapper")});
+  Child tool({built("memimg"), "watch", watched.receive_line(), "-D", scratch.path(), "--every",
+              "1h", "--on-crash", "--json", "--timeout", "60"});
+  tool.receive_line();
+  watched.send(how);
+  const int ending = watched.wait().status;
+  // Only on x86-64 is a system call made again.
+  CHECK((ending == signal ||
+         (how == "s" && ending == SIGKILL && output_of({"uname", "-m"}) != "x86_64\n")));
+  CHECK(tool.wait().status == 0);
+  CHECK(Snapshot::open(scratch / "latest").process().threads.at(0).signal() == signal);
+}
+
 TEST_CASE("a heap that grows under watch does not gain a mapping each time", "[capture]") {
   const Scratch scratch;
   Puppet puppet;

@@ -6,6 +6,7 @@
 
 #include <csignal>
 
+#include "criu-mem/capture/fatal_signal.h"
 #include "criu-mem/capture/procfs.h"
 #include "images/util/text.h"
 
@@ -68,6 +69,7 @@ Tracer::Tracer(int pid, const CaptureOptions& options, Attachment attachment,
 }
 
 Tracer::~Tracer() {
+  thread_.run([&] { let_all_go(); });
   thread_.end();
   // The kernel detaches what is left a moment after it lets join() return.
   const std::string own_entry = fmt::format("/proc/self/task/{}", own_tid_);
@@ -127,21 +129,19 @@ bool Tracer::seize(int tid, int options) {
   return result == 0;
 }
 
-bool Tracer::is_fatal(const Stop& stop) const {
-  if (stop.kind != Stop::Kind::kSignal) return false;
-  for (const int harmless :
-       {SIGCHLD, SIGCONT, SIGURG, SIGWINCH, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU}) {
-    if (stop.signal == harmless) return false;
-  }
-  const ProcFields status(try_read_proc(stop.tid, "status").value_or(""));
-  const uint64_t handled = status.number("SigCgt", 16) | status.number("SigIgn", 16);
-  if (status.number("Tgid") != static_cast<uint64_t>(pid_) || (handled >> (stop.signal - 1) & 1))
+// The thread is held from here until the tracer ends, which delivers its signal.
+bool Tracer::hold_if_fatal(const Stop& stop) {
+  // A child that was cloned without CLONE_THREAD is traced too.
+  if (attachment_ != Attachment::kUntilFatalSignal || fatal_signal_ != 0 || !is_fatal(stop) ||
+      !status_of(proc_path(pid_, fmt::format("task/{}", stop.tid)))) {
     return false;
-  // A container's init ignores what is sent to it, but not its own faults.
-  const std::vector<int> ids = status.numbers("NStgid");
-  siginfo_t info{};
-  trace(PTRACE_GETSIGINFO, stop.tid, 0, address_of(info));
-  return ids.empty() || ids.back() != 1 || info.si_code > 0;
+  }
+  faulting_ = {stop, read_registers(stop.tid), {}};
+  if (!faulting_.registers.empty())
+    faulting_.siginfo = read_siginfo(stop.tid, machine_of(faulting_.registers));
+  if (!repeat_fault_of_init(stop)) trace(PTRACE_SETOPTIONS, stop.tid, 0, PTRACE_O_EXITKILL);
+  fatal_signal_ = stop.signal;
+  return true;
 }
 
 void Tracer::pass_on_stops() {
@@ -151,20 +151,17 @@ void Tracer::pass_on_stops() {
     if (!stop) return;
     if (stop->kind == Stop::Kind::kExited) {
       reap(pid_, stop->tid, /*even_leader=*/true);
-    } else if (is_fatal(*stop)) {
-      faulting_tid_ = stop->tid;
-      fatal_signal_ = stop->signal;
-    } else {
-      let_go({pid_, {}}, *stop);
+    } else if (!hold_if_fatal(*stop)) {
+      let_go(pid_, *stop);
     }
   }
 }
 
-void Tracer::let_go(const FrozenProcess& process, const Stop& stop) const {
-  if (attachment_ == Attachment::kWhileFrozen || process.pid != pid_) {
+void Tracer::let_go(int pid, const Stop& stop) const {
+  if (attachment_ == Attachment::kWhileFrozen || pid != pid_) {
+    if (!repeat_fault_of_init(stop)) kill(pid, SIGKILL);
     trace(PTRACE_DETACH, stop.tid, 0, stop.signal);
-  } else if (stop.tid != faulting_tid_) {
-    // The faulting thread is held until the tracer ends, which delivers its signal.
+  } else if (stop.tid != faulting_.stop.tid) {
     trace(stop.kind == Stop::Kind::kJobControl ? PTRACE_LISTEN : PTRACE_CONT, stop.tid, 0,
           stop.signal);
   }
@@ -229,19 +226,17 @@ void Tracer::freeze_process(FrozenProcess& process) {
     if (seen.size() == known) break;
   }
   for (FrozenThread& thread : process.threads) {
-    const Stop& stop = thread.stop;
-    thread.registers = read_registers(stop.tid);
-    if (thread.registers.empty()) fail_exited(process.pid);
-    if (stop.kind == Stop::Kind::kInterrupt) hide_interruption(stop.tid);
-    if (attachment_ == Attachment::kUntilFatalSignal && fatal_signal_ == 0 && is_fatal(stop)) {
-      faulting_tid_ = stop.tid;
-      fatal_signal_ = stop.signal;
+    hold_if_fatal(thread.stop);
+    if (thread.stop.tid == faulting_.stop.tid) {
+      thread = faulting_;
+    } else {
+      thread.registers = read_registers(thread.stop.tid);
     }
-    if (stop.tid == faulting_tid_)
-      thread.siginfo = read_siginfo(stop.tid, machine_of(thread.registers));
+    if (thread.registers.empty()) fail_exited(process.pid);
+    if (thread.stop.kind == Stop::Kind::kInterrupt) hide_interruption(thread.stop.tid);
   }
   std::ranges::sort(process.threads, {}, [&](const FrozenThread& thread) {
-    return std::tuple(thread.stop.tid != faulting_tid_, thread.stop.tid != process.pid,
+    return std::tuple(thread.stop.tid != faulting_.stop.tid, thread.stop.tid != process.pid,
                       thread.stop.tid);
   });
 }
@@ -287,7 +282,7 @@ void Tracer::check_still_frozen() {
 
 void Tracer::let_all_go() {
   for (const FrozenProcess& process : frozen_) {
-    for (const FrozenThread& thread : process.threads) let_go(process, thread.stop);
+    for (const FrozenThread& thread : process.threads) let_go(process.pid, thread.stop);
   }
   frozen_.clear();
 }

@@ -71,11 +71,11 @@ class Tracer {
   bool seize(int tid, int options);
   void let_all_go();
   void pass_on_stops();
-  bool is_fatal(const Stop& stop) const;
+  bool hold_if_fatal(const Stop& stop);
   void freeze_process(FrozenProcess& process);
   std::vector<int> interrupt_new_threads(const FrozenProcess& process, std::vector<int>& seen);
   void await_stops(FrozenProcess& process, std::vector<int> running);
-  void let_go(const FrozenProcess& process, const Stop& stop) const;
+  void let_go(int pid, const Stop& stop) const;
   std::optional<int> first_killed() const;
 
   int pid_;
@@ -87,7 +87,7 @@ class Tracer {
   std::vector<FrozenProcess> frozen_;
   std::optional<std::chrono::steady_clock::time_point> frozen_since_;
   std::atomic<int> fatal_signal_ = 0;
-  int faulting_tid_ = 0;
+  FrozenThread faulting_;  // As it was at that signal.
 
   int own_tid_ = 0;
   TaskThread thread_;

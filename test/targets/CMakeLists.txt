@@ -19,6 +19,7 @@ add_custom_target(memimg_test_targets DEPENDS plugin)
 
 memimg_target(puppet SOURCES puppet.c churn.c FLAGS -O1)
 memimg_target(fuse-server SOURCES fuse_server.c)
+memimg_target(trapper SOURCES trapper.c)
 memimg_target(survivor SOURCES survivor.c FLAGS -O1)
 memimg_target(debuggee SOURCES debuggee.c FLAGS -fPIE)
 target_link_options(debuggee PRIVATE -pie)
