@@ -51,7 +51,8 @@ add_library(memimg_objects OBJECT
   model/mapped_files.cc
   model/process.cc
   model/snapshot.cc
-  model/snapshot_data.cc)
+  model/snapshot_data.cc
+  model/unstopped.cc)
 target_include_directories(memimg_objects PUBLIC include)
 target_compile_definitions(memimg_objects PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")
 target_link_libraries(memimg_objects PUBLIC memimg_images PkgConfig::MEMIMG_FORMATS PRIVATE memimg_warnings)

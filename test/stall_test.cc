@@ -6,6 +6,7 @@
 #include <memimg/core.h>
 
 #include "images/util/pulse.h"
+#include "test/support/debuggers.h"
 #include "test/support/mounts.h"
 
 namespace memimg::test {
@@ -84,6 +85,65 @@ TEST_CASE("a child whose exec waits for a filesystem does not keep its parent fr
                  "did not stop"));
   CHECK_FALSE(is_traced(parent.pid()));
   kill(server.pid(), SIGKILL);
+}
+
+// Returns the thread, which waits for a vfork child.
+int get_stuck(const Puppet& puppet, bool main_thread) {
+  main_thread ? puppet.order(kBlock, {kInVfork}) : puppet.order(kStartThreads, {kInVfork, 1});
+  const int stuck =
+      threads_of(puppet.pid()).size() == 1 || threads_of(puppet.pid())[0] != puppet.pid()
+          ? threads_of(puppet.pid())[0]
+          : threads_of(puppet.pid())[1];
+  REQUIRE(eventually([&] { return state_of(stuck) == 'D'; }));
+  return stuck;
+}
+
+TEST_CASE("a partial capture has all but the thread that does not stop, and says so", "[capture]") {
+  const bool only_thread = GENERATE(false, true);
+  const std::string mode = GENERATE("--all", "--live");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(kMiB, 1);
+  const int stuck = get_stuck(puppet, only_thread);
+  const std::string naming = fmt::format("thread {} (puppet)", stuck);
+  CHECK(memimg_json({"dump", puppet.id(), "-D", scratch / "1", "--partial", "--timeout", "500ms",
+                     mode})["partial"] == true);
+  CHECK(memimg_json({"core", scratch / "1", "-o", scratch / "core"})["partial"] == true);
+  CHECK(memimg_json({"import", scratch / "core", "-D", scratch / "2"})["partial"] == true);
+  for (const std::string source : {"1", "core", "2"}) {
+    const Snapshot snapshot = Snapshot::open(scratch / source);
+    CHECK(compare(read_memory(snapshot, range), pattern(kMiB, 1)) == "same");
+    CHECK(snapshot.process().threads.size() == (only_thread ? 0 : 1));
+    CHECK(contains(Json(snapshot.warnings()).dump(), naming));
+  }
+}
+
+TEST_CASE("report and gdb show a process that has a thread which does not stop", "[debuggers]") {
+  NEEDS("gdb");
+  const bool only_thread = GENERATE(false, true);
+  Puppet puppet;
+  const int stuck = get_stuck(puppet, only_thread);
+  const Json threads = memimg_json({"report", puppet.id(), "--timeout", "500ms"})["threads"];
+  REQUIRE(threads.size() == (only_thread ? 1 : 2));
+  CHECK(threads.back()["tid"] == stuck);
+  CHECK(threads.back()["stopped"] == false);
+  CHECK(contains(threads.back()["frames"].dump(), "vfork"));
+  const Outcome outcome = try_memimg({"gdb", puppet.id(), "--timeout", "500ms", "--", "-nx",
+                                      "-batch", "-ex", "bt", "-ex", "p page_size"});
+  CHECK(contains(outcome.err, fmt::format("thread {} ", stuck)));
+  CHECK(contains(outcome.out, "$1 = 0"));
+  if (!only_thread) CHECK((contains(threads[0].dump(), "serve") && contains(outcome.out, "serve")));
+}
+
+TEST_CASE("a thread that stops late is let go at once", "[capture]") {
+  Puppet puppet;
+  const int stuck = get_stuck(puppet, /*main_thread=*/false);
+  OpenOptions options;
+  options.capture = {.timeout = 300ms, .partial = true};
+  const Snapshot snapshot = Snapshot::open(puppet.id(), options);
+  snapshot.resume();
+  kill(std::stoi(proc_file(puppet.pid(), fmt::format("task/{}/children", stuck))), SIGKILL);
+  CHECK(eventually([&] { return !is_traced(stuck); }));
 }
 
 }  // namespace

@@ -128,7 +128,7 @@ Report report(const Snapshot& snapshot, int pid) {
   const Process& process = data.processes[index];
   const Abi& abi = Abi::require(process, "make a report");
   Report result;
-  read_signal(abi, process.threads.front(), result);
+  if (!process.threads.empty()) read_signal(abi, process.threads.front(), result);
   unwind(data, index, result);
   result.cause = likely_cause(process, abi, result);
   result.fingerprint = fingerprint(result);

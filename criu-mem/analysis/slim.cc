@@ -45,10 +45,13 @@ class Selection {
     }
     std::vector<Range> stacks;
     for (const Thread& thread : process_.threads) {
-      stacks.push_back(stack_of(thread));
+      stacks.push_back(stack_from(abi_.sp(thread), abi_.thread_pointer(thread)));
       wanted_.push_back(stacks.back());
       keep_thread_locals(thread);
       keep_generated_code(abi_.pc(thread));
+    }
+    for (const UnstoppedThread& thread : process_.unstopped) {
+      if (thread.sp) wanted_.push_back(stack_from(*thread.sp, std::nullopt));
     }
     kept_ = RangeSet(std::move(wanted_));
     keep_what_is_pointed_to(stacks);
@@ -207,15 +210,13 @@ class Selection {
   }
 
   // A thread's descriptor is just above its stack.
-  Range stack_of(const Thread& thread) const {
-    const Address sp = abi_.sp(thread);
+  Range stack_from(Address sp, std::optional<Address> descriptor) const {
     // After an overflow the pointer is in the guard below the stack, or in nothing.
     for (const Mapping& mapping : overlapping(process_.mappings, Range::of(sp, kMiB))) {
       if (!mapping.has(Mapping::kRead)) continue;
       const Address start = std::max(mapping.range.start, sp);
       Address end = start + std::min(options_.stack_bytes, mapping.range.end - start);
-      for (const Address top :
-           {abi_.thread_pointer(thread).value_or(Address()), above_first_stack()}) {
+      for (const Address top : {descriptor.value_or(Address()), above_first_stack()}) {
         if (Range{start, end}.contains(top)) end = top;
       }
       return {std::max(mapping.range.start, sp - std::min(sp.value(), abi_.red_zone)), end};
@@ -257,7 +258,7 @@ class Selection {
       slots.push_back(options_.heap_bytes == 0 ? std::vector<Address>() : pointers_in(stacks[i]));
     }
     // A thread that crashed matters most.
-    if (process_.threads[0].signal() != 0) {
+    if (crash_signal(process_) != 0) {
       queue.insert(queue.begin() + static_cast<ptrdiff_t>(abi_.general_count), slots[0].begin(),
                    slots[0].end());
       slots[0].clear();

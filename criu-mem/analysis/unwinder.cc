@@ -69,6 +69,14 @@ class Unwinder {
       if (stack_.frames.empty()) add_frames(abi_.pc(thread), abi_.pc(thread));
       report_.stacks.push_back(std::move(stack_));
     }
+    for (const UnstoppedThread& thread : process_.unstopped) {
+      unstopped_ = &thread;
+      stack_ = {thread.tid, thread.name, {}, false, /*stopped=*/false};
+      if (attached && thread.pc && thread.sp)
+        dwfl_getthread_frames(session_.get(), thread.tid, on_frame, this);
+      if (failure_) std::rethrow_exception(failure_);
+      report_.stacks.push_back(std::move(stack_));
+    }
   }
 
  private:
@@ -141,6 +149,7 @@ class Unwinder {
   static bool set_registers(Dwfl_Thread* thread, void* opaque) {
     auto& self = *static_cast<Unwinder*>(opaque);
     return self.guarded([&] {
+      if (self.unstopped_ != nullptr) return self.set_pc_and_sp(thread);
       const Abi& abi = self.abi_;
       std::vector<uint64_t> slots = abi.general_registers(*self.thread_);
       if (self.from_caller_) self.return_to_caller(slots);
@@ -149,6 +158,15 @@ class Unwinder {
       dwfl_thread_state_register_pc(thread, slots[abi.pc_slot]);
       return dwfl_thread_state_registers(thread, 0, registers.size(), registers.data());
     });
+  }
+
+  // libdw stops at a frame that needs a register which it was not given.
+  bool set_pc_and_sp(Dwfl_Thread* thread) const {
+    const Dwarf_Word sp = unstopped_->sp->value();
+    const auto number =
+        std::ranges::find(abi_.dwarf_slots, abi_.sp_slot) - abi_.dwarf_slots.begin();
+    dwfl_thread_state_register_pc(thread, unstopped_->pc->value());
+    return dwfl_thread_state_registers(thread, static_cast<int>(number), 1, &sp);
   }
 
   // Leaves the pc inside the call, where the caller's unwind rules hold.
@@ -250,6 +268,7 @@ class Unwinder {
   std::map<Address, std::vector<Frame>> symbolised_;
 
   const Thread* thread_ = nullptr;
+  const UnstoppedThread* unstopped_ = nullptr;  // In its place, once those are reached.
   Stack stack_;
   bool from_caller_ = false;
   std::exception_ptr failure_;

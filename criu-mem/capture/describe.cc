@@ -49,6 +49,16 @@ Thread describe_thread(const FrozenThread& frozen, const ProcFields& status, con
   return thread;
 }
 
+UnstoppedThread describe_unstopped(int tid, size_t depth) {
+  UnstoppedThread thread{
+      pid_in_namespace(tid, depth), stat_of(tid).name(), describe_wait(tid), {}, {}};
+  if (const std::optional<KernelEntry> entry = kernel_entry_of(tid)) {
+    thread.pc = entry->pc;
+    thread.sp = entry->sp;
+  }
+  return thread;
+}
+
 Landmarks landmarks_of(const ProcStat& stat) {
   const auto range_at = [&](size_t field) {
     return Range{Address(stat.field(field)), Address(stat.field(field + 1))};
@@ -93,7 +103,7 @@ Process describe_process(const FrozenProcess& frozen, size_t depth, Landmarks& l
   process.gid = status.number("Gid");
   process.nice = static_cast<int>(stat.field(kNice));
   process.name = stat.name();
-  if (frozen.threads.empty()) {
+  if (frozen.is_zombie()) {
     process.state = ProcessState::kZombie;
     return process;
   }
@@ -107,9 +117,14 @@ Process describe_process(const FrozenProcess& frozen, size_t depth, Landmarks& l
     if (tid == frozen.live_tid()) landmarks = landmarks_of(own_stat);
     if (thread.stop.kind == Stop::Kind::kJobControl) process.state = ProcessState::kStopped;
   }
-  process.machine = machine_of(frozen.threads.front().registers);
+  for (const int tid : frozen.unstopped) {
+    process.unstopped.push_back(describe_unstopped(tid, depth));
+    if (tid == frozen.live_tid()) landmarks = landmarks_of(stat_of(tid));
+  }
   process.command_line = command_line_of(frozen.live_tid());
   process.auxv = read_proc(frozen.live_tid(), "auxv");
+  process.machine = frozen.threads.empty() ? machine_of_auxv(process.auxv)
+                                           : machine_of(frozen.threads.front().registers);
   const std::string filter = try_read_proc(frozen.live_tid(), "coredump_filter").value_or("");
   std::string_view rest = filter;
   process.coredump_filter =

@@ -222,6 +222,7 @@ bool is_in_frozen_cgroup(int tid) {
 // thread has to stay free to end the freeze.
 void make_userfaultfd_in(Tracer& tracer, const FrozenProcess& process, std::span<const Area> areas,
                          const TakeDescriptor& take) {
+  if (!process.unstopped.empty()) refuse("a thread of it does not stop");
   if (machine_of(process.threads.front().registers) != Machine::kX86_64)
     refuse("it is a 32-bit process");
   if (has_exited(process.pid)) refuse("its main thread has exited");

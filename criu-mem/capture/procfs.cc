@@ -173,6 +173,23 @@ ProcStat stat_of(int tid) {
   return ProcStat(try_read_proc(tid, fmt::format("task/{}/stat", tid)).value_or(""));
 }
 
+std::string describe_wait(int tid) {
+  return fmt::format("state {}, at {}", stat_of(tid).state(),
+                     try_read_proc(tid, "wchan").value_or("?"));
+}
+
+std::optional<KernelEntry> kernel_entry_of(int tid) {
+  const std::string text = try_read_proc(tid, "syscall").value_or("");
+  std::string_view rest = text;
+  const auto system_call = parse_number<int>(take_word(rest));
+  if (!system_call) return std::nullopt;
+  // The two are last, after any arguments.
+  KernelEntry entry{*system_call, {}, {}};
+  while (const auto digits = between(take_word(rest), "0x", ""))
+    entry.sp = std::exchange(entry.pc, Address(hex(*digits)));
+  return entry;
+}
+
 bool has_exited(int tid) { return is_dead(stat_of(tid)); }
 
 bool is_gone(int pid) {

@@ -50,6 +50,18 @@ class ProcStat {
 
 // Of the thread alone. Its state is '?' if the thread is gone.
 ProcStat stat_of(int tid);
+// Its state and the kernel function that it is in, in words.
+std::string describe_wait(int tid);
+
+// Where a sleeping thread entered the kernel.
+struct KernelEntry {
+  int system_call;  // -1 for a fault.
+  Address sp;
+  Address pc;
+};
+// Nothing if the thread is running, or gone.
+std::optional<KernelEntry> kernel_entry_of(int tid);
+
 // Whether the task has exited, reaped or not.
 bool has_exited(int tid);
 // Whether every thread of the process has. A process outlives its first thread.

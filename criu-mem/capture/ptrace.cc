@@ -105,6 +105,10 @@ Machine machine_of(const std::vector<RegisterSet>& registers) {
   return registers.front().contents.size() == sizeof(user_regs_struct) ? kNative : kCompat;
 }
 
+Machine machine_of_auxv(std::string_view auxv) {
+  return Abi::find(kNative)->auxv_value(auxv, AT_PAGESZ) ? kNative : kCompat;
+}
+
 std::string read_siginfo(int tid, Machine machine) {
   std::string info(sizeof(siginfo_t), '\0');
   if (trace(PTRACE_GETSIGINFO, tid, 0, address_of(info[0])) != 0) return {};

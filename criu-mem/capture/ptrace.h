@@ -47,6 +47,7 @@ bool wait_until(const std::function<bool()>& done,
 // Every register set that a core has a note for.
 std::vector<RegisterSet> read_registers(int tid);
 Machine machine_of(const std::vector<RegisterSet>& registers);
+Machine machine_of_auxv(std::string_view auxv);
 // In the layout of `machine`.
 std::string read_siginfo(int tid, Machine machine);
 

@@ -6,6 +6,7 @@
 #include "criu-mem/capture/describe.h"
 #include "criu-mem/capture/kernel_features.h"
 #include "criu-mem/model/mapped_files.h"
+#include "criu-mem/model/unstopped.h"
 #include "images/backings.h"
 #include "images/util/path.h"
 
@@ -108,7 +109,8 @@ class Surveyor::Round {
       if (!skip)
         (mapping.kind == MappingKind::kAnonymous ? anonymous : file_backed).add(area.range);
       if (area.has(Area::kUserfaultMissing)) supplied_by_target.add(area.range);
-      if (mapping.kind == MappingKind::kVdso) add_vdso(subject, area, stand_ins);
+      if (mapping.kind == MappingKind::kVdso)
+        add_vdso(subject, data_->processes[index].machine, area, stand_ins);
       if (mapping.file && mapping.offset == 0) add_first_page(mapping, stand_ins);
     }
 
@@ -217,8 +219,7 @@ class Surveyor::Round {
     return runs.ranges(ExtentKind::kStored) | runs.ranges(ExtentKind::kInFile);
   }
 
-  void add_vdso(const Subject& subject, const Area& area, RunMap& runs) {
-    const Machine machine = machine_of(subject.frozen.threads.front().registers);
+  void add_vdso(const Subject& subject, Machine machine, const Area& area, RunMap& runs) {
     const bool like_ours = area.range.size() == own_vdso().size() &&
                            (machine == Machine::kX86_64 || machine == Machine::kAarch64);
     runs.add(like_ours ? Run::stored(area.range, data_->make<StringBacking>(own_vdso()), 0)
@@ -319,7 +320,7 @@ std::vector<Subject> Surveyor::look_at(const std::vector<FrozenProcess>& frozen,
   std::vector<Subject> subjects;
   for (const FrozenProcess& process : frozen) {
     Subject& subject = subjects.emplace_back(Subject{process, {}, {}});
-    if (process.threads.empty()) continue;
+    if (process.is_zombie()) continue;
     subject.areas = area_reader_.read(process.live_tid());
     subject.memory = std::make_shared<TargetMemory>(process.pid, process.live_tid(), tracer);
   }
@@ -357,6 +358,7 @@ std::shared_ptr<SnapshotData> Surveyor::survey(const std::vector<Subject>& subje
   const Scanned nothing;
   for (size_t i = 0; i < subjects.size(); ++i)
     round.add_own_pages(i, scanned.empty() ? nothing : scanned[i]);
+  warn_of_unstopped(*round.result());
   return round.result();
 }
 

@@ -232,7 +232,8 @@ std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& 
     scanned[i] = {tracked.tracker->followed(),
                   tracked.tracker->collect(*tracked.memory, arm, TargetMemory::Pace::kAllCores)};
     // A device writes to a pinned page without a fault, so no tracker sees it.
-    if (!tracked.may_pin_pages) up_to_date[i] = tracked.up_to_date & scanned[i].states.unchanged;
+    if (!tracked.may_pin_pages && subjects[i].frozen.unstopped.empty())
+      up_to_date[i] = tracked.up_to_date & scanned[i].states.unchanged;
     scanned[i].states.unchanged = up_to_date[i];
   }
   std::shared_ptr<SnapshotData> data = surveyor_.survey(subjects, scanned);
@@ -244,7 +245,9 @@ std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& 
     const auto found = tracked_.find(subjects[i].frozen.pid);
     if (found == tracked_.end()) continue;
     found->second.up_to_date =
-        scanned[i].states.own - data->memory[i].own.ranges(ExtentKind::kMissing);
+        !subjects[i].frozen.unstopped.empty()
+            ? RangeSet()
+            : scanned[i].states.own - data->memory[i].own.ranges(ExtentKind::kMissing);
     if (found->second.may_pin_pages && found->second.tracker->kind() != TrackerKind::kHash) {
       warnings_.push_back(
           fmt::format("process {} may have pinned pages (io_uring, direct I/O or a device), so all "
@@ -268,7 +271,7 @@ std::shared_ptr<SnapshotData> Target::copy_live(Mirror& mirror, const Progress& 
     root_hints_.reset();
     if (last || (new_bytes <= kNewBytesInFreeze && !(first && freezes == 1))) {
       std::shared_ptr<SnapshotData> data = copy_the_rest(subjects, mirror, progress);
-      captured_signal_ = data->processes[0].threads[0].signal();
+      captured_signal_ = crash_signal(data->processes[0]);
       data->system = std::move(system);
       data->warnings.insert(data->warnings.end(), warnings_.begin(), warnings_.end());
       warnings_.clear();

@@ -30,12 +30,11 @@ using Clock = std::chrono::steady_clock;
 }
 
 [[noreturn]] void fail_to_stop(int pid, int tid, std::chrono::milliseconds timeout) {
-  const ProcStat stat = stat_of(tid);
   fail(ErrorCode::kBusy,
-       "thread {} ({}) of process {} did not stop in {} ms: it is in state {}, at {}; wait for its "
-       "vfork child or its I/O, thaw its cgroup, or raise --timeout",
-       tid, stat.name(), pid, timeout.count(), stat.state(),
-       try_read_proc(tid, "wchan").value_or("?"));
+       "thread {} ({}) of process {} did not stop in {} ms: it is in {}; wait for its vfork child "
+       "or its I/O, "
+       "thaw its cgroup, raise --timeout, or give --partial to do without it",
+       tid, stat_of(tid).name(), pid, timeout.count(), describe_wait(tid));
 }
 
 }  // namespace
@@ -84,8 +83,9 @@ std::optional<std::chrono::nanoseconds> Tracer::attend_to_tracees() {
     given_up_ = true;
     let_all_go();
   }
-  if (attachment_ == Attachment::kWhileFrozen) return std::nullopt;
-  pass_on_stops();
+  let_stragglers_go();
+  if (attachment_ == Attachment::kUntilFatalSignal) pass_on_stops();
+  if (attachment_ == Attachment::kWhileFrozen && stragglers_.empty()) return std::nullopt;
   return 1ms;
 }
 
@@ -148,13 +148,29 @@ void Tracer::pass_on_stops() {
   constexpr int kAtOnce = 256;  // A storm of signals must not keep a freeze waiting.
   for (int i = 0; i < kAtOnce && fatal_signal_ == 0; ++i) {
     const auto stop = poll_stop(0);
-    if (!stop) return;
+    if (!stop || stragglers_.contains(stop->tid)) return;
     if (stop->kind == Stop::Kind::kExited) {
       reap(pid_, stop->tid, /*even_leader=*/true);
     } else if (!hold_if_fatal(*stop)) {
       let_go(pid_, *stop);
     }
   }
+}
+
+void Tracer::let_stragglers_go() {
+  std::erase_if(stragglers_, [&](const auto& entry) {
+    const auto& [tid, straggler] = entry;
+    const std::optional<Stop> stop = poll_stop(tid);
+    if (!stop)
+      return tid == straggler.pid && Clock::now() - straggler.asked_at > 2ms && has_exited(tid);
+    if (stop->kind == Stop::Kind::kInterrupt) hide_interruption(tid);
+    if (stop->kind == Stop::Kind::kExited) {
+      reap(straggler.pid, tid);
+    } else if (!hold_if_fatal(*stop)) {
+      let_go(straggler.pid, *stop);
+    }
+    return true;
+  });
 }
 
 void Tracer::let_go(int pid, const Stop& stop) const {
@@ -177,7 +193,8 @@ std::vector<int> Tracer::interrupt_new_threads(const FrozenProcess& process,
   // Attaching stops nobody, so it is all done before the first interrupt.
   for (const int tid : fresh) {
     const int options = PTRACE_O_TRACESYSGOOD | (stays ? PTRACE_O_TRACECLONE : 0);
-    if ((stays && trace(PTRACE_INTERRUPT, tid) == 0) || seize(tid, options)) {
+    if (((stays || stragglers_.contains(tid)) && trace(PTRACE_INTERRUPT, tid) == 0) ||
+        seize(tid, options)) {
       // A leader that has exited stays attached, and never stops.
       if (!stays || tid != process.pid || !has_exited(tid)) attached.push_back(tid);
     } else if (errno != ESRCH && !has_exited(tid)) {
@@ -202,16 +219,30 @@ void Tracer::await_stops(FrozenProcess& process, std::vector<int> running) {
     } else {
       reap(process.pid, tid);
     }
+    stragglers_.erase(tid);
     last_progress = Clock::now();
     return true;
   };
-  const bool all_stopped = wait_until(
+  // The others do not wait again for a thread that has had its time.
+  const auto deadline = [&] {
+    Clock::time_point latest;
+    for (const int tid : running) {
+      const auto known = stragglers_.find(tid);
+      if (known == stragglers_.end()) return last_progress + options_.timeout;
+      latest = std::max(latest, known->second.asked_at);
+    }
+    return latest + options_.timeout;
+  };
+  const Clock::time_point start = last_progress;
+  wait_until(
       [&] {
         std::erase_if(running, has_settled);
         return running.empty();
       },
-      [&] { return last_progress + options_.timeout; });
-  if (all_stopped) return;
+      deadline);
+  for (const int tid : running) stragglers_.try_emplace(tid, Straggler{process.pid, start});
+  process.unstopped.insert(process.unstopped.end(), running.begin(), running.end());
+  if (running.empty() || options_.partial) return;
   for (const FrozenThread& thread : process.threads) {
     if (thread.stop.kind == Stop::Kind::kInterrupt) hide_interruption(thread.stop.tid);
   }
@@ -249,14 +280,14 @@ std::vector<FrozenProcess> Tracer::freeze() {
     // A frozen parent cannot fork or reap, so its list of children holds still.
     for (size_t i = 0; i < frozen_.size(); ++i) {
       freeze_process(frozen_[i]);
-      if (frozen_[0].threads.empty()) fail_exited(pid_);
+      if (frozen_[0].is_zombie()) fail_exited(pid_);
       if (!options_.tree) break;
       for (const int child : list_children(frozen_[i].pid)) {
         if (child != getpid()) frozen_.push_back({child, {}});
       }
     }
     std::erase_if(frozen_, [](const FrozenProcess& process) {
-      return process.threads.empty() && !status_of(proc_path(process.pid, ""));
+      return process.is_zombie() && !status_of(proc_path(process.pid, ""));
     });
     result = frozen_;
   });
@@ -265,11 +296,12 @@ std::vector<FrozenProcess> Tracer::freeze() {
 
 std::optional<int> Tracer::first_killed() const {
   for (const FrozenProcess& process : frozen_) {
+    if (process.is_zombie()) continue;
     unsigned long unused = 0;
-    if (!process.threads.empty() &&
-        trace(PTRACE_GETEVENTMSG, process.live_tid(), 0, address_of(unused)) != 0) {
+    if (process.threads.empty()
+            ? has_exited(process.live_tid())
+            : trace(PTRACE_GETEVENTMSG, process.live_tid(), 0, address_of(unused)) != 0)
       return process.pid;
-    }
   }
   return std::nullopt;
 }

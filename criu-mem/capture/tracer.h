@@ -19,10 +19,16 @@ struct FrozenThread {
 
 struct FrozenProcess {
   int pid = 0;
-  std::vector<FrozenThread> threads;  // None in a zombie.
+  std::vector<FrozenThread> threads;
+  std::vector<int> unstopped = {};  // Only in a partial capture.
 
+  bool is_zombie() const { return threads.empty() && unstopped.empty(); }
   // A thread through which /proc shows the process.
-  int live_tid() const { return threads.empty() ? pid : threads.front().stop.tid; }
+  int live_tid() const {
+    return !threads.empty()     ? threads.front().stop.tid
+           : !unstopped.empty() ? unstopped.front()
+                                : pid;
+  }
 };
 
 // Throws unless `pid` names a running user process. Returns its process id, if it is a thread's.
@@ -67,10 +73,17 @@ class Tracer {
   int fatal_signal() const { return fatal_signal_; }
 
  private:
+  // A thread that we have asked to stop and no longer wait for. It is let go as soon as it does.
+  struct Straggler {
+    int pid;
+    std::chrono::steady_clock::time_point asked_at;
+  };
+
   std::optional<std::chrono::nanoseconds> attend_to_tracees();
   bool seize(int tid, int options);
   void let_all_go();
   void pass_on_stops();
+  void let_stragglers_go();
   bool hold_if_fatal(const Stop& stop);
   void freeze_process(FrozenProcess& process);
   std::vector<int> interrupt_new_threads(const FrozenProcess& process, std::vector<int>& seen);
@@ -85,6 +98,7 @@ class Tracer {
   std::atomic<bool> given_up_ = false;
   std::atomic<int> seizing_ = 0;  // The thread that is being attached to, or 0.
   std::vector<FrozenProcess> frozen_;
+  std::map<int, Straggler> stragglers_;
   std::optional<std::chrono::steady_clock::time_point> frozen_since_;
   std::atomic<int> fatal_signal_ = 0;
   FrozenThread faulting_;  // As it was at that signal.

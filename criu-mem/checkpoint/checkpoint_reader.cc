@@ -9,6 +9,7 @@
 #include "criu-mem/checkpoint/file_table.h"
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/machine.h"
+#include "criu-mem/model/unstopped.h"
 #include "images/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
@@ -150,6 +151,7 @@ class CheckpointReader {
     process.gid = state.has_gid() ? state.gid() : credentials.gid();
     process.name = state.has_exact_name() ? state.exact_name() : state.name();
     process.command_line = state.command_line();
+    process.unstopped = read_unstopped(state.unstopped());
     process.machine = decode_machine(leader);
     if (state.state() == criu::kDead) process.state = ProcessState::kZombie;
     if (state.state() == criu::kStopped) process.state = ProcessState::kStopped;
@@ -332,6 +334,7 @@ std::shared_ptr<SnapshotData> read_checkpoint(const std::shared_ptr<Chain>& chai
     return name == kTreeImage || name.starts_with("core-");
   });
   has_tasks ? reader.read_dump() : reader.read_pre_dump();
+  warn_of_unstopped(*data);
   return data;
 }
 

@@ -6,6 +6,7 @@
 #include "criu-mem/checkpoint/criu_constants.h"
 #include "criu-mem/checkpoint/metadata_writer.h"
 #include "criu-mem/model/elf_image.h"
+#include "criu-mem/model/unstopped.h"
 #include "images/backings.h"
 #include "images/input_limits.h"
 #include "images/util/path.h"
@@ -235,6 +236,7 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
   write_inventory(original, manifest_, parent_.get(), 0, staging_);
   result.bytes_written =
       staging_.publish(manifest_, options_.sync ? Durability::kSync : Durability::kNoSync);
+  result.partial = is_partial(data);
   result.directory = staging_.destination();
   result.frozen = frozen.value_or(std::chrono::nanoseconds());
   result.pages_stored = pages_.counts().stored;

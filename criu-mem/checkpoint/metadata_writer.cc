@@ -4,6 +4,7 @@
 
 #include "criu-mem/checkpoint/criu_constants.h"
 #include "criu-mem/checkpoint/criu_registers.h"
+#include "criu-mem/model/unstopped.h"
 #include "images/util/text.h"
 #include "proto/memory.pb.h"
 
@@ -47,6 +48,7 @@ void describe_process(const Process& process, pb::ProcessState& out) {
   out.set_real_parent(process.parent_pid);
   out.set_host_pid(process.host_pid);
   out.set_command_line(process.command_line);
+  write_unstopped(process, *out.mutable_unstopped());
 }
 
 void describe_thread(const Thread& thread, int nice, pb::ThreadState& out) {

@@ -329,6 +329,7 @@ CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options) {
     end = Address(segment.file_offset + segment.file_size);
   }
   layout.result.size = end.value();
+  layout.result.partial = !process.unstopped.empty();
   layout.result.segments = segments.size();
   return layout;
 }

@@ -5,6 +5,7 @@
 
 #include "criu-mem/elf/freebsd_notes.h"
 #include "criu-mem/model/mapped_files.h"
+#include "criu-mem/model/unstopped.h"
 #include "images/backings.h"
 #include "images/input_limits.h"
 #include "images/pagemap.h"
@@ -41,7 +42,7 @@ class CoreReader {
     CoreNotes notes = read_notes(*image, *abi);
     Process& process = data_->processes.emplace_back(std::move(notes.process));
     process.machine = abi->machine;
-    if (process.pid <= 0) process.pid = process.threads.front().tid;
+    if (process.pid <= 0) process.pid = process.threads.empty() ? 1 : process.threads.front().tid;
     data_->kind = SourceKind::kCore;
     data_->selected = true;
     data_->time_ns = notes.extras && notes.extras->has_time_ns() ? notes.extras->time_ns()
@@ -62,6 +63,7 @@ class CoreReader {
     add_files(process, *abi);
     if (notes.extras) identify_files(*notes.extras);
     find_mapped_files(*data_, {sysroot, {}});
+    warn_of_unstopped(*data_);
     data_->compose();
     return data_;
   }
@@ -109,7 +111,7 @@ class CoreReader {
       if (thread.tid <= 0 || !tids.insert(thread.tid).second)
         fail_corrupt(file_.path(), "it has a bad or repeated thread id");
     }
-    if (tids.empty())
+    if (tids.empty() && result.process.unstopped.empty())
       fail_corrupt(file_.path(), "the notes that describe its threads are cut off or absent");
     return result;
   }

@@ -2,6 +2,7 @@
 
 #include <csignal>
 
+#include "criu-mem/model/unstopped.h"
 #include "images/input_limits.h"
 #include "images/util/text.h"
 
@@ -162,17 +163,26 @@ std::string write_linux_notes(const Abi& abi, const Process& process,
                               const std::vector<FileNoteEntry>& files, uint64_t page_size,
                               pb::CoreExtras extras) {
   std::string notes;
+  const auto add_process_info = [&] {
+    append_note(notes, {"CORE", NT_PRPSINFO, process_info(abi, process)});
+  };
+  const auto add_address_space = [&] {
+    append_note(notes, {"CORE", NT_AUXV, up_to_terminator(abi, process.auxv)});
+    append_note(notes, {"CORE", NT_FILE, file_list(abi, files, page_size)});
+  };
+  if (process.threads.empty()) {
+    add_process_info();
+    add_address_space();
+  }
+  write_unstopped(process, *extras.mutable_unstopped());
   for (const Thread& thread : process.threads) {
     const bool first = &thread == &process.threads.front();
     append_note(notes, {"CORE", NT_PRSTATUS, process_status(abi, process, thread)});
-    if (first) append_note(notes, {"CORE", NT_PRPSINFO, process_info(abi, process)});
+    if (first) add_process_info();
     std::string siginfo = thread.siginfo;
     siginfo.resize(kSiginfoBytes);
     append_note(notes, {"CORE", NT_SIGINFO, siginfo});
-    if (first) {
-      append_note(notes, {"CORE", NT_AUXV, up_to_terminator(abi, process.auxv)});
-      append_note(notes, {"CORE", NT_FILE, file_list(abi, files, page_size)});
-    }
+    if (first) add_address_space();
     for (const auto& [type, contents] : thread.registers) {
       if (type == NT_PRSTATUS) continue;
       append_note(notes, {type == NT_PRFPREG ? "CORE" : "LINUX", type,
@@ -212,6 +222,7 @@ CoreNotes read_linux_notes(const Abi& abi, const std::vector<Note>& notes) {
       thread->registers.push_back({type, std::string(contents)});
     }
   }
+  if (result.extras) process.unstopped = read_unstopped(result.extras->unstopped());
   for (int i = 0; i < std::ssize(process.threads); ++i) {
     const bool named = result.extras && i < result.extras->thread_names_size();
     process.threads[i].name = named ? result.extras->thread_names(i) : process.name;

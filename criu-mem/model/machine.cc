@@ -41,7 +41,7 @@ const Abi& Abi::require(const Process& process, std::string_view what) {
     fail(ErrorCode::kUnsupported, "cannot {}: process {} is a zombie; choose another with --pid",
          what, process.pid);
   }
-  if (process.threads.empty()) {
+  if (process.threads.empty() && process.unstopped.empty()) {
     fail(ErrorCode::kUnsupported,
          "cannot {}: the source has no threads, as a CRIU pre-dump holds only pages; use the final "
          "dump",

@@ -90,6 +90,11 @@ struct SnapshotData {
 // The name of a process's own page set.
 inline std::string page_set_of(const Process& process) { return std::to_string(process.pid); }
 
+// The signal that it is dying of, or 0.
+inline int crash_signal(const Process& process) {
+  return process.threads.empty() ? 0 : process.threads.front().signal();
+}
+
 // The part of its file that a mapping shows.
 inline Range file_range(const Mapping& mapping) {
   return Range::of(Address(mapping.offset), mapping.range.size());

@@ -169,6 +169,9 @@ static int64_t obey(const struct PuppetRequest* request) {
     case kStartThreads:
       for (uint64_t i = 0; i < a[1]; ++i) start_thread(block, (void*)(uintptr_t)a[0]);
       return 0;
+    case kBlock:
+      answer(0);
+      return (int64_t)(uintptr_t)block((void*)(uintptr_t)a[0]);
     case kExitMain:
       start_thread(serve, NULL);
       pthread_exit(NULL);

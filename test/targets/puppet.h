@@ -14,6 +14,7 @@ enum PuppetOrder {
   kForkZombie,    /* -> its pid */
   kExec,          /* of itself; the new program answers */
   kStartThreads,  /* a PuppetThread, count */
+  kBlock,         /* a PuppetThread: answers, and then the main thread becomes one */
   kExitMain,      /* another thread takes over the requests */
   kInterruptions, /* a PuppetThread -> how often its call has come back */
   kSignals,       /* -> how many SIGRTMINs it has handled */

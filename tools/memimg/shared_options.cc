@@ -17,6 +17,7 @@ void declare_timeout(Arguments& arguments, CaptureOptions& capture) {
   };
   arguments.option("--timeout", "TIME", set,
                    "How long a freeze waits for a thread or a file (default 2s)");
+  arguments.flag("--partial", capture.partial, "Then go on without a thread that does not stop");
 }
 
 void declare_tree(Arguments& arguments, CaptureOptions& capture) {
@@ -170,6 +171,7 @@ Json to_json(const StoreResult& result) {
           {"pages_shared", result.pages_shared},
           {"bytes_written", result.bytes_written},
           {"tracker", result.tracker ? Json(name(*result.tracker)) : Json()},
+          {"partial", result.partial},
           {"warnings", result.warnings}};
 }
 
@@ -183,6 +185,7 @@ void print_result(const StoreResult& result, bool json) {
   if (result.pages_shared > 0) line += fmt::format(", {} shared", result.pages_shared);
   if (result.frozen.count() > 0)
     line += fmt::format("; frozen for {:.1f} ms", milliseconds(result.frozen));
+  if (result.partial) line += "; partial";
   print_line("{}; {:.0f} ms in all", line, milliseconds(result.total));
 }
 

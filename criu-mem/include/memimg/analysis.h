@@ -54,6 +54,7 @@ struct Stack {
   std::string name;
   std::vector<Frame> frames;  // Innermost first.
   bool truncated = false;
+  bool stopped = true;  // If not, it is unwound from the pc and the stack pointer alone.
 };
 
 enum class Cause {

@@ -40,6 +40,7 @@ struct StoreResult {
   uint64_t bytes_written = 0;
   std::optional<TrackerKind> tracker;  // Of a live dump; in a tree, the slowest in use.
   std::vector<std::string> warnings;
+  bool partial = false;  // Some thread did not stop.
 };
 
 // Checkpoints a running process and leaves it running, whatever happens to the caller.

@@ -22,6 +22,7 @@ struct CoreResult {
   size_t segments = 0;
   // Memory that the filter asked for and the source lacks.
   std::vector<Extent> missing;
+  bool partial = false;  // It lacks a thread that did not stop.
 };
 
 // The file appears whole or not at all, and is synced before it replaces one that is there. It

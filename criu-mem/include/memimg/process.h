@@ -93,6 +93,17 @@ struct Thread {
   int signal() const;
 };
 
+// A thread that did not stop for a partial capture. It was in the kernel, so most of its registers
+// are not known.
+struct UnstoppedThread {
+  int tid = 0;
+  std::string name;
+  std::string waiting;  // Its state, and the kernel function that it was in.
+  // Where it had entered the kernel, if the kernel said.
+  std::optional<Address> pc;
+  std::optional<Address> sp;
+};
+
 enum class ProcessState { kRunning, kStopped, kZombie };
 
 // Ids are those of the root process's own pid namespace, as in CRIU's images and the kernel's
@@ -113,8 +124,9 @@ struct Process {
   std::optional<size_t> program;  // An index into Snapshot::files().
   std::string auxv;               // Raw, in the process's word size.
   uint32_t coredump_filter = 0x33;
-  std::vector<Thread> threads;    // A faulting thread is first.
-  std::vector<Mapping> mappings;  // In address order.
+  std::vector<Thread> threads;                  // A faulting thread is first.
+  std::vector<Mapping> mappings;                // In address order.
+  std::vector<UnstoppedThread> unstopped = {};  // They are not among `threads`.
 
   const Mapping* mapping_at(Address address) const;
 };

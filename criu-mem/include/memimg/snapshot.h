@@ -24,6 +24,8 @@ struct CaptureOptions {
   // How long a freeze waits for anything: a thread that does not stop, or a read or write that
   // does not return. The target is then let go, and the capture throws kBusy.
   std::chrono::milliseconds timeout{2000};
+  // Go on without a thread that does not stop. It is in Process::unstopped, with a warning.
+  bool partial = false;
 };
 
 struct OpenOptions {

@@ -108,6 +108,7 @@ class Core : public Command {
                 {"size", result.size},
                 {"segments", result.segments},
                 {"missing", missing},
+                {"partial", result.partial},
                 {"warnings", snapshot.warnings()}});
   }
 

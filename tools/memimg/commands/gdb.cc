@@ -110,6 +110,7 @@ class Gdb : public Command {
 
   int run() override {
     const Workspace workspace;
+    source_.options.capture.partial = true;
     std::optional<Snapshot> snapshot = source_.open();
     CoreOptions options;
     options.pid = source_.pid;

@@ -38,6 +38,9 @@ Json to_json(const Snapshot& snapshot, const Process& process) {
   Json threads = Json::array();
   for (const Thread& thread : process.threads)
     threads.push_back({{"tid", thread.tid}, {"name", thread.name}, {"signal", thread.signal()}});
+  Json unstopped = Json::array();
+  for (const UnstoppedThread& thread : process.unstopped)
+    unstopped.push_back({{"tid", thread.tid}, {"name", thread.name}, {"waiting", thread.waiting}});
   return {{"pid", process.pid},
           {"parent_pid", process.parent_pid},
           {"host_pid", process.host_pid == 0 ? Json() : Json(process.host_pid)},
@@ -49,12 +52,16 @@ Json to_json(const Snapshot& snapshot, const Process& process) {
           {"command_line", process.command_line},
           {"mappings", process.mappings.size()},
           {"stored_bytes", stored_bytes(snapshot, process)},
-          {"threads", threads}};
+          {"threads", threads},
+          {"unstopped", unstopped}};
 }
 
 Json to_json(const Snapshot& snapshot) {
   Json json{{"kind", memimg::name(snapshot.kind())},
             {"page_size", snapshot.page_size()},
+            {"partial", std::ranges::any_of(
+                            snapshot.processes(),
+                            [](const Process& process) { return !process.unstopped.empty(); })},
             {"processes", Json::array()},
             {"chain", Json::array()},
             {"attachments", Json::array()},
@@ -90,6 +97,8 @@ void print_process(const Snapshot& snapshot, const Process& process) {
     print_line("  thread   {} {}{}", thread.tid, escaped(thread.name),
                thread.signal() == 0 ? "" : ", " + signal_name(thread.signal()));
   }
+  for (const UnstoppedThread& thread : process.unstopped)
+    print_line("  thread   {} {}, did not stop", thread.tid, escaped(thread.name));
 }
 
 void print_chain(const std::vector<ChainLevel>& chain) {

@@ -31,6 +31,7 @@ void print_as_json(const Snapshot& snapshot, const Process& process, const Repor
             {"fault_address", report.fault_address ? Json(hex(*report.fault_address)) : Json()},
             {"cause", report.cause == Cause::kNone ? Json() : Json(name(report.cause))},
             {"fingerprint", report.fingerprint},
+            {"partial", !process.unstopped.empty()},
             {"threads", Json::array()},
             {"modules", Json::array()},
             {"system", cli::to_json(snapshot.system())},
@@ -40,6 +41,7 @@ void print_as_json(const Snapshot& snapshot, const Process& process, const Repor
     for (const Frame& frame : stack.frames) frames.push_back(to_json(report, frame));
     json["threads"].push_back({{"tid", stack.tid},
                                {"name", stack.name},
+                               {"stopped", stack.stopped},
                                {"truncated", stack.truncated},
                                {"frames", frames}});
   }
@@ -90,7 +92,9 @@ void print_text(const Snapshot& snapshot, const Process& process, const Report& 
   print_line("fingerprint  {}", report.fingerprint);
   for (const Stack& stack : report.stacks) {
     print_line("\nthread {} {}{}", stack.tid, escaped(stack.name),
-               report.signal != 0 && &stack == report.stacks.data() ? " (got the signal)" : "");
+               !stack.stopped                                         ? " (did not stop)"
+               : report.signal != 0 && &stack == report.stacks.data() ? " (got the signal)"
+                                                                      : "");
     print_frames(report, stack);
   }
   print_line("\nmodules");
@@ -112,6 +116,7 @@ class ReportCommand : public Command {
   }
 
   int run() override {
+    source_.options.capture.partial = true;
     const Snapshot snapshot = source_.open();
     const Report result = report(snapshot, source_.pid);
     print_warnings(snapshot.warnings());
