@@ -19,6 +19,7 @@ add_library(memimg_objects OBJECT
   capture/mapping_log.cc
   capture/mirror.cc
   capture/page_walk.cc
+  capture/pinning.cc
   capture/procfs.cc
   capture/ptrace.cc
   capture/soft_dirty_tracker.cc

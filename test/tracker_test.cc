@@ -1,4 +1,6 @@
 // Writes that the kernel hides from a tracker.
+#include <sys/socket.h>
+
 #include "test/support/tracking.h"
 
 namespace memimg::test {
@@ -79,6 +81,29 @@ TEST_CASE("a write is seen after mprotect has merged a grown mapping with an old
     if (layout_is_put_back) protect(old, PROT_READ);
     puppet.fill(pages(grown, 7), 3);
   });
+}
+
+TEST_CASE("all pages are compared in a process that has a way to pin them", "[capture]") {
+  if (!machine_has("write-protection")) NEEDS("soft-dirty", "root");
+  const Scratch scratch;
+  Puppet puppet;
+  const auto is_compared = [&](const std::string& name) {
+    return contains(
+        memimg_json({"dump", puppet.id(), "--live", "-D", scratch / name})["warnings"].dump(),
+        "pinned");
+  };
+  puppet.open("/dev/null");
+  puppet.call(SYS_socket, AF_INET, SOCK_STREAM, 0);
+  REQUIRE_FALSE(is_compared("before"));
+  SECTION("AF_XDP") {
+    NEEDS("xdp");
+    puppet.call(SYS_socket, AF_XDP, SOCK_RAW, 0);
+    CHECK(is_compared("after"));
+  }
+  SECTION("AIO, which needs no descriptor") {
+    puppet.call(SYS_io_setup, 1, puppet.put(std::string(8, '\0')));
+    CHECK(is_compared("after"));
+  }
 }
 
 }  // namespace

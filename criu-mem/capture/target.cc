@@ -142,6 +142,7 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
     Tracked& tracked = tracked_[pid];
     tracked.memory = subject.memory;
     tracked.tid = subject.frozen.live_tid();
+    tracked.may_pin_pages = tracked.may_pin_pages || shows_pinning(tracked.tid, subject.areas);
     std::vector<Area> areas = surveyor_.anonymous_areas(subject);
     // Soft-dirty does not see writes to hugetlb pages, and a userfaultfd cannot scan part of one.
     std::erase_if(areas, [](const Area& area) { return area.has(Mapping::kHugetlb); });
@@ -250,7 +251,8 @@ std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& 
             : scanned[i].states.own - data->memory[i].own.ranges(ExtentKind::kMissing);
     if (found->second.may_pin_pages && found->second.tracker->kind() != TrackerKind::kHash) {
       warnings_.push_back(
-          fmt::format("process {} may have pinned pages (io_uring, direct I/O or a device), so all "
+          fmt::format("process {} may have pinned pages (asynchronous or direct I/O, AF_XDP or a "
+                      "device), so all "
                       "its pages are compared during the freeze",
                       found->first));
     }

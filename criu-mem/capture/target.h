@@ -3,6 +3,7 @@
 #include <map>
 
 #include "criu-mem/capture/mirror.h"
+#include "criu-mem/capture/pinning.h"
 #include "criu-mem/capture/survey.h"
 #include "criu-mem/capture/tracker.h"
 

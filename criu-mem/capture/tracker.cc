@@ -3,7 +3,6 @@
 #include <array>
 
 #include "criu-mem/capture/kernel_features.h"
-#include "images/util/path.h"
 
 namespace memimg {
 namespace {
@@ -69,29 +68,6 @@ std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& requ
                                    request.process.pid, name(fallback->kind()), error.what()));
     return fallback;
   }
-}
-
-DescriptorHints inspect_descriptors(int tid) {
-  DescriptorHints hints;
-  hints.may_pin_pages = ProcFields(try_read_proc(tid, "status").value_or("")).number("VmPin") > 0;
-  std::vector<std::string> descriptors;
-  try {
-    descriptors = list_directory(proc_path(tid, "fd"));
-  } catch (const Error&) {
-    // The next freeze says whether it is gone or not ours.
-  }
-  for (const std::string& descriptor : descriptors) {
-    const std::string target = read_link(proc_path(tid, "fd/" + descriptor)).value_or("");
-    if (target == "anon_inode:[userfaultfd]") hints.has_userfaultfd = true;
-    if (target == "anon_inode:[io_uring]" || target.starts_with("/dev/vfio/") ||
-        target.starts_with("/dev/infiniband/")) {
-      hints.may_pin_pages = true;
-    } else if (target.starts_with('/') && !hints.may_pin_pages) {
-      const ProcFields info(try_read_proc(tid, "fdinfo/" + descriptor).value_or(""));
-      hints.may_pin_pages = (info.number("flags", 8) & O_DIRECT) != 0;
-    }
-  }
-  return hints;
 }
 
 }  // namespace memimg

@@ -64,11 +64,4 @@ std::unique_ptr<Tracker> make_userfaultfd_tracker(Tracer& tracer, const TrackerR
 // Null if the bits cannot be had or checked, or another memimg is using them.
 std::unique_ptr<Tracker> make_soft_dirty_tracker(const TrackerRequest& request);
 
-// What a process's descriptors say about writes that page tables do not show.
-struct DescriptorHints {
-  bool may_pin_pages = false;  // For io_uring, direct I/O or a device to write to.
-  bool has_userfaultfd = false;
-};
-DescriptorHints inspect_descriptors(int tid);
-
 }  // namespace memimg

@@ -193,4 +193,10 @@ std::optional<struct stat> status_of(const std::string& path) {
   return status;
 }
 
+std::optional<struct stat> cached_status_of(const std::string& path) {
+  struct stat status {};
+  if (fstatat(AT_FDCWD, path.c_str(), &status, AT_STATX_DONT_SYNC) != 0) return std::nullopt;
+  return status;
+}
+
 }  // namespace memimg

@@ -62,6 +62,8 @@ class File {
 };
 
 std::optional<struct stat> status_of(const std::string& path);
+// What the kernel last knew: a FUSE or network filesystem is not asked.
+std::optional<struct stat> cached_status_of(const std::string& path);
 inline bool same_inode(const struct stat& a, const struct stat& b) {
   return a.st_dev == b.st_dev && a.st_ino == b.st_ino;
 }
