@@ -1,6 +1,7 @@
 // Writes that the kernel hides from a tracker.
 #include <sys/socket.h>
 
+#include "test/support/mounts.h"
 #include "test/support/tracking.h"
 
 namespace memimg::test {
@@ -104,6 +105,32 @@ TEST_CASE("all pages are compared in a process that has a way to pin them", "[ca
     puppet.call(SYS_io_setup, 1, puppet.put(std::string(8, '\0')));
     CHECK(is_compared("after"));
   }
+}
+
+TEST_CASE("a read that has pinned its buffer as a checkpoint begins is in it", "[capture]") {
+  NEEDS("fuse");
+  const TrackerKind kind = EACH_TRACKER();
+  const ChosenTracker chosen(kind);
+  if (!chosen.is_available()) return;
+  const MountPoint served;
+  const FuseServer server(served);
+  const Scratch scratch;
+  Puppet puppet;
+  const Range buffer = puppet.map_filled(16 * kPage, 1);
+  watch_closely(puppet, scratch.path(), 2, [&](int number, const StoreResult& result) {
+    CHECK(result.tracker == kind);
+    if (number == 1) {
+      PuppetRequest read{kSystemCall,
+                         {SYS_read, static_cast<uint64_t>(puppet.open(served / "direct")),
+                          buffer.start.value(), 4096}};
+      puppet.send(text_of(object_bytes(read)));
+      REQUIRE(server.receive_line() == "reading");
+    } else {
+      CHECK(puppet.next_answer() == 4096);
+      CHECK(read_memory(Snapshot::open(result.directory), Range::of(buffer.start, 4096)) ==
+            std::string(4096, 'f'));
+    }
+  });
 }
 
 }  // namespace

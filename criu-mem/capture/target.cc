@@ -153,6 +153,11 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
   return new_bytes;
 }
 
+bool Target::outwait_pins(int pid, const Tracked& tracked) {
+  return tracked.may_pin_pages || tracked.tracker->kind() == TrackerKind::kHash ||
+         tracer_->outwait_system_calls(pid, threads_that_may_hold_pins(pid));
+}
+
 // Returns how much it found to copy.
 uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
   const bool frozen = std::ranges::any_of(
@@ -166,10 +171,14 @@ uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
           *tracked.memory, Tracker::Arm::kYes,
           frozen ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
       tracked.up_to_date = tracked.up_to_date & states.unchanged;
-      stale[pid] = states.own - tracked.up_to_date;
-      bytes += stale[pid].bytes();
+      RangeSet ranges = states.own - tracked.up_to_date;
+      // A page that was pinned as we armed it could be written unseen after we had copied it.
+      if (!frozen && !ranges.empty() && !outwait_pins(pid, tracked)) continue;
+      bytes += ranges.bytes();
+      stale[pid] = std::move(ranges);
     } catch (const Error&) {
-      tracked.up_to_date = {};  // It has exited or called exec; the next freeze finds out which.
+      // It has exited or called exec, or someone else traces it; the next freeze finds out which.
+      tracked.up_to_date = {};
     }
   }
   if (frozen) release();

@@ -64,6 +64,7 @@ class Target : public std::enable_shared_from_this<Target> {
   void copy_shared_objects(const std::vector<Subject>& subjects, Mirror& mirror,
                            const Progress& progress);
   void look_for_pinned_pages();
+  bool outwait_pins(int pid, const Tracked& tracked);
   std::shared_ptr<SnapshotData> copy_the_rest(const std::vector<Subject>& subjects, Mirror& mirror,
                                               const Progress& progress);
 

@@ -158,6 +158,8 @@ void Tracer::pass_on_stops() {
 }
 
 void Tracer::let_stragglers_go() {
+  // A thread that calls exec takes its process's id, and stops under that.
+  std::vector<int> maybe_replaced;
   std::erase_if(stragglers_, [&](const auto& entry) {
     const auto& [tid, straggler] = entry;
     const std::optional<Stop> stop = poll_stop(tid);
@@ -166,11 +168,16 @@ void Tracer::let_stragglers_go() {
     if (stop->kind == Stop::Kind::kInterrupt) hide_interruption(tid);
     if (stop->kind == Stop::Kind::kExited) {
       reap(straggler.pid, tid);
+      if (tid != straggler.pid) maybe_replaced.push_back(straggler.pid);
     } else if (!hold_if_fatal(*stop)) {
       let_go(straggler.pid, *stop);
     }
     return true;
   });
+  for (const int pid : maybe_replaced) {
+    if (trace(PTRACE_INTERRUPT, pid) == 0)
+      stragglers_.try_emplace(pid, Straggler{pid, Clock::now()});
+  }
 }
 
 void Tracer::let_go(int pid, const Stop& stop) const {
@@ -183,24 +190,52 @@ void Tracer::let_go(int pid, const Stop& stop) const {
   }
 }
 
+// False if the thread has exited.
+bool Tracer::attach_to(int pid, int tid) {
+  const bool stays = attachment_ == Attachment::kUntilFatalSignal && pid == pid_;
+  const int options = PTRACE_O_TRACESYSGOOD | (stays ? PTRACE_O_TRACECLONE : 0);
+  if (((stays || stragglers_.contains(tid)) && trace(PTRACE_INTERRUPT, tid) == 0) ||
+      seize(tid, options)) {
+    // A leader that has exited stays attached, and never stops.
+    return !stays || tid != pid || !has_exited(tid);
+  }
+  if (errno != ESRCH && !has_exited(tid)) fail_to_attach(pid, tid);
+  return false;
+}
+
+bool Tracer::outwait_system_calls(int pid, const std::vector<int>& tids) {
+  if (tids.empty()) return true;
+  bool ended = false;
+  run([&] {
+    Clock::time_point last_asked;
+    for (const int tid : tids) {
+      if (!attach_to(pid, tid)) continue;
+      trace(PTRACE_INTERRUPT, tid);
+      last_asked = std::max(
+          last_asked,
+          stragglers_.try_emplace(tid, Straggler{pid, Clock::now()}).first->second.asked_at);
+      let_stragglers_go();
+    }
+    ended = wait_until(
+        [&] {
+          let_stragglers_go();
+          if (attachment_ == Attachment::kUntilFatalSignal) pass_on_stops();
+          return std::ranges::none_of(tids, [&](int tid) { return stragglers_.contains(tid); });
+        },
+        [&] { return last_asked + options_.timeout; });
+  });
+  return ended;
+}
+
 std::vector<int> Tracer::interrupt_new_threads(const FrozenProcess& process,
                                                std::vector<int>& seen) {
-  const bool stays = attachment_ == Attachment::kUntilFatalSignal && process.pid == pid_;
   std::vector<int> listed = list_threads(process.pid);
   std::vector<int> fresh;
   std::ranges::set_difference(listed, seen, std::back_inserter(fresh));
   std::vector<int> attached;
   // Attaching stops nobody, so it is all done before the first interrupt.
-  for (const int tid : fresh) {
-    const int options = PTRACE_O_TRACESYSGOOD | (stays ? PTRACE_O_TRACECLONE : 0);
-    if (((stays || stragglers_.contains(tid)) && trace(PTRACE_INTERRUPT, tid) == 0) ||
-        seize(tid, options)) {
-      // A leader that has exited stays attached, and never stops.
-      if (!stays || tid != process.pid || !has_exited(tid)) attached.push_back(tid);
-    } else if (errno != ESRCH && !has_exited(tid)) {
-      fail_to_attach(process.pid, tid);
-    }
-  }
+  std::ranges::copy_if(fresh, std::back_inserter(attached),
+                       [&](int tid) { return attach_to(process.pid, tid); });
   if (!frozen_since_) frozen_since_ = Clock::now();
   for (const int tid : attached) trace(PTRACE_INTERRUPT, tid);
   seen.insert(seen.end(), fresh.begin(), fresh.end());

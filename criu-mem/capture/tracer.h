@@ -61,6 +61,10 @@ class Tracer {
   // Checks both, and returns how long the freeze lasted.
   std::chrono::nanoseconds release();
 
+  // Stops each of these threads of a running process, and lets it go at once: a system call that
+  // one was in has then ended. False if that is not certain.
+  bool outwait_system_calls(int pid, const std::vector<int>& tids);
+
   // Runs `work` where it may call ptrace.
   void run(const std::function<void()>& work);
 
@@ -81,6 +85,7 @@ class Tracer {
 
   std::optional<std::chrono::nanoseconds> attend_to_tracees();
   bool seize(int tid, int options);
+  bool attach_to(int pid, int tid);
   void let_all_go();
   void pass_on_stops();
   void let_stragglers_go();
