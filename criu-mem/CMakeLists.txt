@@ -10,6 +10,7 @@ add_library(memimg_objects OBJECT
   archive/archive_reader.cc
   archive/unpack.cc
   capture/area_reader.cc
+  capture/audit.cc
   capture/describe.cc
   capture/fatal_signal.cc
   capture/file_catalog.cc

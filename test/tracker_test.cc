@@ -1,6 +1,7 @@
 // Writes that the kernel hides from a tracker.
 #include <sys/socket.h>
 
+#include "criu-mem/capture/kernel_abi.h"
 #include "test/support/mounts.h"
 #include "test/support/tracking.h"
 
@@ -131,6 +132,43 @@ TEST_CASE("a read that has pinned its buffer as a checkpoint begins is in it", "
             std::string(4096, 'f'));
     }
   });
+}
+
+// Does to the tracker what CRIU or another tool might: arms a written page again.
+void make_tracker_lie(TrackerKind kind, const Puppet& puppet, Range page) {
+  if (kind == TrackerKind::kSoftDirty)
+    return write_file("/proc/" + puppet.id() + "/clear_refs", "4");
+  kernel::PageScan request{
+      .flags = kernel::kScanProtectMatching, .start = page.start.value(), .end = page.end.value()};
+  REQUIRE(ioctl(File::open("/proc/" + puppet.id() + "/pagemap").descriptor(), kernel::kPagemapScan,
+                &request) >= 0);
+}
+
+TEST_CASE("a write that a tracker lies about is stored within 16 checkpoints", "[capture]") {
+  const TrackerKind kind = GENERATE(TrackerKind::kUserfaultfd, TrackerKind::kSoftDirty);
+  const ChosenTracker chosen(kind);
+  if (!chosen.is_available()) return;
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map(30 * kMiB);
+  puppet.advise(range, MADV_NOHUGEPAGE);
+  // Each 2 MiB has a turn of its own. Half of these start as zeros, which no level stores.
+  const uint64_t stripe =
+      GENERATE(Catch::Generators::range(0, 15, 15 / std::min(repetitions(50), 15)));
+  const Range written = Range::of(range.start + stripe * 2 * kMiB, 16 * kPage);
+  const Range page = pages(written, 3);
+  puppet.fill(written, stripe % 2);
+  int caught_at = 0;
+  watch_closely(puppet, scratch.path(), 18, [&](int number, const StoreResult& result) {
+    if (contains(Json(result.warnings).dump(), "missed a write")) caught_at = number;
+    if (caught_at != 0) check_is_current(result, puppet, written);
+    CHECK(result.tracker == (caught_at != 0 ? TrackerKind::kHash : kind));
+    if (number == 1 || caught_at != 0) {
+      puppet.fill(page, 2 * number + 1);
+      make_tracker_lie(kind, puppet, page);
+    }
+  });
+  CHECK((caught_at > 1 && caught_at <= 16));
 }
 
 }  // namespace

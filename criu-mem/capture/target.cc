@@ -1,5 +1,6 @@
 #include "criu-mem/capture/target.h"
 
+#include "criu-mem/capture/audit.h"
 #include "criu-mem/capture/describe.h"
 
 namespace memimg {
@@ -116,9 +117,10 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
   std::erase_if(tracked_, [&](const auto& entry) {
     const auto subject =
         std::ranges::find(subjects, entry.first, [](const Subject& s) { return s.frozen.pid; });
+    const TrackerKind kind = entry.second.tracker->kind();
     return subject == subjects.end() || !subject->memory || !entry.second.memory->is_current() ||
-           (entry.second.tracker->kind() == TrackerKind::kUserfaultfd &&
-            is_short_of_mappings(subject->areas));
+           (kind == TrackerKind::kUserfaultfd && is_short_of_mappings(subject->areas)) ||
+           (kind != TrackerKind::kHash && distrusted_.contains(entry.first));
   });
   uint64_t new_bytes = 0;
   for (const Subject& subject : subjects) {
@@ -128,10 +130,12 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
       const DescriptorHints hints = pid == pid_ && root_hints_
                                         ? *root_hints_
                                         : inspect_descriptors(subject.frozen.live_tid());
-      auto tracker = make_tracker(
-          *tracer_,
-          {subject.frozen, subject.areas, mapping_log_, hints.has_userfaultfd, last_chance},
-          warnings_);
+      auto tracker = distrusted_.contains(pid)
+                         ? make_hash_tracker()
+                         : make_tracker(*tracer_,
+                                        {subject.frozen, subject.areas, mapping_log_,
+                                         hints.has_userfaultfd, last_chance},
+                                        warnings_);
       if (!tracker) {
         new_bytes += kNewBytesInFreeze + 1;
         continue;
@@ -153,6 +157,32 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
   return new_bytes;
 }
 
+void Target::audit(Chain& chain, const Progress& progress) {
+  const Courtesy courtesy;
+  for (auto& [pid, tracked] : tracked_) {
+    if (tracked.may_pin_pages || tracked.tracker->kind() == TrackerKind::kHash) continue;
+    tracked.suspects = find_differing(*tracked.memory, share_to_audit(tracked.up_to_date, audits_),
+                                      chain.resolve(tracked.page_set), chain.hasher(), progress);
+  }
+  ++audits_;
+}
+
+// What the tracker says, unless it has been caught out.
+PageStates Target::collect(int pid, Tracked& tracked, Tracker::Arm arm, TargetMemory::Pace pace) {
+  PageStates states = tracked.tracker->collect(*tracked.memory, arm, pace);
+  const RangeSet missed =
+      std::exchange(tracked.suspects, {}) & tracked.up_to_date & states.unchanged;
+  if (!missed.empty()) {
+    distrusted_.insert(pid);
+    warnings_.push_back(fmt::format(
+        "the {} tracker missed a write to process {} at {}; this checkpoint is right, but up to {} "
+        "before it may have stale pages; from now on all its pages are compared during the freeze",
+        name(tracked.tracker->kind()), pid, missed.begin()->start, kAuditTurns));
+  }
+  if (distrusted_.contains(pid)) states.unchanged = {};
+  return states;
+}
+
 bool Target::outwait_pins(int pid, const Tracked& tracked) {
   return tracked.may_pin_pages || tracked.tracker->kind() == TrackerKind::kHash ||
          tracer_->outwait_system_calls(pid, threads_that_may_hold_pins(pid));
@@ -167,9 +197,9 @@ uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
   uint64_t bytes = 0;
   for (auto& [pid, tracked] : tracked_) {
     try {
-      const PageStates states = tracked.tracker->collect(
-          *tracked.memory, Tracker::Arm::kYes,
-          frozen ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
+      const PageStates states =
+          collect(pid, tracked, Tracker::Arm::kYes,
+                  frozen ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
       tracked.up_to_date = tracked.up_to_date & states.unchanged;
       RangeSet ranges = states.own - tracked.up_to_date;
       // A page that was pinned as we armed it could be written unseen after we had copied it.
@@ -240,7 +270,7 @@ std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& 
     Tracked& tracked = found->second;
     const Tracker::Arm arm = use_ == Use::kOnce ? Tracker::Arm::kNo : Tracker::Arm::kYes;
     scanned[i] = {tracked.tracker->followed(),
-                  tracked.tracker->collect(*tracked.memory, arm, TargetMemory::Pace::kAllCores)};
+                  collect(found->first, tracked, arm, TargetMemory::Pace::kAllCores)};
     // A device writes to a pinned page without a fault, so no tracker sees it.
     if (!tracked.may_pin_pages && subjects[i].frozen.unstopped.empty())
       up_to_date[i] = tracked.up_to_date & scanned[i].states.unchanged;

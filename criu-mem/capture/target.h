@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 
 #include "criu-mem/capture/mirror.h"
 #include "criu-mem/capture/pinning.h"
@@ -27,6 +28,9 @@ class Target : public std::enable_shared_from_this<Target> {
   // Copies to `mirror` while the target runs, and freezes it for what changed meanwhile. Later
   // calls copy only what changed since: their mirror's parent must hold this snapshot.
   std::shared_ptr<SnapshotData> copy_live(Mirror& mirror, const Progress& progress);
+  // While the target runs: audits the trackers against `chain`, which holds the last snapshot. The
+  // next copy_live acts on what it finds.
+  void audit(Chain& chain, const Progress& progress);
   // Forgets what was copied, so that the next mirror needs no parent.
   void start_afresh();
   // Lets the target go, and takes the trackers off it. A later capture begins anew.
@@ -52,6 +56,7 @@ class Target : public std::enable_shared_from_this<Target> {
     int tid = 0;
     RangeSet up_to_date;  // Copied since they were armed.
     bool may_pin_pages = false;
+    RangeSet suspects = {};  // Found to differ by the last audit. Most have simply been written.
   };
 
   void attach();
@@ -63,6 +68,7 @@ class Target : public std::enable_shared_from_this<Target> {
   uint64_t copy_pass(Mirror& mirror, const Progress& progress);
   void copy_shared_objects(const std::vector<Subject>& subjects, Mirror& mirror,
                            const Progress& progress);
+  PageStates collect(int pid, Tracked& tracked, Tracker::Arm arm, TargetMemory::Pace pace);
   void look_for_pinned_pages();
   bool outwait_pins(int pid, const Tracked& tracked);
   std::shared_ptr<SnapshotData> copy_the_rest(const std::vector<Subject>& subjects, Mirror& mirror,
@@ -76,6 +82,8 @@ class Target : public std::enable_shared_from_this<Target> {
   std::shared_ptr<Tracer> tracer_;
   MappingLog mapping_log_;
   std::map<int, Tracked> tracked_;
+  std::set<int> distrusted_;  // The processes whose tracker has missed a write.
+  uint64_t audits_ = 0;
   std::optional<DescriptorHints> root_hints_;
   std::vector<std::string> warnings_;
   std::chrono::nanoseconds longest_freeze_{};

@@ -19,10 +19,12 @@ class HashTracker final : public Tracker {
 
 std::unique_ptr<Tracker> make_fallback_tracker(const TrackerRequest& request) {
   std::unique_ptr<Tracker> tracker = make_soft_dirty_tracker(request);
-  return tracker ? std::move(tracker) : std::make_unique<HashTracker>();
+  return tracker ? std::move(tracker) : make_hash_tracker();
 }
 
 }  // namespace
+
+std::unique_ptr<Tracker> make_hash_tracker() { return std::make_unique<HashTracker>(); }
 
 std::string_view name(TrackerKind kind) {
   constexpr std::array kNames{"userfaultfd", "soft-dirty", "hash"};

@@ -60,6 +60,7 @@ struct TrackerRequest {
 std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& request,
                                       std::vector<std::string>& warnings);
 
+std::unique_ptr<Tracker> make_hash_tracker();
 std::unique_ptr<Tracker> make_userfaultfd_tracker(Tracer& tracer, const TrackerRequest& request);
 // Null if the bits cannot be had or checked, or another memimg is using them.
 std::unique_ptr<Tracker> make_soft_dirty_tracker(const TrackerRequest& request);

@@ -75,7 +75,7 @@ class Watcher {
       Clock::time_point due = Clock::now() + options_.every;
       try {
         if (take_checkpoint() != 0) return WatchEnd::kTargetCrashed;
-        ++taken;
+        if (++taken != options_.count) target_->audit(*chain_, options_.dump.store.progress);
       } catch (const Error& error) {
         if (error.code() == ErrorCode::kCancelled) return WatchEnd::kStopped;
         // Its memory goes a little before it shows as having exited.
