@@ -1,6 +1,9 @@
 // Writes that the kernel hides from a tracker.
 #include <sys/socket.h>
 
+#include <csignal>
+#include <sstream>
+
 #include "criu-mem/capture/kernel_abi.h"
 #include "test/support/mounts.h"
 #include "test/support/tracking.h"
@@ -169,6 +172,116 @@ TEST_CASE("a write that a tracker lies about is stored within 16 checkpoints", "
     }
   });
   CHECK((caught_at > 1 && caught_at <= 16));
+}
+
+// Buffers of many MiB in a row of slots, and random changes to them.
+class Buffers {
+ public:
+  Buffers(Puppet& puppet, uint64_t seed)
+      : puppet_(puppet), random_(seed), all_(puppet.map(kSlots * kSlotBytes)) {
+    for (uint64_t slot = 0; slot < kSlots; slot += 2)
+      puppet.fill(Range::of(all_.start + slot * kSlotBytes, kSlotBytes), slot + 1);
+  }
+
+  Range all() const { return all_; }
+
+  void change() {
+    const Range range = random_range();
+    switch (random_() % 10) {
+      case 0:
+        return map_afresh(range);
+      case 1:
+        return puppet_.advise(range, random_() % 2 == 0 ? MADV_DONTNEED : MADV_NOHUGEPAGE);
+      case 2:
+        return protect(range, random_() % 2 == 0 ? PROT_NONE : PROT_READ);
+      case 3:
+        return protect(range, PROT_READ | PROT_WRITE);
+      case 4:
+        if (child_ != 0) kill(std::exchange(child_, 0), SIGKILL);
+        if (random_() % 2 == 0) child_ = puppet_.fork_filling();
+        return;
+      case 5:
+      case 6:
+        return move_one_mapping(range);
+      default:
+        write_somewhere_in(range);
+    }
+  }
+
+ private:
+  static constexpr uint64_t kSlots = 6;
+  static constexpr uint64_t kSlotBytes = 4 * kMiB;
+
+  // Mostly whole page tables, which the kernel treats in ways of their own.
+  Range random_range() {
+    const uint64_t unit = random_() % 4 == 0 ? kPage : 2 * kMiB;
+    const Address start = all_.start + random_() % (all_.size() / unit) * unit;
+    return Range::of(start, (1 + random_() % (2 * kSlotBytes / unit)) * unit).intersect(all_);
+  }
+
+  void protect(Range range, int how) const {
+    puppet_.call(SYS_mprotect, range.start, range.size(), how);
+  }
+
+  void map_afresh(Range range) const {
+    puppet_.call(SYS_mmap, range.start, range.size(), PROT_READ | PROT_WRITE,
+                 MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+  }
+
+  // The parts of `range` that are each in one mapping, and whether they can be written.
+  std::vector<std::pair<Range, bool>> mappings_in(Range range) const {
+    std::vector<std::pair<Range, bool>> found;
+    std::istringstream maps(proc_file(puppet_.pid(), "maps"));
+    for (std::string line; std::getline(maps, line);) {
+      const Range part =
+          range.intersect({Address(std::stoull(line, nullptr, 16)),
+                           Address(std::stoull(line.substr(line.find('-') + 1), nullptr, 16))});
+      if (!part.empty()) found.emplace_back(part, contains(line, " rw"));
+    }
+    return found;
+  }
+
+  // As realloc does: to where something else was, and perhaps growing.
+  void move_one_mapping(Range range) {
+    const Range from = mappings_in(range).front().first;
+    Range to = random_range();
+    to.end = std::min(all_.end, std::max(to.end, to.start + from.size()));
+    if (!to.intersect(from).empty()) return;
+    move_to(puppet_, from, to);
+    map_afresh(from);
+  }
+
+  // With no mprotect, which would give the write away.
+  void write_somewhere_in(Range range) {
+    for (const auto& [part, is_writable] : mappings_in(range)) {
+      const uint64_t count = part.size() / kPage;
+      if (is_writable)
+        puppet_.fill(random_() % 4 == 0 ? part : pages(part, random_() % count), random_() % 64);
+    }
+  }
+
+  Puppet& puppet_;
+  std::mt19937_64 random_;
+  Range all_;
+  int child_ = 0;
+};
+
+TEST_CASE("watch is exact as large buffers move, merge, fork and change protection", "[capture]") {
+  const TrackerKind kind = EACH_TRACKER();
+  const ChosenTracker chosen(kind);
+  if (!chosen.is_available()) return;
+  const int seed = GENERATE_COPY(range(0, kind == TrackerKind::kHash ? 1 : repetitions(20)));
+  CAPTURE(name(kind), seed);
+  const Scratch scratch;
+  Puppet puppet;
+  Buffers buffers(puppet, seed);
+  watch_closely(puppet, scratch.path(), 20, [&](int number, const StoreResult& result) {
+    // The audit would put the hash tracker in the place of one that had missed a write.
+    REQUIRE(result.tracker == kind);
+    INFO(proc_file(puppet.pid(), "maps"));
+    check_is_current(result, puppet, buffers.all());
+    for (int i = 0; i <= number % 8; ++i) buffers.change();
+  });
 }
 
 }  // namespace

@@ -198,8 +198,9 @@ std::string read_memory(const Snapshot& snapshot, Range range, int pid) {
 
 std::string compare(std::string_view actual, std::string_view expected) {
   if (actual == expected) return "same";
-  return fmt::format("{} bytes and {} differ at {:#x}", actual.size(), expected.size(),
-                     std::ranges::mismatch(actual, expected).in1 - actual.begin());
+  const size_t at = std::ranges::mismatch(actual, expected).in1 - actual.begin();
+  return fmt::format("{} bytes and {} differ at {:#x}: {} and {}", actual.size(), expected.size(),
+                     at, to_hex(actual.substr(at, 8)), to_hex(expected.substr(at, 8)));
 }
 
 Words fingerprint_files(const std::string& directory) {
