@@ -14,6 +14,7 @@ add_library(memimg_objects OBJECT
   capture/describe.cc
   capture/fatal_signal.cc
   capture/file_catalog.cc
+  capture/file_survey.cc
   capture/host.cc
   capture/injection.cc
   capture/kernel_features.cc

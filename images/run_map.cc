@@ -40,6 +40,12 @@ Run Run::moved(Address start) const {
   return result;
 }
 
+RunMap RunMap::stored(const RangeSet& ranges, const Backing& backing) {
+  RunMap runs;
+  for (const Range& range : ranges) runs.add(Run::stored(range, backing, range.start.value()));
+  return runs;
+}
+
 RunMap RunMap::missing(const RangeSet& ranges, MissingReason why) {
   RunMap result;
   for (const Range& range : ranges) result.add(Run::missing(range, why));

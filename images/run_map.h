@@ -57,6 +57,8 @@ class RunMap {
  public:
   RunMap() = default;
   explicit RunMap(const Run& run) { add(run); }
+  // Each address is its own offset in `backing`.
+  static RunMap stored(const RangeSet& ranges, const Backing& backing);
   static RunMap missing(const RangeSet& ranges, MissingReason why);
 
   // Runs must come in ascending order. One that continues the last is merged with it.

@@ -4,20 +4,14 @@
 #include <unistd.h>
 
 #include "criu-mem/capture/describe.h"
+#include "criu-mem/capture/file_survey.h"
 #include "criu-mem/capture/kernel_features.h"
-#include "criu-mem/model/mapped_files.h"
 #include "criu-mem/model/unstopped.h"
 #include "images/backings.h"
 #include "images/util/path.h"
 
 namespace memimg {
 namespace {
-
-RunMap stored_in(const Backing& backing, const RangeSet& ranges) {
-  RunMap runs;
-  for (const Range& range : ranges) runs.add(Run::stored(range, backing, range.start.value()));
-  return runs;
-}
 
 // Every process of one word size has the same vdso, so ours stands in for pages that the target has
 // not touched.
@@ -48,11 +42,15 @@ RangeSet closed_to_us(const Subject& subject, const RangeSet& resident, const Ra
 
 }  // namespace
 
-// One survey, and the files that it has met.
+// One survey.
 class Surveyor::Round {
  public:
   Round(Surveyor& surveyor, const std::vector<Subject>& subjects)
-      : surveyor_(surveyor), subjects_(subjects), data_(std::make_shared<SnapshotData>()) {
+      : surveyor_(surveyor),
+        subjects_(subjects),
+        data_(std::make_shared<SnapshotData>()),
+        files_(surveyor.catalog_, surveyor.options_, surveyor.files_ == Files::kWholePrograms,
+               *data_) {
     surveyor.catalog_.refresh();
     data_->page_size = getpagesize();
     data_->time_ns = now_ns();
@@ -79,7 +77,7 @@ class Surveyor::Round {
       } else if (area.name == "[vdso]") {
         mapping.kind = MappingKind::kVdso;
       } else if (area.device != 0 && !area.has(Area::kIo)) {
-        add_file_of(subject, area, mapping);
+        files_.add_mapping(subject, area, mapping);
         if (area.name == program && !process.program) process.program = mapping.file;
       }
       process.mappings.push_back(std::move(mapping));
@@ -99,7 +97,7 @@ class Surveyor::Round {
       const Area& area = subject.areas[i];
       const Mapping& mapping = mappings[i];
       if (mapping.kind == MappingKind::kDevice) continue;
-      if (surveyor_.is_left_out(area) && mapping.kind != MappingKind::kVdso) {
+      if (is_left_out(area, surveyor_.options_) && mapping.kind != MappingKind::kVdso) {
         left_out.add(area.range);
         continue;
       }
@@ -136,79 +134,14 @@ class Surveyor::Round {
     gaps = RunMap::missing(unreadable, MissingReason::kUnreadable).over(gaps);
     gaps = RunMap::missing(all(&PageStates::guard), MissingReason::kGuard).over(gaps);
     gaps = RunMap::missing(left_out, MissingReason::kDontDump).over(gaps);
-    data_->memory[index].own = gaps.over(stored_in(memory, own).over(stand_ins));
+    data_->memory[index].own = gaps.over(RunMap::stored(own, memory).over(stand_ins));
   }
 
-  void add_file_contents() {
-    std::set<uint32_t> object_ids;
-    for (size_t i = 0; i < uses_.size(); ++i) {
-      const FileUse& use = uses_[i];
-      const LiveFile& file = *use.file;
-      FileContents& contents = data_->contents[i];
-      if (file.description.kind == MappingKind::kFile && !must_be_stored(use)) {
-        if (use.written) {
-          data_->warnings.push_back(
-              fmt::format("{} is not stored, and the process can change it without a trace; give "
-                          "--all to store it",
-                          file.description.path));
-        }
-        if (!file.path.empty()) {
-          use_file_on_disk(*data_, i, file.path, file.status);
-        } else {
-          contents.runs = RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
-        }
-        continue;
-      }
-      // Named by inode, so that the next dump gives the object the same name and can inherit from
-      // it.
-      auto id = static_cast<uint32_t>(use.inode);
-      while (!object_ids.insert(id).second) ++id;
-      contents.page_set = fmt::format("shmem-{}", id);
-      File opened = File::try_open(file.path);
-      const bool within_reach = opened.is_open() && same_inode(opened.status(), file.status);
-      within_reach ? read_directly(std::move(opened), use, contents)
-                   : read_through_targets(use, contents);
-    }
-  }
+  void add_file_contents() { files_.add_contents(); }
 
   std::shared_ptr<SnapshotData> result() { return data_; }
 
  private:
-  struct FileUse {
-    const LiveFile* file;
-    ino_t inode;
-    bool shared = false;
-    bool written = false;  // Through a shared mapping.
-    std::vector<std::pair<const Subject*, const Area*>> captured;
-  };
-
-  void add_file_of(const Subject& subject, const Area& area, Mapping& mapping) {
-    const LiveFile& file = surveyor_.catalog_.find(subject.frozen.live_tid(), area);
-    mapping.kind = file.description.kind;
-    mapping.name = file.description.path;
-    if (mapping.kind == MappingKind::kDevice) return;
-    const auto [known, is_new] = file_indexes_.try_emplace(&file, uses_.size());
-    if (is_new) {
-      data_->add_file(file.description);
-      uses_.push_back({&file, area.inode, false, false, {}});
-    }
-    mapping.file = known->second;
-    if (file.is_dax) mapping.flags |= Mapping::kDax;
-    FileUse& use = uses_[known->second];
-    use.shared |= area.has(Mapping::kShared);
-    if (surveyor_.is_left_out(area)) return;
-    use.written |= area.has(Mapping::kShared) && area.has(Mapping::kWrite);
-    use.captured.emplace_back(&subject, &area);
-  }
-
-  // A write through a mapping need not change the file's time, so no later check would see it. But
-  // a database on disk can be far larger than the process.
-  bool must_be_stored(const FileUse& use) const {
-    constexpr uint64_t kSmallFile = 16 * kMiB;
-    if (use.file->in_memory) return use.shared;
-    return use.written && (surveyor_.options_.all || captured_offsets(use).bytes() <= kSmallFile);
-  }
-
   // The addresses in `among` at which a shared object has data of its own.
   RangeSet with_contents(const std::vector<Mapping>& mappings, const RangeSet& among) const {
     RunMap runs;
@@ -228,64 +161,16 @@ class Surveyor::Round {
 
   // From the file, because the target may never have touched it.
   void add_first_page(const Mapping& mapping, RunMap& runs) {
-    const std::string& page = uses_[*mapping.file].file->first_page;
+    const std::string& page = files_.first_page(*mapping.file);
     if (page.empty() || !data_->contents[*mapping.file].page_set.empty()) return;
     runs.add(Run::stored(Range::of(mapping.range.start, page.size()),
                          data_->make<StringBacking>(page), 0));
   }
 
-  static RangeSet captured_offsets(const FileUse& use) {
-    std::vector<Range> ranges;
-    ranges.reserve(use.captured.size());
-    for (const auto& [subject, area] : use.captured)
-      ranges.push_back(Range::of(Address(area->offset), area->range.size()));
-    return RangeSet(std::move(ranges));
-  }
-
-  // The object itself knows which of its pages exist, whoever touched them.
-  void read_directly(File opened, const FileUse& use, FileContents& contents) {
-    const Range all = mappable_range(opened.size(), data_->page_size);
-    contents.whole = use.file->is_elf && surveyor_.files_ == Files::kWholePrograms;
-    const RangeSet wanted = contents.whole ? RangeSet(all) : captured_offsets(use).within(all);
-    RangeSet with_data;
-    RunMap zeros;
-    for (const Range& range : wanted) {
-      zeros.add(Run::zero(range));
-      for (const Range& found : opened.data_ranges(range).rounded_out(data_->page_size))
-        with_data.add(found);
-    }
-    const auto& backing = data_->make<FileBacking>(std::move(opened));
-    contents.runs = stored_in(backing, with_data)
-                        .over(zeros.over(RunMap(Run::missing(all, MissingReason::kNotSaved))));
-  }
-
-  // Reading a page that no target has in its tables would allocate it there.
-  void read_through_targets(const FileUse& use, FileContents& contents) {
-    RunMap runs(
-        Run::missing(mappable_range(std::nullopt, data_->page_size), MissingReason::kNoAccess));
-    for (const auto& [subject, area] : use.captured) {
-      const TargetMemory& memory = *subject->memory;
-      RunMap seen;
-      seen.add_from(
-          stored_in(memory,
-                    memory.scan(RangeSet(area->range), TargetMemory::Scan::kFileBacked).of_file),
-          area->range, Address(area->offset));
-      runs = seen.over(runs);
-    }
-    if (const uint64_t lacking =
-            (captured_offsets(use) & runs.ranges(ExtentKind::kMissing)).bytes()) {
-      data_->warnings.push_back(fmt::format("{} bytes of {} are missing: {}", lacking,
-                                            use.file->description.path,
-                                            describe(MissingReason::kNoAccess)));
-    }
-    contents.runs = std::move(runs);
-  }
-
   Surveyor& surveyor_;
   const std::vector<Subject>& subjects_;
   std::shared_ptr<SnapshotData> data_;
-  std::map<const LiveFile*, size_t> file_indexes_;
-  std::vector<FileUse> uses_;  // Parallel to data_->files.
+  FileSurvey files_;
 };
 
 Surveyor::Surveyor(int pid, const CaptureOptions& options)
@@ -334,7 +219,7 @@ std::string Surveyor::page_set_of(const Subject& subject) const {
 std::vector<Area> Surveyor::anonymous_areas(const Subject& subject) const {
   std::vector<Area> areas;
   std::ranges::copy_if(subject.areas, std::back_inserter(areas), [&](const Area& area) {
-    return area.is_private_anonymous() && !is_left_out(area) &&
+    return area.is_private_anonymous() && !is_left_out(area, options_) &&
            !(area.has(Area::kEmpty) && !has_pagemap_scan());
   });
   return areas;

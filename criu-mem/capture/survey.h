@@ -4,18 +4,10 @@
 
 #include "criu-mem/capture/area_reader.h"
 #include "criu-mem/capture/file_catalog.h"
-#include "criu-mem/capture/target_memory.h"
-#include "criu-mem/capture/tracer.h"
+#include "criu-mem/capture/subject.h"
 #include "criu-mem/model/snapshot_data.h"
 
 namespace memimg {
-
-// A process of a freeze, with the means to look into it.
-struct Subject {
-  FrozenProcess frozen;
-  std::vector<Area> areas;
-  std::shared_ptr<TargetMemory> memory;  // Null in a zombie.
-};
 
 // Works out what frozen processes hold, as a snapshot whose runs point into them. It copies
 // nothing.
@@ -50,8 +42,6 @@ class Surveyor {
 
  private:
   class Round;
-
-  bool is_left_out(const Area& area) const { return area.has(Mapping::kDontDump) && !options_.all; }
 
   CaptureOptions options_;
   Files files_ = Files::kWholePrograms;

@@ -1,0 +1,119 @@
+#include "criu-mem/capture/file_survey.h"
+
+#include <set>
+
+#include "criu-mem/model/mapped_files.h"
+#include "images/backings.h"
+
+namespace memimg {
+
+RangeSet FileSurvey::FileUse::captured_offsets() const {
+  std::vector<Range> ranges;
+  ranges.reserve(captured.size());
+  for (const auto& [subject, area] : captured)
+    ranges.push_back(Range::of(Address(area->offset), area->range.size()));
+  return RangeSet(std::move(ranges));
+}
+
+void FileSurvey::add_mapping(const Subject& subject, const Area& area, Mapping& mapping) {
+  const LiveFile& file = catalog_.find(subject.frozen.live_tid(), area);
+  mapping.kind = file.description.kind;
+  mapping.name = file.description.path;
+  if (mapping.kind == MappingKind::kDevice) return;
+  const auto [known, is_new] = indexes_.try_emplace(&file, uses_.size());
+  if (is_new) {
+    data_.add_file(file.description);
+    uses_.push_back({&file, area.inode});
+  }
+  mapping.file = known->second;
+  if (file.is_dax) mapping.flags |= Mapping::kDax;
+  FileUse& use = uses_[known->second];
+  use.shared |= area.has(Mapping::kShared);
+  if (is_left_out(area, options_)) return;
+  use.written |= area.has(Mapping::kShared) && area.has(Mapping::kWrite);
+  use.captured.emplace_back(&subject, &area);
+}
+
+// A write through a mapping need not change the file's time, so no later check would see it. But a
+// database on disk can be far larger than the process.
+bool FileSurvey::must_be_stored(const FileUse& use) const {
+  constexpr uint64_t kSmallFile = 16 * kMiB;
+  if (use.file->in_memory) return use.shared;
+  return use.written && (options_.all || use.captured_offsets().bytes() <= kSmallFile);
+}
+
+void FileSurvey::add_contents() {
+  std::set<uint32_t> object_ids;
+  for (size_t i = 0; i < uses_.size(); ++i) {
+    const FileUse& use = uses_[i];
+    const LiveFile& file = *use.file;
+    if (file.description.kind == MappingKind::kFile && !must_be_stored(use)) {
+      leave_to_file(i);
+      continue;
+    }
+    // Named by inode, so that the next dump gives the object the same name and can inherit from it.
+    auto id = static_cast<uint32_t>(use.inode);
+    while (!object_ids.insert(id).second) ++id;
+    FileContents& contents = data_.contents[i];
+    contents.page_set = fmt::format("shmem-{}", id);
+    File opened = File::try_open(file.path);
+    const bool within_reach = opened.is_open() && same_inode(opened.status(), file.status);
+    within_reach ? read_directly(std::move(opened), use, contents)
+                 : read_through_targets(use, contents);
+  }
+}
+
+void FileSurvey::leave_to_file(size_t index) {
+  const LiveFile& file = *uses_[index].file;
+  if (uses_[index].written) {
+    data_.warnings.push_back(fmt::format(
+        "{} is not stored, and the process can change it without a trace; give --all to store it",
+        file.description.path));
+  }
+  if (!file.path.empty()) {
+    use_file_on_disk(data_, index, file.path, file.status);
+  } else {
+    data_.contents[index].runs =
+        RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
+  }
+}
+
+// The object itself knows which of its pages exist, whoever touched them.
+void FileSurvey::read_directly(File opened, const FileUse& use, FileContents& contents) {
+  const Range all = mappable_range(opened.size(), data_.page_size);
+  contents.whole = use.file->is_elf && whole_programs_;
+  const RangeSet wanted = contents.whole ? RangeSet(all) : use.captured_offsets().within(all);
+  RangeSet with_data;
+  RunMap zeros;
+  for (const Range& range : wanted) {
+    zeros.add(Run::zero(range));
+    for (const Range& found : opened.data_ranges(range).rounded_out(data_.page_size))
+      with_data.add(found);
+  }
+  const auto& backing = data_.make<FileBacking>(std::move(opened));
+  contents.runs = RunMap::stored(with_data, backing)
+                      .over(zeros.over(RunMap(Run::missing(all, MissingReason::kNotSaved))));
+}
+
+// Reading a page that no target has in its tables would allocate it there.
+void FileSurvey::read_through_targets(const FileUse& use, FileContents& contents) {
+  RunMap runs(
+      Run::missing(mappable_range(std::nullopt, data_.page_size), MissingReason::kNoAccess));
+  for (const auto& [subject, area] : use.captured) {
+    const TargetMemory& memory = *subject->memory;
+    const RangeSet resident =
+        memory.scan(RangeSet(area->range), TargetMemory::Scan::kFileBacked).of_file;
+    RunMap seen;
+    seen.add_from(RunMap::stored(resident, memory), area->range, Address(area->offset));
+    runs = seen.over(runs);
+  }
+  if (const uint64_t lacking =
+          (use.captured_offsets() & runs.ranges(ExtentKind::kMissing)).bytes()) {
+    data_.warnings.push_back(fmt::format("{} bytes of {} are missing: {}", lacking,
+                                         use.file->description.path,
+                                         describe(MissingReason::kNoAccess)));
+  }
+  contents.runs = std::move(runs);
+}
+
+}  // namespace memimg
