@@ -20,6 +20,7 @@ add_library(memimg_objects OBJECT
   capture/kernel_features.cc
   capture/mapping_log.cc
   capture/mirror.cc
+  capture/own_page.cc
   capture/page_walk.cc
   capture/pinning.cc
   capture/procfs.cc

@@ -127,5 +127,21 @@ TEST_CASE("a path through /proc/PID/root stays in that process's mounts") {
                 pattern(kPage, 3)) == "same");
 }
 
+TEST_CASE("what is written past the end of an object, in its last page, is kept", "[capture]") {
+  NEEDS("root");
+  const Scratch scratch;
+  Puppet puppet;
+  const auto memfd = static_cast<int>(puppet.call(SYS_memfd_create, puppet.put("short"), 0));
+  puppet.call(SYS_ftruncate, memfd, 100);
+  write_file(scratch / "short", "a few bytes");
+  const std::vector<Range> ranges{Range::of(puppet.map_sysv(100).start, kPage),
+                                  puppet.map(kPage, MAP_SHARED, memfd),
+                                  puppet.map(kPage, MAP_SHARED, puppet.open(scratch / "short"))};
+  for (const Range& range : ranges) puppet.fill(range, 3);
+  memimg({"dump", puppet.id(), "-D", scratch / "1", "--no-sync", GENERATE("--all", "--live")});
+  for (const Range& range : ranges)
+    check_matches(Snapshot::open(scratch / "1"), {{range, puppet.memory(range)}});
+}
+
 }  // namespace
 }  // namespace memimg::test

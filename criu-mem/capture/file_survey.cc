@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "criu-mem/capture/own_page.h"
 #include "criu-mem/model/mapped_files.h"
 #include "images/backings.h"
 
@@ -90,9 +91,13 @@ void FileSurvey::read_directly(File opened, const FileUse& use, FileContents& co
     for (const Range& found : opened.data_ranges(range).rounded_out(data_.page_size))
       with_data.add(found);
   }
-  const auto& backing = data_.make<FileBacking>(std::move(opened));
-  contents.runs = RunMap::stored(with_data, backing)
-                      .over(zeros.over(RunMap(Run::missing(all, MissingReason::kNotSaved))));
+  RunMap last_page;
+  if (std::string page = overrun_last_page(opened); !page.empty())
+    last_page.add(Run::stored({all.end - data_.page_size, all.end},
+                              data_.make<StringBacking>(std::move(page)), 0));
+  const RunMap stored = RunMap::stored(with_data, data_.make<FileBacking>(std::move(opened)));
+  contents.runs = last_page.only(wanted).over(stored).over(
+      zeros.over(RunMap(Run::missing(all, MissingReason::kNotSaved))));
 }
 
 // Reading a page that no target has in its tables would allocate it there.
