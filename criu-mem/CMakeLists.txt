@@ -18,6 +18,7 @@ add_library(memimg_objects OBJECT
   capture/host.cc
   capture/injection.cc
   capture/kernel_features.cc
+  capture/live_file.cc
   capture/mapping_log.cc
   capture/mirror.cc
   capture/own_page.cc
@@ -51,6 +52,7 @@ add_library(memimg_objects OBJECT
   elf/loader.cc
   elf/sysroot.cc
   model/elf_image.cc
+  model/leases.cc
   model/machine.cc
   model/mapped_files.cc
   model/process.cc

@@ -36,7 +36,7 @@ std::string_view describe(MissingReason reason) {
     case MissingReason::kFileChanged:
       return "the mapped file is not the one that was mapped (give --sysroot)";
     case MissingReason::kNoAccess:
-      return "the process had not touched it, and only root can open the object behind it";
+      return "the process had not touched it, and the object behind it could not be read";
     case MissingReason::kLazy:
       return "CRIU left it to a lazy-pages server";
     case MissingReason::kNotSaved:

@@ -143,5 +143,28 @@ TEST_CASE("what is written past the end of an object, in its last page, is kept"
     check_matches(Snapshot::open(scratch / "1"), {{range, puppet.memory(range)}});
 }
 
+TEST_CASE("a lease on a mapped file is not broken, at the dump or after it", "[capture]") {
+  const bool before_dump = GENERATE(true, false);
+  const int flags = GENERATE(MAP_SHARED, MAP_PRIVATE);
+  const Scratch scratch;
+  write_file(scratch / "data", pattern(kPage, 1));
+  Puppet puppet;
+  const int descriptor = puppet.open(scratch / "data");
+  const Range range =
+      puppet.map(kPage, flags, descriptor, PROT_READ | (flags == MAP_SHARED ? PROT_WRITE : 0));
+  puppet.order(kTouch, {range.start.value()});
+  if (before_dump) {
+    puppet.call(SYS_fcntl, descriptor, F_SETLEASE, F_WRLCK);
+    puppet.call(SYS_close, descriptor);  // The mapping keeps the lease.
+  }
+  memimg({"dump", puppet.id(), "-D", scratch / "1", GENERATE("--no-sync", "--live")});
+  if (!before_dump) puppet.call(SYS_fcntl, descriptor, F_SETLEASE, F_WRLCK);
+  const Outcome outcome = try_memimg({"read", scratch / "1", hex(range.start), "8", "--raw"});
+  CHECK((before_dump || flags == MAP_SHARED ? outcome.out == pattern(8, 1)
+                                            : contains(outcome.err, "lease")));
+  memimg({"core", scratch / "1", "-o", scratch / "core"});
+  CHECK(puppet.call(SYS_getpid) == puppet.pid());
+}
+
 }  // namespace
 }  // namespace memimg::test

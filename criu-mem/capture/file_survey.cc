@@ -17,7 +17,7 @@ RangeSet FileSurvey::FileUse::captured_offsets() const {
 }
 
 void FileSurvey::add_mapping(const Subject& subject, const Area& area, Mapping& mapping) {
-  const LiveFile& file = catalog_.find(subject.frozen.live_tid(), area);
+  const LiveFile& file = catalog_.find(subject.frozen.live_tid(), subject.areas, area);
   mapping.kind = file.description.kind;
   mapping.name = file.description.path;
   if (mapping.kind == MappingKind::kDevice) return;
@@ -48,7 +48,8 @@ void FileSurvey::add_contents() {
   for (size_t i = 0; i < uses_.size(); ++i) {
     const FileUse& use = uses_[i];
     const LiveFile& file = *use.file;
-    if (file.description.kind == MappingKind::kFile && !must_be_stored(use)) {
+    if (file.description.kind == MappingKind::kFile && file.obstacle.empty() &&
+        !must_be_stored(use)) {
       leave_to_file(i);
       continue;
     }
@@ -57,10 +58,9 @@ void FileSurvey::add_contents() {
     while (!object_ids.insert(id).second) ++id;
     FileContents& contents = data_.contents[i];
     contents.page_set = fmt::format("shmem-{}", id);
-    File opened = File::try_open(file.path);
-    const bool within_reach = opened.is_open() && same_inode(opened.status(), file.status);
-    within_reach ? read_directly(std::move(opened), use, contents)
-                 : read_through_targets(use, contents);
+    File opened = file.open();
+    opened.is_open() ? read_directly(std::move(opened), use, contents)
+                     : read_through_targets(use, contents);
   }
 }
 
@@ -114,9 +114,11 @@ void FileSurvey::read_through_targets(const FileUse& use, FileContents& contents
   }
   if (const uint64_t lacking =
           (use.captured_offsets() & runs.ranges(ExtentKind::kMissing)).bytes()) {
-    data_.warnings.push_back(fmt::format("{} bytes of {} are missing: {}", lacking,
-                                         use.file->description.path,
-                                         describe(MissingReason::kNoAccess)));
+    const LiveFile& file = *use.file;
+    data_.warnings.push_back(fmt::format(
+        "{} bytes of {} are missing: the process had not touched them, and {}", lacking,
+        file.description.path,
+        file.obstacle.empty() ? "only root can open the object behind them" : file.obstacle));
   }
   contents.runs = std::move(runs);
 }

@@ -230,6 +230,17 @@ bool Area::is_private_anonymous() const {
          name.starts_with("[anon:");
 }
 
+std::span<const Area> areas_of_one_file(std::span<const Area> areas, const Area& area) {
+  const auto is_same = [&](const Area& other) {
+    return other.inode == area.inode && other.device == area.device;
+  };
+  const Area* first = &area;
+  const Area* end = &area + 1;
+  while (first != areas.data() && is_same(first[-1])) --first;
+  while (end != areas.data() + areas.size() && is_same(*end)) ++end;
+  return {first, end};
+}
+
 std::span<const VmFlag> vm_flags() { return kVmFlags; }
 
 std::vector<Area> read_maps(int tid) { return read_areas(tid, "maps"); }

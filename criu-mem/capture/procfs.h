@@ -94,6 +94,9 @@ struct Area {
   bool is_private_anonymous() const;
 };
 
+// `area`, which is one of `areas`, with the neighbours on either side that map the same file.
+std::span<const Area> areas_of_one_file(std::span<const Area> areas, const Area& area);
+
 // The kernel's name for a flag in smaps, its bit in vm_flags, and what it becomes here.
 struct VmFlag {
   std::string_view mnemonic;

@@ -174,30 +174,41 @@ class Surveyor::Round {
 };
 
 Surveyor::Surveyor(int pid, const CaptureOptions& options)
-    : options_(options), namespace_depth_(namespace_depth(pid)) {
-  own_vdso();
-  has_pagemap_scan();
-  std::vector<int> threads = list_threads(pid);
-  threads.insert(threads.begin(), pid);
+    : pid_(pid), options_(options), namespace_depth_(namespace_depth(pid)) {}
+
+void Surveyor::examine_files_of(int pid) {
+  std::vector<int> threads{pid};
+  if (has_exited(pid)) threads = list_threads(pid);
   const auto live = std::ranges::find_if_not(threads, has_exited);
   if (live == threads.end()) return;
-  std::vector<Area> areas;
-  uint64_t resident_kib = 0;
-  try {
-    resident_kib = ProcFields(read_proc(*live, "status")).number("VmRSS");
-    areas = read_maps(*live);
-    for (const Area& area : areas) {
-      if (area.device != 0 && !area.is_private_anonymous()) catalog_.find(*live, area);
-    }
-  } catch (const Error&) {
-    return;  // The freeze has a better explanation.
+  const std::vector<Area> areas = read_maps(*live);
+  for (const Area& area : areas) {
+    if (area.device != 0 && !area.is_private_anonymous()) catalog_.find(*live, areas, area);
   }
   // Below this, smaps takes less time than loading the iterator.
   constexpr uint64_t kSmallKiB = 128 * kKiB;
   constexpr size_t kFewAreas = 2000;
-  const bool small = resident_kib < kSmallKiB && areas.size() < kFewAreas;
-  // And only smaps tells which areas are empty, which a scan without the ioctl needs to know.
-  if (has_pagemap_scan() && (options.live || !small)) area_reader_.use_iterator();
+  is_small_ = is_small_ && areas.size() < kFewAreas &&
+              ProcFields(read_proc(*live, "status")).number("VmRSS") < kSmallKiB;
+}
+
+void Surveyor::prepare() {
+  own_vdso();
+  catalog_.refresh();
+  std::vector<int> pids{pid_};
+  for (size_t i = 0; i < pids.size(); ++i) {
+    try {
+      if (pids[i] == getpid()) continue;
+      examine_files_of(pids[i]);
+      if (options_.tree) std::ranges::copy(list_children(pids[i]), std::back_inserter(pids));
+    } catch (const Error&) {
+      // It has gone, or the freeze has a better explanation.
+    }
+  }
+  // Only smaps tells which areas are empty, which a scan without the ioctl needs to know.
+  if (has_pagemap_scan() && (options_.live || !is_small_) &&
+      !std::exchange(has_tried_iterator_, true))
+    area_reader_.use_iterator();
 }
 
 std::vector<Subject> Surveyor::look_at(const std::vector<FrozenProcess>& frozen,

@@ -16,8 +16,11 @@ class Surveyor {
   // How much of a deleted program or library is captured.
   enum class Files { kMappedParts, kWholePrograms };
 
-  // Does whatever can be done before a freeze.
   Surveyor(int pid, const CaptureOptions& options);
+
+  // Before each capture: does whatever can be done while the target runs. After it: finish().
+  void prepare();
+  void finish() { catalog_.let_files_go(); }
 
   void choose(Files files) { files_ = files; }
 
@@ -43,6 +46,11 @@ class Surveyor {
  private:
   class Round;
 
+  void examine_files_of(int pid);
+
+  int pid_;
+  bool is_small_ = true;
+  bool has_tried_iterator_ = false;
   CaptureOptions options_;
   Files files_ = Files::kWholePrograms;
   size_t namespace_depth_;

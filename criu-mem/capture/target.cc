@@ -33,6 +33,7 @@ void Target::detach() {
     }
   }
   tracked_.clear();
+  surveyor_.finish();
 }
 
 void Target::abandon_capture() {
@@ -93,6 +94,7 @@ void Target::release() {
 
 std::shared_ptr<SnapshotData> Target::freeze() {
   std::vector<SystemFact> system = describe_system();
+  surveyor_.prepare();
   const std::vector<Subject> subjects = look();
   std::shared_ptr<SnapshotData> data = surveyor_.survey(subjects);
   // The page tables of a process that was killed look empty rather than wrong.
@@ -107,6 +109,7 @@ std::shared_ptr<SnapshotData> Target::freeze() {
     std::call_once(*once, [&] {
       for (const auto& memory : memories) memory->retire();
       self->release();
+      self->surveyor_.finish();
     });
   };
   return data;
@@ -302,6 +305,7 @@ std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& 
 std::shared_ptr<SnapshotData> Target::copy_live(Mirror& mirror, const Progress& progress) {
   longest_freeze_ = {};
   std::vector<SystemFact> system = describe_system();
+  surveyor_.prepare();
   const bool first = tracked_.empty();
   if (first) root_hints_ = inspect_descriptors(pid_);
   for (int freezes = 1;; ++freezes) {
@@ -312,6 +316,7 @@ std::shared_ptr<SnapshotData> Target::copy_live(Mirror& mirror, const Progress& 
     root_hints_.reset();
     if (last || (new_bytes <= kNewBytesInFreeze && !(first && freezes == 1))) {
       std::shared_ptr<SnapshotData> data = copy_the_rest(subjects, mirror, progress);
+      surveyor_.finish();
       captured_signal_ = crash_signal(data->processes[0]);
       data->system = std::move(system);
       data->warnings.insert(data->warnings.end(), warnings_.begin(), warnings_.end());

@@ -1,6 +1,7 @@
 #include "criu-mem/model/mapped_files.h"
 
 #include "criu-mem/model/elf_image.h"
+#include "criu-mem/model/leases.h"
 #include "images/backings.h"
 #include "images/input_limits.h"
 #include "images/util/path.h"
@@ -34,7 +35,7 @@ std::string difference(const MappedFile& wanted, const File& found, int64_t capt
   return in_place && modified ? "it has been modified since" : "";
 }
 
-void find_file(SnapshotData& data, size_t index, const FileSearch& search) {
+void find_file(SnapshotData& data, size_t index, const FileSearch& search, Leases& leases) {
   const MappedFile& wanted = data.files[index];
   const auto give_up = [&](MissingReason reason, const std::string& warning) {
     data.contents[index].runs = RunMap(Run::missing(Range::everything(), reason));
@@ -51,6 +52,9 @@ void find_file(SnapshotData& data, size_t index, const FileSearch& search) {
     } else if (!search.sysroot.empty()) {
       path = resolve_under(search.sysroot, wanted.path);
     }
+    if (const auto status = status_of(path);
+        status && wanted.build_id.empty() && leases.has(status->st_ino))
+      fail(ErrorCode::kBusy, "opening {} would break a lease on it", path);
     const File file = File::open_regular(path);
     if (const std::string why = difference(wanted, file, data.time_ns, in_place); !why.empty()) {
       return give_up(MissingReason::kFileChanged,
@@ -71,9 +75,10 @@ void find_mapped_files(SnapshotData& data, const FileSearch& search) {
     resolved.sysroot = canonical_path(search.sysroot);
     File::open(resolved.sysroot, O_PATH | O_DIRECTORY);
   }
+  Leases leases;
   for (size_t i = 0; i < data.files.size(); ++i) {
     if (data.files[i].kind == MappingKind::kFile && data.contents[i].page_set.empty())
-      find_file(data, i, resolved);
+      find_file(data, i, resolved, leases);
   }
 }
 

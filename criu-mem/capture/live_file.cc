@@ -1,0 +1,116 @@
+#include "criu-mem/capture/live_file.h"
+
+#include <linux/magic.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include "criu-mem/model/elf_image.h"
+#include "criu-mem/model/mapped_files.h"
+#include "images/util/path.h"
+
+namespace memimg {
+namespace {
+
+// A path that leads to the mapped file. Those that outlive the process come first.
+std::string find_path(int tid, const Area& area, const std::optional<struct stat>& mapped) {
+  const auto leads_there = [&](const std::string& path) {
+    const auto status = status_of(path);
+    // Some filesystems give maps another device number than they give stat.
+    return status && (mapped ? same_inode(*status, *mapped) : status->st_ino == area.inode);
+  };
+  if (area.name.starts_with('/')) {
+    for (const std::string& path : {area.name, proc_path(tid, "root") + area.name}) {
+      if (leads_there(path)) return path;
+    }
+  }
+  return {};
+}
+
+// Without the right to follow map_files, an unlinked file is within reach only if it is held open.
+std::string find_open_descriptor(int tid, const Area& area) {
+  std::vector<std::string> candidates{proc_path(tid, "exe")};
+  for (const std::string& name : list_directory(proc_path(tid, "fd")))
+    candidates.push_back(proc_path(tid, "fd/" + name));
+  for (const std::string& path : candidates) {
+    if (read_link(path) != area.name) continue;
+    if (const auto status = status_of(path); status && status->st_ino == area.inode) return path;
+  }
+  return {};
+}
+
+bool is_leased(const LiveFile& file) {
+  return !file.held && file.leases && file.leases->has(file.status.st_ino);
+}
+
+void look_inside(LiveFile& file) {
+  File opened = file.open();
+  if (!opened.is_open()) {
+    if (is_leased(file)) file.obstacle = "opening the file would break a lease on it";
+    file.path.clear();
+    return;
+  }
+  struct statfs filesystem {};
+  fstatfs(opened.descriptor(), &filesystem);
+  file.in_memory = filesystem.f_type == TMPFS_MAGIC || filesystem.f_type == HUGETLBFS_MAGIC;
+  struct statx extended {};
+  statx(opened.descriptor(), "", AT_EMPTY_PATH, 0, &extended);
+  file.is_dax = (extended.stx_attributes & STATX_ATTR_DAX) != 0;
+
+  const ReadSome read = reader_of(opened);
+  std::string page = read(0, getpagesize());
+  file.is_elf = has_elf_magic(page);
+  if (file.is_elf) file.description.build_id = build_id_of(read);
+  const bool has_name = file.description.kind == MappingKind::kFile;
+  if (has_name && !page.empty() && (file.is_elf || (file.status.st_mode & 0111))) {
+    page.resize(getpagesize());
+    file.first_page = std::move(page);
+  }
+}
+
+}  // namespace
+
+File LiveFile::open() const {
+  if (held) return File::duplicate(held->descriptor(), path);
+  if (path.empty() || is_leased(*this)) return {};
+  File opened = File::try_open(path);
+  return opened.is_open() && same_inode(opened.status(), status) ? std::move(opened) : File();
+}
+
+LiveFile examine(const FileQuery& query) {
+  const int tid = query.tid;
+  const Area& area = query.area;
+  LiveFile file;
+  MappedFile& description = file.description;
+  description.path = area.name;
+  const std::string through_target = proc_path(tid, area.map_files_name());
+  const auto mapped = status_of(through_target);
+  file.path = find_path(tid, area, mapped);
+  if (area.name.starts_with("[anon_shmem:")) {
+    description.kind = MappingKind::kSharedAnonymous;
+  } else if (!area.name.starts_with('/')) {
+    description.kind = MappingKind::kDevice;
+  } else if (file.path.empty() && area.name.ends_with(kDeletedSuffix)) {
+    description.path.resize(area.name.size() - kDeletedSuffix.size());
+    description.kind = kind_of_unlinked(description.path);
+  }
+  if (description.kind == MappingKind::kDevice) return file;
+
+  if (file.path.empty()) file.path = mapped ? through_target : find_open_descriptor(tid, area);
+  const auto status = status_of(file.path);
+  if (!status) {
+    file.path.clear();
+  } else if (!S_ISREG(status->st_mode)) {
+    description.kind = MappingKind::kDevice;
+  } else {
+    file.status = *status;
+    description.size = status->st_size;
+    description.modified_ns = modified_ns(*status);
+    if (description.kind == MappingKind::kFile || description.kind == MappingKind::kDeletedFile)
+      file.leases = query.leases;
+    if (query.held && same_inode(query.held->status(), *status)) file.held = query.held;
+    look_inside(file);
+  }
+  return file;
+}
+
+}  // namespace memimg
