@@ -52,6 +52,7 @@ add_library(memimg_objects OBJECT
   elf/loader.cc
   elf/sysroot.cc
   model/elf_image.cc
+  model/file_evidence.cc
   model/leases.cc
   model/machine.cc
   model/mapped_files.cc

@@ -19,7 +19,15 @@ class StringBacking final : public Backing {
   std::string bytes_;
 };
 
-// The first `size` bytes of a file. As in a mapping, the rest of the last page reads as zeros.
+// Reads the first `size` bytes of a file. As in a mapping, the rest of the last page is zeros.
+inline void read_as_mapped(const File& file, uint64_t size, std::span<const Transfer> transfers) {
+  for (const auto& [offset, out] : transfers) {
+    const size_t real = std::min<uint64_t>(out.size(), size - std::min(size, offset));
+    file.read_at(offset, out.first(real));
+    std::memset(out.data() + real, 0, out.size() - real);
+  }
+}
+
 class FileBacking final : public Backing {
  public:
   FileBacking(std::string path, const struct stat& status)
@@ -28,12 +36,7 @@ class FileBacking final : public Backing {
       : held_(std::make_shared<const File>(std::move(file))), size_(held_->size()) {}
 
   void read(std::span<const Transfer> transfers) const override {
-    const std::shared_ptr<const File> file = lazy_ ? lazy_->open() : held_;
-    for (const auto& [offset, out] : transfers) {
-      const size_t real = std::min<uint64_t>(out.size(), size_ - std::min(size_, offset));
-      file->read_at(offset, out.first(real));
-      std::memset(out.data() + real, 0, out.size() - real);
-    }
+    read_as_mapped(*(lazy_ ? lazy_->open() : held_), size_, transfers);
   }
 
  private:

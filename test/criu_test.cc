@@ -65,7 +65,8 @@ TEST_CASE("gdb opens CRIU's checkpoints cleanly", "[debuggers]") {
         Words{"worker_two", "worker_one", "main"});
   CHECK(contains(output, "$1 = 2"));
   // The host's libthread_db is for its own machine and C library only.
-  for (const std::string& line : complaints(output)) CHECK(contains(line, "libthread_db"));
+  for (const std::string& line : complaints(output))
+    CHECK((contains(line, "libthread_db") || contains(line, "the source records too little")));
   for (const Specimen::Region& region : specimen.regions()) {
     debug({fmt::format("dump memory {} {} {}", specimen / "bytes", region.range.start,
                        region.range.end)},
@@ -318,6 +319,24 @@ TEST_CASE("a disk that fills during unpacking is not blamed on the archive") {
          specimen / "", std::to_string(inodes), built("memimg")});
     CHECK_THAT(outcome.err, Catch::Matchers::Matches(".*No space left on device.*\n"));
   }
+}
+
+TEST_CASE("a file that CRIU's images cannot vouch for is named when its bytes are used") {
+  const Specimen specimen;
+  const auto warnings_of = [&](const std::string& source, const std::string& address) {
+    const Outcome outcome =
+        try_memimg({"read", source, address, "1", "--sysroot", specimen.sysroot()});
+    CHECK(outcome.status == 0);
+    return outcome.err;
+  };
+  CHECK(warnings_of(specimen.newest(), "0x200000000").empty());
+  CHECK(warnings_of(specimen.newest(), "0x200301000").empty());  // A page of it that was written.
+  CHECK(warnings_of(specimen.newest(), "0x200300000").ends_with("saw: /srv/table.dat\n"));
+  NEEDS("public-files");
+  // Storing a file does not make it any surer.
+  memimg({"import", specimen.newest(), "-D", specimen / "1", "--with-files", "--sysroot",
+          specimen.sysroot()});
+  CHECK(contains(try_memimg({"report", specimen / "1"}).err, "saw: /srv/specimen"));
 }
 
 }  // namespace

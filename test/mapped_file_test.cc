@@ -55,7 +55,7 @@ TEST_CASE("written pages that a core leaves out are not taken from the file") {
   check_is_missing(scratch / "marked", pages(range, 1));
 }
 
-TEST_CASE("a file that is written through its mapping is stored, or gets a warning", "[capture]") {
+TEST_CASE("a file that is written through its mapping is stored, or is missing", "[capture]") {
   const ScratchDirectory on_disk(directory_of(built("memimg")));
   const Scratch scratch;
   Puppet puppet;
@@ -69,8 +69,11 @@ TEST_CASE("a file that is written through its mapping is stored, or gets a warni
   CHECK(read_memory(Snapshot::open(scratch / "some"), small) == pattern(kPage, 3));
   CHECK(read_memory(Snapshot::open(scratch / "all"), pages(large, 0)) == pattern(kPage, 3));
   // On a tmpfs, both are stored.
-  CHECK((contains(result["warnings"].dump(), "/large") ||
-         read_memory(Snapshot::open(scratch / "some"), pages(large, 0)) == pattern(kPage, 3)));
+  if (contains(result["warnings"].dump(), "/large")) {
+    check_is_missing(scratch / "some", large);
+  } else {
+    CHECK(read_memory(Snapshot::open(scratch / "some"), pages(large, 0)) == pattern(kPage, 3));
+  }
   memimg({"core", scratch / "some", "-o", scratch / "core"});
   check_is_missing(scratch / "core", small);
 }
@@ -164,6 +167,70 @@ TEST_CASE("a lease on a mapped file is not broken, at the dump or after it", "[c
                                             : contains(outcome.err, "lease")));
   memimg({"core", scratch / "1", "-o", scratch / "core"});
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
+}
+
+// `source` has `expected` there, or else refuses. Returns whether it has.
+bool is_right_or_missing(const std::string& source, Range range, const std::string& expected,
+                         Words options = {}) {
+  options.insert(options.begin(),
+                 {"read", source, hex(range.start), std::to_string(range.size()), "--raw"});
+  const Outcome outcome = try_memimg(options);
+  INFO(outcome.err);
+  CHECK((outcome.status == 0 ? outcome.out == expected && outcome.err.empty()
+                             : contains(outcome.err, "missing")));
+  return outcome.status == 0;
+}
+
+TEST_CASE("a file that another process writes through a dirty mapping gives no new byte",
+          "[capture]") {
+  const uint64_t size = GENERATE(64 * kKiB, 17 * kMiB);
+  const int flags = GENERATE(MAP_SHARED, MAP_PRIVATE);
+  const Scratch scratch;
+  Puppet writer;
+  const Range written = pages(map_file(writer, scratch / "data", size, MAP_SHARED), 0);
+  writer.fill(written, 3);
+  Puppet reader;
+  const Range range =
+      pages(reader.map(size, flags, reader.open(scratch / "data", O_RDONLY), PROT_READ), 0);
+  memimg({"dump", reader.id(), "-D", scratch / "1", GENERATE("--no-sync", "--live")});
+  memimg({"core", reader.id(), "-o", scratch / "core"});
+  CHECK(is_right_or_missing(scratch / "1", range, pattern(kPage, 3)));
+  writer.fill(written, 5);
+  for (const std::string source : {"1", "core"})
+    is_right_or_missing(scratch / source, range, pattern(kPage, 3));
+}
+
+TEST_CASE("a copy of a file stands in only if its contents are the same") {
+  const Scratch scratch;
+  write_file(scratch / "data", pattern(2 * kPage, 1));
+  Puppet puppet;
+  const std::string path = GENERATE(false, true) ? scratch / "data" : built("puppet");
+  const Range range =
+      pages(puppet.map(2 * kPage, MAP_PRIVATE, puppet.open(path, O_RDONLY), PROT_READ), 1);
+  memimg({"dump", puppet.id(), "-D", scratch / "1"});
+  memimg({"core", scratch / "1", "-o", scratch / "core"});
+  memimg({"import", scratch / "1", "-D", scratch / "slim", "--slim"});
+  shell(R"(mkdir -p "$1${2%/*}"; cp -p "$2" "$1$2")", {scratch / "root", path});
+  const Words in_root{"--sysroot", scratch / "root"};
+  for (const std::string source : {"1", "core", "slim"})
+    CHECK(is_right_or_missing(scratch / source, range, puppet.memory(range), in_root));
+  // With the same size, time and build id.
+  File::open(scratch / "root" + path, O_WRONLY).write_at(kPage, bytes_of("patched"));
+  output_of({"touch", "-r", path, scratch / "root" + path});
+  for (const std::string source : {"1", "core", "slim"})
+    CHECK_FALSE(is_right_or_missing(scratch / source, range, puppet.memory(range), in_root));
+}
+
+TEST_CASE("a file that changes under an open snapshot is not read") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = map_file(puppet, scratch / "data", kPage, MAP_PRIVATE);
+  OpenOptions options;
+  options.copy = true;
+  const Snapshot snapshot = Snapshot::open(puppet.id(), options);
+  shell("sleep 0.05");
+  write_file(scratch / "data", pattern(kPage, 3));
+  check_throws(ErrorCode::kBusy, [&] { read_memory(snapshot, range); });
 }
 
 }  // namespace

@@ -10,7 +10,8 @@ bool is_unchanged(const LiveFile& file) {
   if (file.description.kind == MappingKind::kDevice) return true;
   const auto now = status_of(file.path);
   return now && same_inode(*now, file.status) && now->st_size == file.status.st_size &&
-         modified_ns(*now) == modified_ns(file.status);
+         modified_ns(*now) == modified_ns(file.status) &&
+         changed_ns(*now) == changed_ns(file.status);
 }
 
 // A loader leaves a file in several private mappings in a row, and one of them is code.
@@ -22,7 +23,8 @@ bool is_loaded_program(std::span<const Area> areas, const Area& area) {
 
 }  // namespace
 
-void FileCatalog::refresh() {
+void FileCatalog::refresh(uint64_t digest_bytes) {
+  digest_bytes_ = digest_bytes;
   std::erase_if(files_, [&](const auto& entry) { return !checked_.contains(entry.first); });
   checked_.clear();
   mount_namespaces_.clear();
@@ -37,7 +39,9 @@ void FileCatalog::let_files_go() {
 // Asking about leases again would lengthen the freeze.
 void FileCatalog::hold_if_needed_in_freeze(LiveFile& file, const Area& area) {
   constexpr size_t kMostHeld = 64;
-  const bool needed = area.has(Mapping::kShared) && area.has(Mapping::kWrite);
+  const bool needed =
+      !file.is_remote &&
+      (file.is_restless() || (area.has(Mapping::kShared) && area.has(Mapping::kWrite)));
   if (!needed || !file.leases || file.held || held_ == kMostHeld) return;
   if (File opened = file.open(); opened.is_open()) {
     file.held = std::make_shared<const File>(std::move(opened));
@@ -72,8 +76,20 @@ const LiveFile& FileCatalog::find(int tid, std::span<const Area> areas, const Ar
   LiveFile& file = entry->second;
   if (!checked_.insert(key).second) return file;
   if (file.leases) file.leases = leases_;
-  if (is_new || !is_unchanged(file))
-    file = examine({tid, area, is_loaded_program(areas, area) ? nullptr : leases_, file.held});
+  // A restless file is hashed again, as close to the capture as can be afforded.
+  const uint64_t size = file.description.size.value_or(0);
+  const bool is_due =
+      file.is_restless() && !file.is_remote && size <= std::min(digest_bytes_, kSmallFileBytes);
+  if (is_new || is_due || !is_unchanged(file)) {
+    // A large one that has changed once will have changed again before the freeze.
+    const uint64_t most = is_new || digest_bytes_ == UINT64_MAX
+                              ? digest_bytes_
+                              : std::min(digest_bytes_, kSmallFileBytes);
+    file =
+        examine({tid, area, is_loaded_program(areas, area) ? nullptr : leases_, file.held, most});
+    if (file.digest && digest_bytes_ != UINT64_MAX)
+      digest_bytes_ -= std::min(digest_bytes_, *file.description.size);
+  }
   hold_if_needed_in_freeze(file, area);
   return file;
 }

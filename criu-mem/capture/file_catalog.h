@@ -11,9 +11,9 @@ namespace memimg {
 // Remembers what it has seen, so that a file examined before a freeze costs one stat during it.
 class FileCatalog {
  public:
-  // Starts a new round of lookups, in which each file is checked once for changes.
-  // Those that the last round did not meet are forgotten.
-  void refresh();
+  // Starts a new round of lookups, in which each file is checked once for changes, and at most
+  // `digest_bytes` are hashed. Those that the last round did not meet are forgotten.
+  void refresh(uint64_t digest_bytes);
   // Closes the files that were kept open for a freeze.
   void let_files_go();
 
@@ -33,6 +33,7 @@ class FileCatalog {
   std::map<int, std::string> mount_namespaces_;
   std::shared_ptr<Leases> leases_;
   size_t held_ = 0;
+  uint64_t digest_bytes_ = 0;  // What is left for this round.
 };
 
 }  // namespace memimg

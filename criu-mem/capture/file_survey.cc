@@ -35,12 +35,17 @@ void FileSurvey::add_mapping(const Subject& subject, const Area& area, Mapping& 
   use.captured.emplace_back(&subject, &area);
 }
 
-// A write through a mapping need not change the file's time, so no later check would see it. But a
-// database on disk can be far larger than the process.
-bool FileSurvey::must_be_stored(const FileUse& use) const {
-  constexpr uint64_t kSmallFile = 16 * kMiB;
-  if (use.file->in_memory) return use.shared;
-  return use.written && (options_.all || use.captured_offsets().bytes() <= kSmallFile);
+// Shared files are memory too. But a database on disk can be far larger than the process.
+bool FileSurvey::must_be_stored(const FileUse& use) {
+  const LiveFile& file = *use.file;
+  if (file.in_memory && use.shared) return true;
+  const uint64_t bytes = use.captured_offsets().bytes();
+  if (use.written || file.is_overrun) return options_.all || bytes <= kSmallFileBytes;
+  if (!use.shared || !file.is_restless() || file.is_remote || file.path.empty()) return false;
+  if (options_.all) return true;
+  if (bytes > room_for_restless_) return false;
+  room_for_restless_ -= bytes;
+  return true;
 }
 
 void FileSurvey::add_contents() {
@@ -59,23 +64,43 @@ void FileSurvey::add_contents() {
     FileContents& contents = data_.contents[i];
     contents.page_set = fmt::format("shmem-{}", id);
     File opened = file.open();
-    opened.is_open() ? read_directly(std::move(opened), use, contents)
-                     : read_through_targets(use, contents);
+    opened.is_open() ? read_directly(std::move(opened), use, contents) : read_through_targets(i);
   }
+  choose_files_to_digest();
 }
 
 void FileSurvey::leave_to_file(size_t index) {
   const LiveFile& file = *uses_[index].file;
-  if (uses_[index].written) {
-    data_.warnings.push_back(fmt::format(
-        "{} is not stored, and the process can change it without a trace; give --all to store it",
-        file.description.path));
+  FileContents& contents = data_.contents[index];
+  if (uses_[index].written || file.is_overrun ||
+      (file.on_disk && file.is_restless() && !file.digest))
+    return do_without_unstable_file(data_, index);
+  if (!file.on_disk) {
+    contents.runs = RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
+    return;
   }
-  if (!file.path.empty()) {
-    use_file_on_disk(data_, index, file.path, file.status);
-  } else {
-    data_.contents[index].runs =
-        RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
+  use_file_on_disk(data_, index, file.on_disk);
+  contents.evidence.digest = file.digest;
+  // An overlay's upper layer may be in memory, so there a stamp is only for what is slow to hash.
+  if (file.is_settled &&
+      (!file.on_overlay || file.is_elf || *file.description.size > kSmallFileBytes))
+    contents.evidence.stamp = stamp_of(file.status);
+}
+
+// Programs and libraries first, and then the smallest. Without a digest only the original will do.
+void FileSurvey::choose_files_to_digest() {
+  std::vector<size_t> files;
+  for (size_t i = 0; i < uses_.size(); ++i) {
+    if (!data_.contents[i].found_at.empty() && !data_.contents[i].evidence.digest)
+      files.push_back(i);
+  }
+  std::ranges::sort(
+      files, {}, [&](size_t i) { return std::pair(!uses_[i].file->is_elf, data_.files[i].size); });
+  uint64_t room = options_.all ? UINT64_MAX : kDigestBytes;
+  for (const size_t i : files) {
+    if (*data_.files[i].size > room) continue;
+    room -= *data_.files[i].size;
+    data_.contents[i].to_digest = uses_[i].file->on_disk;
   }
 }
 
@@ -101,7 +126,8 @@ void FileSurvey::read_directly(File opened, const FileUse& use, FileContents& co
 }
 
 // Reading a page that no target has in its tables would allocate it there.
-void FileSurvey::read_through_targets(const FileUse& use, FileContents& contents) {
+void FileSurvey::read_through_targets(size_t index) {
+  const FileUse& use = uses_[index];
   RunMap runs(
       Run::missing(mappable_range(std::nullopt, data_.page_size), MissingReason::kNoAccess));
   for (const auto& [subject, area] : use.captured) {
@@ -115,12 +141,13 @@ void FileSurvey::read_through_targets(const FileUse& use, FileContents& contents
   if (const uint64_t lacking =
           (use.captured_offsets() & runs.ranges(ExtentKind::kMissing)).bytes()) {
     const LiveFile& file = *use.file;
-    data_.warnings.push_back(fmt::format(
-        "{} bytes of {} are missing: the process had not touched them, and {}", lacking,
-        file.description.path,
-        file.obstacle.empty() ? "only root can open the object behind them" : file.obstacle));
+    data_.warn_of_file(
+        index, fmt::format("{} bytes of {} are missing: the process had not touched them, and {}",
+                           lacking, file.description.path,
+                           file.obstacle.empty() ? "only root can open the object behind them"
+                                                 : file.obstacle));
   }
-  contents.runs = std::move(runs);
+  data_.contents[index].runs = std::move(runs);
 }
 
 }  // namespace memimg

@@ -7,6 +7,9 @@
 
 namespace memimg {
 
+// How much of its files a capture hashes outside its freeze, without --all.
+inline constexpr uint64_t kDigestBytes = 256 * kMiB;
+
 // The files and shared objects of one snapshot: which are stored, and where their bytes come from.
 class FileSurvey {
  public:
@@ -34,15 +37,17 @@ class FileSurvey {
     RangeSet captured_offsets() const;
   };
 
-  bool must_be_stored(const FileUse& use) const;
+  bool must_be_stored(const FileUse& use);
+  void choose_files_to_digest();
   void leave_to_file(size_t index);
   void read_directly(File opened, const FileUse& use, FileContents& contents);
-  void read_through_targets(const FileUse& use, FileContents& contents);
+  void read_through_targets(size_t index);
 
   FileCatalog& catalog_;
   const CaptureOptions& options_;
   bool whole_programs_;
   SnapshotData& data_;
+  uint64_t room_for_restless_ = kSmallFileBytes;
   std::map<const LiveFile*, size_t> indexes_;
   std::vector<FileUse> uses_;  // Parallel to data_.files.
 };

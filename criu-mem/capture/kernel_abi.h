@@ -1,4 +1,4 @@
-// Interfaces of Linux 6.7 and later, which older headers lack.
+// Interfaces of Linux 6.5 and later, which older headers lack.
 #pragma once
 
 #include <sys/ioctl.h>
@@ -50,6 +50,15 @@ inline constexpr uint64_t kEntryPresent = 1ULL << 63;
 inline constexpr int kUserfaultUserModeOnly = 1;
 inline constexpr uint64_t kUserfaultProtectUnpopulated = 1 << 13;
 inline constexpr uint64_t kUserfaultProtectAsync = 1 << 15;
+
+inline constexpr long kCachestat = 451;
+struct CacheCounts {
+  uint64_t cached;
+  uint64_t dirty;
+  uint64_t in_writeback;
+  uint64_t evicted;
+  uint64_t recently_evicted;
+};
 
 inline constexpr int kGetRseqConfiguration = 0x420f;
 inline constexpr int kGetSyscallDispatch = 0x4211;

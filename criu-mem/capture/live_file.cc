@@ -1,9 +1,12 @@
 #include "criu-mem/capture/live_file.h"
 
 #include <linux/magic.h>
+#include <sys/syscall.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include "criu-mem/capture/kernel_abi.h"
+#include "criu-mem/capture/own_page.h"
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/mapped_files.h"
 #include "images/util/path.h"
@@ -42,7 +45,36 @@ bool is_leased(const LiveFile& file) {
   return !file.held && file.leases && file.leases->has(file.status.st_ino);
 }
 
-void look_inside(LiveFile& file) {
+// Those whose kernel code stamps a file at each write fault.
+bool is_local_disk(uint32_t type) {
+  constexpr uint32_t kZfs = 0x2fc12fc1;
+  constexpr uint32_t kBcachefs = 0xca451a4e;
+  constexpr auto kTypes = std::to_array<uint32_t>(
+      {EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC, BTRFS_SUPER_MAGIC, F2FS_SUPER_MAGIC,
+       OVERLAYFS_SUPER_MAGIC, SQUASHFS_MAGIC, EROFS_SUPER_MAGIC_V1, kZfs, kBcachefs});
+  return std::ranges::count(kTypes, type) > 0;
+}
+
+// Whether the kernel has had twice the time that it takes to clean a page.
+bool is_past_writeback(const struct stat& status) {
+  constexpr int64_t kNsPerCentisecond = 10'000'000;
+  static const uint64_t kInterval = read_sysctl("vm/dirty_writeback_centisecs").value_or(0);
+  static const uint64_t kExpiry = read_sysctl("vm/dirty_expire_centisecs").value_or(0);
+  return kInterval > 0 &&
+         now_ns() - changed_ns(status) >
+             kCoarsestFileTimeNs +
+                 static_cast<int64_t>(2 * (kInterval + kExpiry)) * kNsPerCentisecond;
+}
+
+// False also where the kernel does not say, as before Linux 6.5.
+bool has_dirty_pages(const File& file) {
+  const std::array<uint64_t, 2> everything{};
+  kernel::CacheCounts counts{};
+  syscall(kernel::kCachestat, file.descriptor(), &everything, &counts, 0);
+  return counts.dirty > 0;
+}
+
+void look_inside(LiveFile& file, const FileQuery& query) {
   File opened = file.open();
   if (!opened.is_open()) {
     if (is_leased(file)) file.obstacle = "opening the file would break a lease on it";
@@ -52,6 +84,9 @@ void look_inside(LiveFile& file) {
   struct statfs filesystem {};
   fstatfs(opened.descriptor(), &filesystem);
   file.in_memory = filesystem.f_type == TMPFS_MAGIC || filesystem.f_type == HUGETLBFS_MAGIC;
+  file.on_overlay = filesystem.f_type == OVERLAYFS_SUPER_MAGIC;
+  const bool on_disk = is_local_disk(filesystem.f_type);
+  file.is_remote = !on_disk && !file.in_memory && filesystem.f_type != RAMFS_MAGIC;
   struct statx extended {};
   statx(opened.descriptor(), "", AT_EMPTY_PATH, 0, &extended);
   file.is_dax = (extended.stx_attributes & STATX_ATTR_DAX) != 0;
@@ -65,6 +100,16 @@ void look_inside(LiveFile& file) {
     page.resize(getpagesize());
     file.first_page = std::move(page);
   }
+  if (!has_name) return;
+
+  file.on_disk = std::make_shared<FileOnDisk>(file.path, file.status, file.leases);
+  file.is_settled =
+      on_disk && is_past_writeback(file.status) && (file.is_elf || !has_dirty_pages(opened));
+  const bool is_stored_anyway =
+      query.area.has(Mapping::kShared) && (file.in_memory || query.area.has(Mapping::kWrite));
+  if (!file.is_restless() || is_stored_anyway) return;
+  file.is_overrun = !file.is_remote && !overrun_last_page(opened).empty();
+  if (opened.size() <= query.most_to_digest) file.digest = checksum(opened);
 }
 
 }  // namespace
@@ -108,7 +153,7 @@ LiveFile examine(const FileQuery& query) {
     if (description.kind == MappingKind::kFile || description.kind == MappingKind::kDeletedFile)
       file.leases = query.leases;
     if (query.held && same_inode(query.held->status(), *status)) file.held = query.held;
-    look_inside(file);
+    look_inside(file, query);
   }
   return file;
 }

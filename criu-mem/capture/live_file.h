@@ -3,10 +3,12 @@
 #include <memory>
 
 #include "criu-mem/capture/procfs.h"
-#include "criu-mem/model/leases.h"
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/file_evidence.h"
 
 namespace memimg {
+
+// What may be stored or hashed during a freeze without --all, of files that may change unseen.
+inline constexpr uint64_t kSmallFileBytes = 16 * kMiB;
 
 // A file or shared object that a running process maps, as seen through that process.
 struct LiveFile {
@@ -20,11 +22,23 @@ struct LiveFile {
   bool is_elf = false;
   bool is_dax = false;
   bool in_memory = false;  // On tmpfs or hugetlbfs: memory with a name.
+  bool on_overlay = false;
+  bool is_remote = false;  // Some other program or machine serves it.
+  // Whether any later write would change its times. One through a mapping does so only if it finds
+  // its page clean, and never in memory.
+  bool is_settled = false;
+  bool is_overrun = false;     // It is not settled, and has bytes past its end.
+  std::optional<Hash> digest;  // Taken at once if it is not settled, and not too large.
+  std::shared_ptr<const FileOnDisk> on_disk;  // Null if `path` is empty.
   // Null for a file that cannot have a write lease.
   std::shared_ptr<Leases> leases;
   // While we have it open nobody can take a write lease, so it can be used without asking again.
   std::shared_ptr<const File> held;
 
+  // Whether it may be changing right now with no sign. Programs and libraries are taken not to be.
+  bool is_restless() const {
+    return description.kind == MappingKind::kFile && !is_settled && (!is_elf || is_remote);
+  }
   // Not open if it is leased, out of reach, or no longer the same file.
   File open() const;
 };
@@ -35,6 +49,7 @@ struct FileQuery {
   Area area;
   std::shared_ptr<Leases> leases;  // Null if a loader mapped the file.
   std::shared_ptr<const File> held;
+  uint64_t most_to_digest;
 };
 
 LiveFile examine(const FileQuery& query);

@@ -51,7 +51,7 @@ class Surveyor::Round {
         data_(std::make_shared<SnapshotData>()),
         files_(surveyor.catalog_, surveyor.options_, surveyor.files_ == Files::kWholePrograms,
                *data_) {
-    surveyor.catalog_.refresh();
+    surveyor.catalog_.refresh(surveyor.options_.all ? UINT64_MAX : kSmallFileBytes);
     data_->page_size = getpagesize();
     data_->time_ns = now_ns();
     data_->processes.resize(subjects.size());
@@ -194,7 +194,7 @@ void Surveyor::examine_files_of(int pid) {
 
 void Surveyor::prepare() {
   own_vdso();
-  catalog_.refresh();
+  catalog_.refresh(options_.all ? UINT64_MAX : kDigestBytes);
   std::vector<int> pids{pid_};
   for (size_t i = 0; i < pids.size(); ++i) {
     try {

@@ -105,6 +105,7 @@ std::shared_ptr<SnapshotData> Target::freeze() {
   for (const Subject& subject : subjects) {
     if (subject.memory) memories.push_back(subject.memory);
   }
+  data->is_frozen = [memories] { return !memories.front()->is_retired(); };
   data->resume = [self = shared_from_this(), memories, once = std::make_shared<std::once_flag>()] {
     std::call_once(*once, [&] {
       for (const auto& memory : memories) memory->retire();

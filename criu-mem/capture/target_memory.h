@@ -44,6 +44,7 @@ class TargetMemory final : public Backing {
   bool is_current() const;
   // Makes reads fail: what a snapshot promised is no longer there.
   void retire() { retired_ = true; }
+  bool is_retired() const { return retired_; }
 
  private:
   void scan_by_ioctl(Range range, Scan how, PageStates& states) const;

@@ -218,6 +218,7 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
     record.set_file_id(id);
     record.set_page_set(stored.page_set);
     record.set_whole(stored.whole);
+    if (data.contents[index].unproven) record.set_unproven(true);
   }
   for (const SystemFact& fact : data.system) {
     pb::Fact& record = *manifest_.add_system();

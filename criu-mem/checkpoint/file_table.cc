@@ -171,6 +171,7 @@ size_t FileTable::add_file(const pb::FileRecord& record) {
   if (const auto stored = stored_.find(record.id()); stored != stored_.end()) {
     contents = stored_contents(stored->second.page_set(), file.size);
     contents.whole = stored->second.whole();
+    contents.unproven = stored->second.unproven();
   } else if (is_ghost) {
     contents = ghost_contents(remap->second.target_id(), file);
   } else if (file.kind != MappingKind::kFile) {
@@ -179,6 +180,7 @@ size_t FileTable::add_file(const pb::FileRecord& record) {
              has_file(remap->second.target_id())) {
     file.path = records_[remap->second.target_id()].named().path();
   }
+  contents.evidence = read_evidence(record.named().evidence());
   return by_identity_[identity] = data_.add_file(std::move(file), std::move(contents));
 }
 

@@ -4,6 +4,7 @@
 
 #include "criu-mem/checkpoint/criu_constants.h"
 #include "criu-mem/checkpoint/criu_registers.h"
+#include "criu-mem/model/file_evidence.h"
 #include "criu-mem/model/unstopped.h"
 #include "images/util/text.h"
 #include "proto/memory.pb.h"
@@ -186,9 +187,11 @@ void write_files(const SnapshotData& data, Staging& staging) {
   ImageBuilder files(Magic::kFiles);
   ImageBuilder inodes(Magic::kMemoryInodes);
   bool has_inodes = false;
+  const std::vector<pb::FileEvidence> evidence = evidence_to_record(data);
   for (size_t i = 0; i < data.files.size(); ++i) {
     const MappedFile& file = data.files[i];
     pb::FileRecord record = file_record(file_id_of(i), file);
+    if (file.kind == MappingKind::kFile) *record.mutable_named()->mutable_evidence() = evidence[i];
     if (is_memory_file(data, i)) {
       record.set_type(criu::kMemoryFile);
       describe_open_file(record.id(), *record.mutable_memory());

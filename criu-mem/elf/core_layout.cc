@@ -4,6 +4,7 @@
 #include <set>
 
 #include "criu-mem/elf/linux_notes.h"
+#include "criu-mem/model/file_evidence.h"
 #include "images/pagemap.h"
 
 namespace memimg {
@@ -205,6 +206,7 @@ class SegmentPlanner {
 pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const RunMap& omitted) {
   pb::CoreExtras extras;
   write_omitted(omitted, *extras.mutable_omitted());
+  const std::vector<pb::FileEvidence> evidence = evidence_to_record(data);
   std::set<size_t> described;
   for (const Mapping& mapping : process.mappings) {
     if (mapping.kind != MappingKind::kFile || !described.insert(*mapping.file).second) continue;
@@ -212,13 +214,10 @@ pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const
     pb::CoreFileIdentity& identity = *extras.add_files();
     identity.set_path(file.path);
     if (file.size) identity.set_size(*file.size);
-    if (!file.build_id.empty()) {
-      identity.set_build_id(file.build_id);
-    } else if (file.modified_ns) {
-      identity.set_modified_ns(*file.modified_ns);
-    } else {
-      extras.set_time_ns(data.time_ns);
-    }
+    if (!file.build_id.empty()) identity.set_build_id(file.build_id);
+    file.modified_ns ? identity.set_modified_ns(*file.modified_ns)
+                     : extras.set_time_ns(data.time_ns);
+    *identity.mutable_evidence() = evidence[*mapping.file];
   }
   return extras;
 }

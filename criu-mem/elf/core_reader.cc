@@ -202,13 +202,15 @@ class CoreReader {
     std::map<std::string_view, const pb::CoreFileIdentity*> by_path;
     for (const pb::CoreFileIdentity& identity : extras.files())
       by_path[identity.path()] = &identity;
-    for (MappedFile& file : data_->files) {
+    for (size_t i = 0; i < data_->files.size(); ++i) {
+      MappedFile& file = data_->files[i];
       const auto found = by_path.find(file.path);
       if (found == by_path.end()) continue;
       const pb::CoreFileIdentity& identity = *found->second;
       if (identity.has_size()) file.size = identity.size();
       if (identity.has_modified_ns()) file.modified_ns = identity.modified_ns();
       if (identity.has_build_id()) file.build_id = identity.build_id();
+      data_->contents[i].evidence = read_evidence(identity.evidence());
     }
   }
 

@@ -1,8 +1,8 @@
 #include "criu-mem/model/mapped_files.h"
 
+#include <unistd.h>
+
 #include "criu-mem/model/elf_image.h"
-#include "criu-mem/model/leases.h"
-#include "images/backings.h"
 #include "images/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
@@ -18,50 +18,81 @@ bool same_build_id(std::string a, std::string b) {
   return a == b;
 }
 
-// Empty if it is the same, as far as can be told.
-std::string difference(const MappedFile& wanted, const File& found, int64_t captured_ns,
-                       bool in_place) {
-  const struct stat status = found.status();
-  if (wanted.size && *wanted.size != static_cast<uint64_t>(status.st_size)) {
-    return fmt::format("it has {} bytes, not {}", status.st_size, *wanted.size);
-  }
-  if (!wanted.build_id.empty()) {
-    if (same_build_id(wanted.build_id, build_id_of(reader_of(found)))) return {};
-    return "its build id is not " + to_hex(wanted.build_id);
-  }
-  // A copy has a time of its own, so times say something only about the original.
-  const bool modified = wanted.modified_ns ? *wanted.modified_ns != modified_ns(status)
-                                           : modified_ns(status) > captured_ns;
-  return in_place && modified ? "it has been modified since" : "";
+// Where a file of the process's may be found.
+struct Candidate {
+  enum class Origin { kSource, kSysroot, kInPlace };
+
+  std::string path;
+  Origin origin;
+};
+
+Candidate candidate_for(const std::string& path, const FileSearch& search) {
+  if (const auto supplied = search.supplied.find(path); supplied != search.supplied.end())
+    return {supplied->second, Candidate::Origin::kSource};
+  if (!path.starts_with('/') || path.find('\0') != std::string::npos)
+    fail(ErrorCode::kNotFound, "{} is not an absolute path", path);
+  if (search.sysroot.empty()) return {path, Candidate::Origin::kInPlace};
+  return {resolve_under(search.sysroot, path), Candidate::Origin::kSysroot};
 }
 
-void find_file(SnapshotData& data, size_t index, const FileSearch& search, Leases& leases) {
+struct Verdict {
+  bool proven = false;
+  std::string difference = {};  // Empty if none can be seen.
+};
+
+Verdict judge(const MappedFile& wanted, const FileEvidence& evidence, int64_t captured_ns,
+              const Candidate& found, const File& file) {
+  const struct stat status = file.status();
+  if (wanted.size && *wanted.size != static_cast<uint64_t>(status.st_size))
+    return {false, fmt::format("it has {} bytes, not {}", status.st_size, *wanted.size)};
+  const bool has_build_id = !wanted.build_id.empty();
+  if (has_build_id && !same_build_id(wanted.build_id, build_id_of(reader_of(file))))
+    return {false, "its build id is not " + to_hex(wanted.build_id)};
+  if (evidence.digest)
+    return checksum(file) == *evidence.digest ? Verdict{true}
+                                              : Verdict{false, "its contents differ"};
+  if (found.origin == Candidate::Origin::kSource) return {true};
+
+  // A copy has times of its own, so times say something only about the original.
+  const bool in_place = found.origin == Candidate::Origin::kInPlace;
+  const bool modified = (wanted.modified_ns ? *wanted.modified_ns != modified_ns(status)
+                                            : modified_ns(status) > captured_ns) ||
+                        (evidence.stamp && evidence.stamp->inode == status.st_ino);
+  if (in_place && modified && !has_build_id) return {false, "it has been modified since"};
+  // The right build, where the process had it, and untouched since before the capture.
+  return {in_place && has_build_id && !modified && changed_ns(status) <= captured_ns};
+}
+
+void find_file(SnapshotData& data, size_t index, const FileSearch& search,
+               const std::shared_ptr<Leases>& all_leases) {
   const MappedFile& wanted = data.files[index];
+  FileContents& contents = data.contents[index];
   const auto give_up = [&](MissingReason reason, const std::string& warning) {
-    data.contents[index].runs = RunMap(Run::missing(Range::everything(), reason));
-    data.warnings.push_back(warning + "; give --sysroot a root that has the right one");
+    contents.runs = RunMap(Run::missing(Range::everything(), reason));
+    data.warn_of_file(index, warning + "; give --sysroot a root that has the right one");
   };
-  const auto supplied = search.supplied.find(wanted.path);
-  const bool in_place = supplied == search.supplied.end() && search.sysroot.empty();
-  std::string path = search.sysroot + wanted.path;
   try {
-    if (supplied != search.supplied.end()) {
-      path = supplied->second;
-    } else if (!wanted.path.starts_with('/') || wanted.path.find('\0') != std::string::npos) {
-      fail(ErrorCode::kNotFound, "{} is not an absolute path", wanted.path);
-    } else if (!search.sysroot.empty()) {
-      path = resolve_under(search.sysroot, wanted.path);
+    const Candidate found = candidate_for(wanted.path, search);
+    const std::shared_ptr<Leases> leases = wanted.build_id.empty() ? all_leases : nullptr;
+    std::optional<struct stat> status = status_of(found.path);
+    Verdict verdict{status && S_ISREG(status->st_mode) &&
+                    stamp_of(*status) == contents.evidence.stamp && wanted.size == status->st_size};
+    if (!verdict.proven) {
+      if (status && leases && leases->has(status->st_ino))
+        fail(ErrorCode::kBusy, "opening {} would break a lease on it", found.path);
+      const File file = File::open_regular(found.path);
+      status = file.status();
+      verdict = judge(wanted, contents.evidence, data.time_ns, found, file);
+    } else if (access(found.path.c_str(), R_OK) != 0) {
+      fail_errno("cannot open {}", found.path);
     }
-    if (const auto status = status_of(path);
-        status && wanted.build_id.empty() && leases.has(status->st_ino))
-      fail(ErrorCode::kBusy, "opening {} would break a lease on it", path);
-    const File file = File::open_regular(path);
-    if (const std::string why = difference(wanted, file, data.time_ns, in_place); !why.empty()) {
-      return give_up(MissingReason::kFileChanged,
-                     fmt::format("{} is not the file that was mapped: {}", path, why));
-    }
-    use_file_on_disk(data, index, path, file.status());
-    data.contents[index].came_with_source = supplied != search.supplied.end();
+    if (!verdict.difference.empty())
+      return give_up(
+          MissingReason::kFileChanged,
+          fmt::format("{} is not the file that was mapped: {}", found.path, verdict.difference));
+    use_file_on_disk(data, index, std::make_shared<FileOnDisk>(found.path, *status, leases));
+    contents.came_with_source = found.origin == Candidate::Origin::kSource;
+    contents.unproven = !verdict.proven;
   } catch (const Error& error) {
     give_up(MissingReason::kFileAbsent, fmt::format("a mapped file is absent: {}", error.what()));
   }
@@ -75,19 +106,32 @@ void find_mapped_files(SnapshotData& data, const FileSearch& search) {
     resolved.sysroot = canonical_path(search.sysroot);
     File::open(resolved.sysroot, O_PATH | O_DIRECTORY);
   }
-  Leases leases;
+  const auto leases = std::make_shared<Leases>();
   for (size_t i = 0; i < data.files.size(); ++i) {
-    if (data.files[i].kind == MappingKind::kFile && data.contents[i].page_set.empty())
-      find_file(data, i, resolved, leases);
+    if (data.files[i].kind != MappingKind::kFile || !data.contents[i].page_set.empty()) continue;
+    data.contents[i].evidence.unstable ? do_without_unstable_file(data, i)
+                                       : find_file(data, i, resolved, leases);
   }
+  if (std::string doubt = describe_unproven(data); !doubt.empty())
+    data.warnings.push_back(std::move(doubt));
 }
 
-void use_file_on_disk(SnapshotData& data, size_t index, const std::string& path,
-                      const struct stat& status) {
+void use_file_on_disk(SnapshotData& data, size_t index,
+                      const std::shared_ptr<const FileOnDisk>& file) {
   FileContents& contents = data.contents[index];
-  contents.found_at = path;
-  contents.runs = RunMap({mappable_range(status.st_size, data.page_size), ExtentKind::kInFile,
-                          MissingReason::kNone, &data.make<FileBacking>(path, status)});
+  contents.found_at = file->path();
+  contents.runs = RunMap({mappable_range(file->status().st_size, data.page_size),
+                          ExtentKind::kInFile, MissingReason::kNone, file.get()});
+  data.owners.push_back(file);
+}
+
+void do_without_unstable_file(SnapshotData& data, size_t index) {
+  FileContents& contents = data.contents[index];
+  contents.evidence = {{}, {}, /*unstable=*/true};
+  contents.runs = RunMap(Run::missing(Range::everything(), MissingReason::kNotSaved));
+  data.warn_of_file(index, fmt::format("the pages of {} are missing: it is large, and was open to "
+                                       "changes that leave no trace; capture it with --all",
+                                       data.files[index].path));
 }
 
 MappingKind kind_of_unlinked(std::string_view path) {

@@ -3,7 +3,7 @@
 
 #include <map>
 
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/file_evidence.h"
 
 namespace memimg {
 
@@ -14,12 +14,13 @@ struct FileSearch {
 };
 
 // Fills in the contents of every ordinary file that has none. One that is absent or different
-// becomes missing memory and a warning.
+// becomes missing memory and a warning; one that is used with no proof gets a warning too.
 void find_mapped_files(SnapshotData& data, const FileSearch& search);
 
-// Makes the file at `path` the contents of data.files[index].
-void use_file_on_disk(SnapshotData& data, size_t index, const std::string& path,
-                      const struct stat& status);
+// These two give data.files[index] its contents.
+void use_file_on_disk(SnapshotData& data, size_t index,
+                      const std::shared_ptr<const FileOnDisk>& file);
+void do_without_unstable_file(SnapshotData& data, size_t index);
 
 // The kind of object that the kernel shows under this name, once " (deleted)" is taken off.
 MappingKind kind_of_unlinked(std::string_view path);

@@ -1,5 +1,6 @@
 #include <array>
 
+#include "criu-mem/model/file_evidence.h"
 #include "criu-mem/model/snapshot_data.h"
 
 namespace memimg {
@@ -41,6 +42,24 @@ const std::vector<MappedFile>& Snapshot::files() const { return data_->files; }
 const std::vector<SystemFact>& Snapshot::system() const { return data_->system; }
 const std::vector<std::string>& Snapshot::warnings() const { return data_->warnings; }
 void Snapshot::resume() const { data_->resume(); }
+
+std::vector<std::string> Snapshot::warnings(int pid, Range range) const {
+  const size_t index = data_->index_of(pid);
+  std::set<size_t> used;
+  for (const Mapping& mapping : overlapping(data_->processes[index].mappings, range)) {
+    const RangeSet part(mapping.range.intersect(range));
+    const RunMap own = data_->memory[index].own.only(part);
+    // What an excerpt holds for itself may have come from the file.
+    if (mapping.file && (data_->selected || own.ranges() != part)) used.insert(*mapping.file);
+  }
+  std::vector<std::string> result = data_->warnings;
+  for (size_t file = 0; file < data_->files.size(); ++file) {
+    if (!used.contains(file)) std::erase(result, data_->contents[file].warning);
+  }
+  std::ranges::replace(result, describe_unproven(*data_), describe_unproven(*data_, used));
+  std::erase(result, "");
+  return result;
+}
 
 Memory Snapshot::memory(int pid) const {
   return Memory({data_, &data_->memory[data_->index_of(pid)].composed}, data_->pulse.get());

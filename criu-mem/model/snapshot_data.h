@@ -13,6 +13,7 @@
 namespace memimg {
 
 class Chain;
+class FileOnDisk;
 
 // The kernel's bookmarks in an address space, as in /proc/PID/stat.
 struct Landmarks {
@@ -31,6 +32,22 @@ struct ProcessMemory {
   RunMap composed;  // Covers exactly its mappings.
 };
 
+// What can show that a file has the bytes that the process saw. A size or a build id cannot.
+struct FileEvidence {
+  // Names one file, with one history of changes. There is none if the file could change and keep
+  // it.
+  struct Stamp {
+    uint64_t inode;
+    int64_t changed_ns;
+
+    bool operator==(const Stamp&) const = default;
+  };
+
+  std::optional<Hash> digest;  // Of the whole file.
+  std::optional<Stamp> stamp;
+  bool unstable = false;  // It was changing unseen, and no file can stand in for it.
+};
+
 struct FileContents {
   RunMap runs;           // By offset in the file.
   std::string page_set;  // The name to store the runs under; empty if they are not for storing.
@@ -38,6 +55,12 @@ struct FileContents {
   std::string found_at;  // Where a checked copy is on this machine, if anywhere.
   bool came_with_source = false;  // That copy is in an archive, and goes with it.
   uint32_t image_id = 0;          // Its id in the files.img that it was read from.
+
+  FileEvidence evidence;
+  // Of a running process: the file whose digest is to be recorded, if nobody has taken it yet.
+  std::shared_ptr<const FileOnDisk> to_digest;
+  bool unproven = false;  // The runs come from a file that nothing vouches for.
+  std::string warning;    // One of the snapshot's: why some of the file is missing.
 };
 
 struct StoredAttachment {
@@ -67,6 +90,7 @@ struct SnapshotData {
   // Of a frozen target, which is let go if work in a scope of this stalls. Every sink has one.
   std::shared_ptr<Pulse> pulse;
   std::function<void()> resume = [] {};
+  std::function<bool()> is_frozen = [] { return false; };
   // Of a running process, once it has been resumed.
   std::function<std::optional<std::chrono::nanoseconds>()> longest_freeze = [] {
     return std::nullopt;
@@ -82,6 +106,9 @@ struct SnapshotData {
   }
 
   size_t add_file(MappedFile file, FileContents file_contents = {});
+  void warn_of_file(size_t index, const std::string& warning) {
+    warnings.push_back(contents[index].warning = warning);
+  }
   // As Snapshot::process.
   size_t index_of(int pid) const;
   void compose();

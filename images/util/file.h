@@ -73,10 +73,13 @@ inline int64_t now_ns() {
   return std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
 }
 inline constexpr int64_t kCoarsestFileTimeNs = 2'000'000'000;
-inline int64_t modified_ns(const struct stat& status) {
+inline int64_t to_ns(timespec time) {
   constexpr int64_t kMostSeconds = INT64_MAX / 1'000'000'000 - 1;
-  return std::clamp<int64_t>(status.st_mtim.tv_sec, -kMostSeconds, kMostSeconds) * 1'000'000'000 +
-         status.st_mtim.tv_nsec;
+  return std::clamp<int64_t>(time.tv_sec, -kMostSeconds, kMostSeconds) * 1'000'000'000 +
+         time.tv_nsec;
 }
+inline int64_t modified_ns(const struct stat& status) { return to_ns(status.st_mtim); }
+// Unlike that one, no program can set it.
+inline int64_t changed_ns(const struct stat& status) { return to_ns(status.st_ctim); }
 
 }  // namespace memimg

@@ -31,6 +31,11 @@ LazyFile::~LazyFile() {
   if (file_) std::erase(descriptor_pool().oldest_first, this);
 }
 
+bool LazyFile::is_open() const {
+  const std::lock_guard lock(descriptor_pool().mutex);
+  return file_ != nullptr;
+}
+
 std::shared_ptr<const File> LazyFile::open() const {
   const std::lock_guard lock(descriptor_pool().mutex);
   if (file_) return file_;

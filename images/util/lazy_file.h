@@ -19,6 +19,7 @@ class LazyFile {
   ~LazyFile();
 
   std::shared_ptr<const File> open() const;
+  bool is_open() const;
   const std::string& path() const { return path_; }
 
  private:

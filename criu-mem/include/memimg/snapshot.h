@@ -116,8 +116,11 @@ class Snapshot {
   std::vector<Attachment> attachments() const;
   // Its bytes start at Address(0).
   Memory attachment(const std::string& name) const;
-  // What a user should know, such as mapped files that are absent or different.
+  // What a user should know, such as mapped files that are absent, different, or used with no proof
+  // that they are the same.
   const std::vector<std::string>& warnings() const;
+  // The same, without what is said of files that `range` has nothing from.
+  std::vector<std::string> warnings(int pid, Range range) const;
 
   // Lets a frozen target run. Reading its memory fails from then on. Otherwise does nothing.
   void resume() const;

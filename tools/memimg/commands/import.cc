@@ -29,7 +29,7 @@ class Import : public Command {
     const Snapshot snapshot = slim_.apply(source_.open());
     StoreResult result = import_snapshot(snapshot, store_.directory, store_.resolved());
     if (snapshot.kind() == SourceKind::kCore || snapshot.kind() == SourceKind::kProcess ||
-        store_.options.with_files) {
+        store_.options.with_files || slim_.wanted()) {
       result.warnings.insert(result.warnings.begin(), snapshot.warnings().begin(),
                              snapshot.warnings().end());
     }

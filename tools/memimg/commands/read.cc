@@ -16,12 +16,10 @@ void print_hex_dump(Address address, std::string_view bytes) {
 }
 
 // So that a gap is an error before any output, not after half of it.
-void refuse_gaps(const Snapshot& snapshot, const Memory& memory, Range range) {
+void refuse_gaps(const Memory& memory, Range range) {
   Address next = range.start;
   for (const Extent& extent : memory.extents(range)) {
     if (extent.range.start != next) break;
-    if (extent.reason == MissingReason::kFileAbsent || extent.reason == MissingReason::kFileChanged)
-      print_warnings(snapshot.warnings());
     if (extent.kind == ExtentKind::kMissing) break;
     next = extent.range.end;
   }
@@ -51,10 +49,8 @@ class Read : public Command {
     source_.options.copy_only = range;
     const Snapshot snapshot = source_.open();
     const Memory memory = snapshot.memory(source_.pid);
-    refuse_gaps(snapshot, memory, range);
-    for (const std::string& warning : snapshot.warnings()) {
-      if (warning.find("--sysroot") == std::string::npos) print_warnings({warning});
-    }
+    print_warnings(snapshot.warnings(source_.pid, range));
+    refuse_gaps(memory, range);
     // Written piece by piece, as it may be larger than our memory.
     if (json_)
       write_output(

@@ -1,0 +1,87 @@
+#include "criu-mem/model/file_evidence.h"
+
+namespace memimg {
+
+std::shared_ptr<const File> FileOnDisk::open() const {
+  if (leases_ && !file_.is_open() && leases_->has(status_.st_ino))
+    fail(ErrorCode::kBusy, "opening {} would break a lease on it; try again later", path());
+  return file_.open();
+}
+
+void FileOnDisk::check_unchanged(const File& file) const {
+  const struct stat now = file.status();
+  if (now.st_size != status_.st_size || modified_ns(now) != modified_ns(status_))
+    fail(ErrorCode::kBusy, "{} was modified while it was being read; try again", path());
+}
+
+void FileOnDisk::read(std::span<const Transfer> transfers) const {
+  const std::shared_ptr<const File> file = open();
+  read_as_mapped(*file, std::min<uint64_t>(status_.st_size, file->size()), transfers);
+  check_unchanged(*file);
+}
+
+std::optional<Hash> FileOnDisk::digest() const {
+  std::call_once(digested_, [&] {
+    try {
+      // Not through the pool, where it would stay open for as long as a watch lasts.
+      if (leases_ && leases_->has(status_.st_ino)) return;
+      const File file = File::open_regular(path());
+      const Hash hash = checksum(file);
+      check_unchanged(file);
+      if (same_inode(file.status(), status_)) digest_ = hash;
+    } catch (const Error&) {
+      // Then there is none.
+    }
+  });
+  return digest_;
+}
+
+FileEvidence::Stamp stamp_of(const struct stat& status) {
+  return {status.st_ino, changed_ns(status)};
+}
+
+std::vector<pb::FileEvidence> evidence_to_record(const SnapshotData& data) {
+  std::vector<pb::FileEvidence> records(data.files.size());
+  parallel_for(records.size(), [&](size_t i) {
+    const FileContents& file = data.contents[i];
+    FileEvidence evidence = file.evidence;
+    // A target that is still frozen does not wait for a digest that a stamp can do without.
+    if (file.to_digest && !(evidence.stamp && data.is_frozen()))
+      evidence.digest = file.to_digest->digest();
+    if (evidence.digest) records[i].set_digest(evidence.digest->to_bytes());
+    if (evidence.stamp) {
+      records[i].set_inode(evidence.stamp->inode);
+      records[i].set_changed_ns(evidence.stamp->changed_ns);
+    }
+    if (evidence.unstable) records[i].set_unstable(true);
+  });
+  return records;
+}
+
+FileEvidence read_evidence(const pb::FileEvidence& record) {
+  FileEvidence evidence;
+  if (record.digest().size() == sizeof(Hash)) evidence.digest = load<Hash>(record.digest(), 0);
+  if (record.has_inode()) evidence.stamp = {record.inode(), record.changed_ns()};
+  evidence.unstable = record.unstable();
+  return evidence;
+}
+
+std::string describe_unproven(const SnapshotData& data, const std::set<size_t>& files) {
+  std::string paths;
+  for (const size_t index : files) {
+    if (data.contents[index].unproven)
+      (paths += paths.empty() ? "" : ", ") += data.files[index].path;
+  }
+  return paths.empty() ? ""
+                       : "the source records too little to show that these files have the bytes "
+                         "that the process saw: " +
+                             paths;
+}
+
+std::string describe_unproven(const SnapshotData& data) {
+  std::set<size_t> all;
+  for (size_t i = 0; i < data.files.size(); ++i) all.insert(all.end(), i);
+  return describe_unproven(data, all);
+}
+
+}  // namespace memimg

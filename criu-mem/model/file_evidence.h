@@ -1,0 +1,50 @@
+// Taking, recording and reading the evidence about mapped files.
+#pragma once
+
+#include <set>
+
+#include "criu-mem/model/leases.h"
+#include "criu-mem/model/snapshot_data.h"
+#include "images/backings.h"
+#include "proto/memory.pb.h"
+
+namespace memimg {
+
+// A mapped file that is read where it lies. A read throws kBusy if the file has been modified or
+// replaced since `status`, or if opening it would break a lease.
+class FileOnDisk final : public Backing {
+ public:
+  // `leases` is null for a file that cannot have one.
+  FileOnDisk(const std::string& path, const struct stat& status, std::shared_ptr<Leases> leases)
+      : file_(path, status), status_(status), leases_(std::move(leases)) {}
+
+  void read(std::span<const Transfer> transfers) const override;
+  // Taken once. Nothing if the file cannot be read as it was.
+  std::optional<Hash> digest() const;
+
+  const std::string& path() const { return file_.path(); }
+  const struct stat& status() const { return status_; }
+
+ private:
+  std::shared_ptr<const File> open() const;
+  void check_unchanged(const File& file) const;
+
+  LazyFile file_;
+  struct stat status_;
+  std::shared_ptr<Leases> leases_;
+  mutable std::once_flag digested_;
+  mutable std::optional<Hash> digest_;
+};
+
+FileEvidence::Stamp stamp_of(const struct stat& status);
+
+// One for each file. It takes the digests that are still due, on all cores.
+std::vector<pb::FileEvidence> evidence_to_record(const SnapshotData& data);
+FileEvidence read_evidence(const pb::FileEvidence& record);
+
+// The warning for those of these files that are unproven. Empty if none is.
+std::string describe_unproven(const SnapshotData& data, const std::set<size_t>& files);
+// The same for all its files.
+std::string describe_unproven(const SnapshotData& data);
+
+}  // namespace memimg
