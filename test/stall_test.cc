@@ -146,5 +146,41 @@ TEST_CASE("a thread that stops late is let go at once", "[capture]") {
   CHECK(eventually([&] { return !is_traced(stuck); }));
 }
 
+TEST_CASE("a FUSE server is dumped with a child that maps what it serves", "[capture]") {
+  NEEDS("fuse");
+  const int flags = GENERATE(MAP_PRIVATE, MAP_SHARED);
+  const MountPoint served;
+  const Scratch scratch;
+  Puppet puppet({built("fuse-server"), served.path()});
+  const int child =
+      std::stoi(proc_file(puppet.pid(), fmt::format("task/{}/children", puppet.pid())));
+  const std::string path = served / "data";
+  const Address text(puppet.order(kScratch));
+  File::open(fmt::format("/proc/{}/mem", child), O_WRONLY).write_at(text.value(), bytes_of(path));
+  const Range range =
+      puppet.map(kPage, flags, static_cast<int>(puppet.call(SYS_openat, AT_FDCWD, text, O_RDWR)));
+  puppet.order(kTouch, {range.start.value()});
+  memimg({"dump", puppet.id(), "--tree", "-D", scratch / "1", GENERATE("--no-sync", "--live")});
+  CHECK(read_memory(Snapshot::open(scratch / "1"), range, child) == std::string(kPage, 'f'));
+}
+
+TEST_CASE("a process is dumped though the filesystem of its file does not answer",
+          "[capture][unsanitized]") {
+  NEEDS("fuse");
+  const MountPoint served;
+  const FuseServer server(served);
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map(kPage, MAP_PRIVATE, puppet.open(served / "data"));
+  puppet.order(kTouch, {range.start.value()});
+  kill(server.pid(), SIGSTOP);
+  REQUIRE(eventually([&] { return state_of(server.pid()) == 'T'; }));
+  CHECK(try_memimg({"dump", puppet.id(), "-D", scratch / "1", "--timeout", "500ms",
+                    GENERATE("--no-sync", "--live")})
+            .status == 0);
+  CHECK(memimg({"read", scratch / "1", hex(range.start), "3", "--raw"}) == "fff");
+  kill(server.pid(), SIGKILL);
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -1,14 +1,23 @@
 #include "criu-mem/capture/file_catalog.h"
 
+#include <sys/sysmacros.h>
+
+#include <future>
+#include <thread>
+
 #include "criu-mem/model/mapped_files.h"
 #include "images/util/path.h"
+#include "images/util/text.h"
 
 namespace memimg {
 namespace {
 
-bool is_unchanged(const LiveFile& file) {
+bool is_unchanged(const LiveFile& file, int tid, const Area& area) {
   if (file.description.kind == MappingKind::kDevice) return true;
-  const auto now = status_of(file.path);
+  // The server may be frozen with the target. Its files are checked by digest when they are used.
+  const auto now =
+      file.is_remote ? cached_status_of(proc_path(tid, area.map_files_name())).value_or(file.status)
+                     : status_of(file.path);
   return now && same_inode(*now, file.status) && now->st_size == file.status.st_size &&
          modified_ns(*now) == modified_ns(file.status) &&
          changed_ns(*now) == changed_ns(file.status);
@@ -34,6 +43,37 @@ void FileCatalog::refresh(uint64_t digest_bytes) {
 void FileCatalog::let_files_go() {
   for (auto& [key, file] : files_) file.held = nullptr;
   held_ = 0;
+  silent_devices_.clear();
+}
+
+// FUSE and network filesystems have no device of their own. Their files are examined on a thread
+// that can be left behind.
+LiveFile FileCatalog::examine_with_a_bound(const FileQuery& query) {
+  const Area& area = query.area;
+  const std::string_view name = between(area.name, "", kDeletedSuffix).value_or(area.name);
+  if (major(area.device) != 0 || !name.starts_with('/') ||
+      kind_of_unlinked(name) != MappingKind::kDeletedFile)
+    return examine(query);
+  if (!silent_devices_.contains(area.device)) {
+    const auto pulse = std::make_shared<Pulse>();
+    std::packaged_task<LiveFile()> task([pulse, query] {
+      const Pulse::Scope at_work(pulse.get());
+      return examine(query);
+    });
+    std::future<LiveFile> result = task.get_future();
+    std::thread(std::move(task)).detach();
+    do {
+      if (result.wait_for(patience_ / Pulse::kChecks) == std::future_status::ready)
+        return result.get();
+      Pulse::beat();
+    } while (!pulse->has_stalled(patience_));
+    silent_devices_.insert(area.device);
+  }
+  LiveFile file;
+  file.description.path = name;
+  if (name != area.name) file.description.kind = MappingKind::kDeletedFile;
+  file.obstacle = "its filesystem does not answer";
+  return file;
 }
 
 // Asking about leases again would lengthen the freeze.
@@ -80,13 +120,13 @@ const LiveFile& FileCatalog::find(int tid, std::span<const Area> areas, const Ar
   const uint64_t size = file.description.size.value_or(0);
   const bool is_due =
       file.is_restless() && !file.is_remote && size <= std::min(digest_bytes_, kSmallFileBytes);
-  if (is_new || is_due || !is_unchanged(file)) {
+  if (is_new || is_due || !is_unchanged(file, tid, area)) {
     // A large one that has changed once will have changed again before the freeze.
     const uint64_t most = is_new || digest_bytes_ == UINT64_MAX
                               ? digest_bytes_
                               : std::min(digest_bytes_, kSmallFileBytes);
-    file =
-        examine({tid, area, is_loaded_program(areas, area) ? nullptr : leases_, file.held, most});
+    file = examine_with_a_bound(
+        {tid, area, is_loaded_program(areas, area) ? nullptr : leases_, file.held, most});
     if (file.digest && digest_bytes_ != UINT64_MAX)
       digest_bytes_ -= std::min(digest_bytes_, *file.description.size);
   }

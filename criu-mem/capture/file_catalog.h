@@ -11,6 +11,9 @@ namespace memimg {
 // Remembers what it has seen, so that a file examined before a freeze costs one stat during it.
 class FileCatalog {
  public:
+  // A filesystem that gives no sign of life for `patience` is given up.
+  explicit FileCatalog(std::chrono::nanoseconds patience) : patience_(patience) {}
+
   // Starts a new round of lookups, in which each file is checked once for changes, and at most
   // `digest_bytes` are hashed. Those that the last round did not meet are forgotten.
   void refresh(uint64_t digest_bytes);
@@ -26,8 +29,11 @@ class FileCatalog {
   using Key = std::tuple<dev_t, ino_t, std::string, std::string>;
 
   std::string scope_of(int tid, const Area& area);
+  LiveFile examine_with_a_bound(const FileQuery& query);
   void hold_if_needed_in_freeze(LiveFile& file, const Area& area);
 
+  std::chrono::nanoseconds patience_;
+  std::set<dev_t> silent_devices_;  // In this capture.
   std::map<Key, LiveFile> files_;
   std::set<Key> checked_;
   std::map<int, std::string> mount_namespaces_;

@@ -63,7 +63,8 @@ void FileSurvey::add_contents() {
     while (!object_ids.insert(id).second) ++id;
     FileContents& contents = data_.contents[i];
     contents.page_set = fmt::format("shmem-{}", id);
-    File opened = file.open();
+    // In a tree, its server may be among the frozen.
+    File opened = file.is_remote && options_.tree ? File() : file.open();
     opened.is_open() ? read_directly(std::move(opened), use, contents) : read_through_targets(i);
   }
   choose_files_to_digest();
@@ -144,8 +145,9 @@ void FileSurvey::read_through_targets(size_t index) {
     data_.warn_of_file(
         index, fmt::format("{} bytes of {} are missing: the process had not touched them, and {}",
                            lacking, file.description.path,
-                           file.obstacle.empty() ? "only root can open the object behind them"
-                                                 : file.obstacle));
+                           !file.obstacle.empty() ? file.obstacle
+                           : file.is_remote       ? "its filesystem was not to be waited for"
+                                                  : "only root can open the object behind them"));
   }
   data_.contents[index].runs = std::move(runs);
 }

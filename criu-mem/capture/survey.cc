@@ -174,7 +174,10 @@ class Surveyor::Round {
 };
 
 Surveyor::Surveyor(int pid, const CaptureOptions& options)
-    : pid_(pid), options_(options), namespace_depth_(namespace_depth(pid)) {}
+    : pid_(pid),
+      options_(options),
+      namespace_depth_(namespace_depth(pid)),
+      catalog_(patience_of(options)) {}
 
 void Surveyor::examine_files_of(int pid) {
   std::vector<int> threads{pid};

@@ -34,6 +34,11 @@ struct FrozenProcess {
 // Throws unless `pid` names a running user process. Returns its process id, if it is a thread's.
 int check_target(int pid);
 
+// How long a step of a capture may take: the timeout, but not less than a busy machine needs.
+inline std::chrono::nanoseconds patience_of(const CaptureOptions& options) {
+  return std::max(options.timeout, std::chrono::milliseconds(200));
+}
+
 // Stops and releases a process, or a tree of them.
 //
 // It attaches from a thread of its own. Only the tracer's exit detaches a thread that would not
@@ -68,10 +73,7 @@ class Tracer {
   // Runs `work` where it may call ptrace.
   void run(const std::function<void()>& work);
 
-  // How long a step of a freeze may take: the timeout, but not less than a busy machine needs.
-  std::chrono::nanoseconds patience() const {
-    return std::max(options_.timeout, std::chrono::milliseconds(200));
-  }
+  std::chrono::nanoseconds patience() const { return patience_of(options_); }
 
   // The signal that the root will die of when it is next released, or 0.
   int fatal_signal() const { return fatal_signal_; }
