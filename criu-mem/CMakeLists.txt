@@ -11,6 +11,7 @@ add_library(memimg_objects OBJECT
   archive/unpack.cc
   capture/area_reader.cc
   capture/audit.cc
+  capture/copy_up.cc
   capture/describe.cc
   capture/fatal_signal.cc
   capture/file_catalog.cc

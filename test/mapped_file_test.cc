@@ -2,7 +2,7 @@
 #include <sched.h>
 
 #include "test/support/debuggers.h"
-#include "test/support/puppet.h"
+#include "test/support/mounts.h"
 
 namespace memimg::test {
 namespace {
@@ -231,6 +231,42 @@ TEST_CASE("a file that changes under an open snapshot is not read") {
   shell("sleep 0.05");
   write_file(scratch / "data", pattern(kPage, 3));
   check_throws(ErrorCode::kBusy, [&] { read_memory(snapshot, range); });
+}
+
+TEST_CASE("a file that an overlay has copied up does not stand in for the lower one", "[capture]") {
+  NEEDS("overlay");
+  const Scratch scratch;
+  const MountPoint merged;
+  shell(R"(cd "$1"; mkdir lower upper work)", {scratch.path()});
+  for (const std::string name : {"copied", "kept"})
+    write_file(scratch / "lower/" + name, pattern(kPage, 1));
+  const std::string layers =
+      fmt::format("lowerdir={0}/lower,upperdir={0}/upper,workdir={0}/work", scratch.path());
+  NEEDS_AS_TRIED("overlay",
+                 mount("test", merged.path().c_str(), "overlay", 0, layers.c_str()) == 0);
+  Puppet puppet;
+  const auto map = [&](const std::string& name, bool touch) {
+    const Range range =
+        puppet.map(kPage, MAP_PRIVATE, puppet.open(merged / name, O_RDONLY), PROT_READ);
+    if (touch) puppet.order(kTouch, {range.start.value()});
+    return range;
+  };
+  const Range untouched = map("copied", false);
+  const Range lower = map("copied", true);
+  const Range kept = map("kept", true);
+  const int child = puppet.fork_filling();
+  File::open(merged / "copied", O_WRONLY).write_at(0, bytes_of(pattern(kPage, 3)));
+  const Range upper = map("copied", true);
+  memimg({"dump", puppet.id(), "--tree", "-D", scratch / "1", GENERATE("--no-sync", "--live")});
+  memimg({"core", scratch / "1", "-o", scratch / "core"});
+
+  REQUIRE(puppet.memory(lower) == pattern(kPage, 1));
+  for (const std::string source : {"1", "core"}) {
+    for (const Range& range : {lower, kept, upper})
+      CHECK(is_right_or_missing(scratch / source, range, puppet.memory(range)));
+    is_right_or_missing(scratch / source, untouched, pattern(kPage, 1));
+  }
+  is_right_or_missing(scratch / "1", lower, pattern(kPage, 1), {"--pid", std::to_string(child)});
 }
 
 }  // namespace

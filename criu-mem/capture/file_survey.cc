@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "criu-mem/capture/copy_up.h"
 #include "criu-mem/capture/own_page.h"
 #include "criu-mem/model/mapped_files.h"
 #include "images/backings.h"
@@ -16,8 +17,25 @@ RangeSet FileSurvey::FileUse::captured_offsets() const {
   return RangeSet(std::move(ranges));
 }
 
-void FileSurvey::add_mapping(const Subject& subject, const Area& area, Mapping& mapping) {
+const LiveFile& FileSurvey::file_behind(const Subject& subject, const Area& area) {
   const LiveFile& file = catalog_.find(subject.frozen.live_tid(), subject.areas, area);
+  if (!file.on_overlay) return file;
+  // A program's segments were mapped together; other mappings of one file may not have been.
+  const std::span<const Area> together =
+      file.is_elf ? areas_of_one_file(subject.areas, area) : std::span(&area, 1);
+  const auto [verdict, is_new] = on_overlay_.try_emplace(together.data(), &file);
+  if (!is_new) return *verdict->second;
+  const auto [earliest, is_first] = earliest_mapping_ns_.try_emplace(subject.frozen.pid);
+  if (is_first) earliest->second = earliest_mapping_ns(subject.frozen.pid);
+  if (maps_current_copy(subject, together, file, earliest->second)) return file;
+  LiveFile& lower = lower_files_.emplace_back();
+  lower.description = {MappingKind::kDeletedFile, file.description.path, {}, {}, {}};
+  lower.obstacle = "its overlay may have put a copy in its place since";
+  return *(verdict->second = &lower);
+}
+
+void FileSurvey::add_mapping(const Subject& subject, const Area& area, Mapping& mapping) {
+  const LiveFile& file = file_behind(subject, area);
   mapping.kind = file.description.kind;
   mapping.name = file.description.path;
   if (mapping.kind == MappingKind::kDevice) return;

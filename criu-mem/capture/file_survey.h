@@ -1,5 +1,6 @@
 #pragma once
 
+#include <deque>
 #include <map>
 
 #include "criu-mem/capture/file_catalog.h"
@@ -37,6 +38,7 @@ class FileSurvey {
     RangeSet captured_offsets() const;
   };
 
+  const LiveFile& file_behind(const Subject& subject, const Area& area);
   bool must_be_stored(const FileUse& use);
   void choose_files_to_digest();
   void leave_to_file(size_t index);
@@ -48,6 +50,9 @@ class FileSurvey {
   bool whole_programs_;
   SnapshotData& data_;
   uint64_t room_for_restless_ = kSmallFileBytes;
+  std::map<int, int64_t> earliest_mapping_ns_;         // By pid.
+  std::map<const Area*, const LiveFile*> on_overlay_;  // What the areas that begin there map.
+  std::deque<LiveFile> lower_files_;                   // Those that no path leads to any more.
   std::map<const LiveFile*, size_t> indexes_;
   std::vector<FileUse> uses_;  // Parallel to data_.files.
 };

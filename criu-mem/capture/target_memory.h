@@ -36,6 +36,8 @@ class TargetMemory final : public Backing {
   TargetMemory(int pid, int tid, std::weak_ptr<Tracer> tracer);
 
   PageStates scan(const RangeSet& ranges, Scan how, Pace pace = Pace::kAllCores) const;
+  // From /proc/PID/pagemap, one for each page.
+  std::vector<uint64_t> entries(Range range) const;
   // The pages of `ranges` that cannot be read. It never waits on a userfaultfd.
   RangeSet probe(const RangeSet& ranges) const;
   void read(std::span<const Transfer> transfers) const override;
@@ -49,7 +51,6 @@ class TargetMemory final : public Backing {
  private:
   void scan_by_ioctl(Range range, Scan how, PageStates& states) const;
   void scan_by_entries(Range range, Scan how, PageStates& states) const;
-  std::vector<uint64_t> entries(Range range) const;
   void read_pinning(std::span<const Transfer> transfers) const;
   ssize_t read_past_protection(const Transfer& transfer) const;
   void read_forcing(const Transfer& transfer) const;
