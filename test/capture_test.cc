@@ -242,5 +242,19 @@ TEST_CASE("crit reads every protobuf image", "[capture]") {
                 pattern(range.size(), 9)) == "same");
 }
 
+TEST_CASE("a huge page with no access is stored, beside a vast reservation or not", "[capture]") {
+  const Disabled disabled(GENERATE("", "pagemap-scan"));
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map(2 * kMiB);
+  puppet.try_call(SYS_madvise, range.start, range.size(), MADV_HUGEPAGE);
+  puppet.fill(range, 1);
+  puppet.call(SYS_mprotect, range.start, range.size(), PROT_NONE);
+  if (GENERATE(false, true)) puppet.map(64 * kGiB, MAP_PRIVATE | MAP_ANONYMOUS, -1, PROT_NONE);
+  memimg({"dump", puppet.id(), "-D", scratch / "1"});
+  CHECK(compare(read_memory(Snapshot::open(scratch / "1"), range), pattern(range.size(), 1)) ==
+        "same");
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -3,7 +3,9 @@
 #include <sys/sysmacros.h>
 
 #include <array>
+#include <set>
 
+#include "criu-mem/capture/kernel_features.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
 
@@ -102,6 +104,25 @@ std::vector<Area> read_areas(int tid, std::string_view name) {
     pending.erase(0, complete);
   }
   return areas;
+}
+
+// Linux 6.1 to 6.4 leave a huge page out of smaps while it is PROT_NONE, or marked by NUMA
+// balancing. numa_maps has it, at the cost of another walk; a little address space is quicker to
+// scan.
+void confirm_empty_areas(int tid, std::vector<Area>& areas) {
+  uint64_t bytes = 0;
+  for (const Area& area : areas) bytes += area.has(Area::kEmpty) ? area.range.size() : 0;
+  const std::string text =
+      bytes > kGiB && !has_pagemap_scan() ? try_read_proc(tid, "numa_maps").value_or("") : "";
+  std::set<uint64_t> empty;
+  for (std::string_view lines = text; !lines.empty();) {
+    std::string_view line = take_until(lines, '\n');
+    if (line.find(" kernelpagesize_kB=") == std::string_view::npos)
+      empty.insert(hex(take_word(line)));
+  }
+  for (Area& area : areas) {
+    if (!empty.contains(area.range.start.value())) area.traits &= ~Area::kEmpty;
+  }
 }
 
 }  // namespace
@@ -244,6 +265,11 @@ std::span<const Area> areas_of_one_file(std::span<const Area> areas, const Area&
 std::span<const VmFlag> vm_flags() { return kVmFlags; }
 
 std::vector<Area> read_maps(int tid) { return read_areas(tid, "maps"); }
-std::vector<Area> read_smaps(int tid) { return read_areas(tid, "smaps"); }
+
+std::vector<Area> read_smaps(int tid) {
+  std::vector<Area> areas = read_areas(tid, "smaps");
+  confirm_empty_areas(tid, areas);
+  return areas;
+}
 
 }  // namespace memimg

@@ -76,7 +76,7 @@ struct Area {
     kIo = 1 << 0,
     kUserfaultMissing = 1 << 1,
     kUserfaultProtect = 1 << 2,
-    kEmpty = 1 << 3,  // Known to have no pages, so there is no need to scan it.
+    kEmpty = 1 << 3,  // Known to have no pages. Only looked for where a scan would be slow.
   };
 
   Range range;

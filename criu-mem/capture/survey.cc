@@ -103,7 +103,7 @@ class Surveyor::Round {
       }
       // Without the ioctl a scan costs by the address, and guard regions are all that it could
       // find.
-      const bool skip = area.has(Area::kEmpty) && !has_pagemap_scan();
+      const bool skip = area.has(Area::kEmpty);
       if (!skip)
         (mapping.kind == MappingKind::kAnonymous ? anonymous : file_backed).add(area.range);
       if (area.has(Area::kUserfaultMissing)) supplied_by_target.add(area.range);
@@ -233,8 +233,7 @@ std::string Surveyor::page_set_of(const Subject& subject) const {
 std::vector<Area> Surveyor::anonymous_areas(const Subject& subject) const {
   std::vector<Area> areas;
   std::ranges::copy_if(subject.areas, std::back_inserter(areas), [&](const Area& area) {
-    return area.is_private_anonymous() && !is_left_out(area, options_) &&
-           !(area.has(Area::kEmpty) && !has_pagemap_scan());
+    return area.is_private_anonymous() && !is_left_out(area, options_) && !area.has(Area::kEmpty);
   });
   return areas;
 }
