@@ -1,6 +1,7 @@
 find_package(Threads REQUIRED)
 find_package(Protobuf REQUIRED)
 find_package(fmt REQUIRED)
+find_package(nlohmann_json REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(MEMIMG_XXHASH REQUIRED libxxhash>=0.8)
 pkg_check_modules(MEMIMG_CODECS REQUIRED IMPORTED_TARGET liblz4 libzstd libdeflate)

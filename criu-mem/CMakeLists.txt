@@ -8,6 +8,7 @@ add_library(memimg_objects OBJECT
   api/c_api.cc
   api/open.cc
   archive/archive_reader.cc
+  archive/container_files.cc
   archive/unpack.cc
   capture/area_reader.cc
   capture/audit.cc
@@ -63,7 +64,8 @@ add_library(memimg_objects OBJECT
   model/unstopped.cc)
 target_include_directories(memimg_objects PUBLIC include)
 target_compile_definitions(memimg_objects PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")
-target_link_libraries(memimg_objects PUBLIC memimg_images PkgConfig::MEMIMG_FORMATS PRIVATE memimg_warnings)
+target_link_libraries(memimg_objects PUBLIC memimg_images PkgConfig::MEMIMG_FORMATS
+  PRIVATE memimg_warnings nlohmann_json::nlohmann_json)
 
 set(parts memimg_objects memimg_images memimg_proto memimg_hash_kernels)
 

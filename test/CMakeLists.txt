@@ -6,7 +6,6 @@ add_subdirectory(fuzz)
 add_subdirectory(targets)
 
 find_package(Catch2 REQUIRED)
-find_package(nlohmann_json REQUIRED)
 pkg_check_modules(MEMIMG_LIBELF REQUIRED IMPORTED_TARGET libelf)
 
 add_executable(memimg_tests

@@ -339,5 +339,26 @@ TEST_CASE("a file that CRIU's images cannot vouch for is named when its bytes ar
   CHECK(contains(try_memimg({"report", specimen / "1"}).err, "saw: /srv/specimen"));
 }
 
+TEST_CASE("a container's own file comes before the image's, wherever its engine saved it") {
+  const std::string save =
+      GENERATE("tar cf box/rootfs-diff.tar -C changed srv/table.dat",
+               "ln changed/srv/table.dat changed/first; tar cf box/rootfs-diff.tar -C changed "
+               "first srv/table.dat",
+               R"(mkdir box/volumes; tar cf box/volumes/data.tar -C changed/srv .
+         echo '{"namedVolumes": [{"volumeName": "data", "dest": "/srv"}]}' > box/config.dump)");
+  CAPTURE(save);
+  const Specimen specimen;
+  shell(R"(cd "$1"; mkdir -p box changed/srv; cp -a "$2"/../* box; mv box/3 box/checkpoint
+           mv root/srv/table.dat changed/srv; tr a-z A-Z < changed/srv/table.dat > root/srv/table.dat
+           )" +
+            save + "; tar czf archive.tgz -C box .",
+        {specimen / "", specimen.newest()});
+  specimen.check_regions(specimen / "archive.tgz");
+  specimen.check_regions(specimen / "box/checkpoint");
+  shell(R"(cd "$1"; cat archive.tgz | "$2" import - -D imported)",
+        {specimen / "", built("memimg")});
+  specimen.check_regions(specimen / "imported");
+}
+
 }  // namespace
 }  // namespace memimg::test

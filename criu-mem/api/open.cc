@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include "criu-mem/archive/container_files.h"
 #include "criu-mem/capture/target.h"
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/elf/core_reader.h"
@@ -39,15 +40,16 @@ std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) 
 std::shared_ptr<SnapshotData> open_checkpoint(const Source& source, const OpenOptions& options) {
   const std::shared_ptr<SnapshotData> data = read_checkpoint(open_chain(
       source.directory, options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead));
-  FileSearch search{options.sysroot, {}};
   if (source.unpacked.scratch) {
     data->owners.push_back(source.unpacked.scratch);
     data->unpacked_in = source.unpacked.scratch->path();
-    std::set<std::string> paths;
-    for (const MappedFile& file : data->files) paths.insert(file.path);
-    search.supplied = unpack_changed_files(source.unpacked, paths);
   }
-  complete_checkpoint(*data, search, options.salvage, options.progress);
+  std::set<std::string> paths;
+  for (const MappedFile& file : data->files) paths.insert(file.path);
+  const ContainerFiles saved =
+      unpack_container_files(source.directory, source.unpacked, paths, scratch_parent(options));
+  data->owners.push_back(saved.scratch);
+  complete_checkpoint(*data, {options.sysroot, saved.copies}, options.salvage, options.progress);
   return data;
 }
 

@@ -4,6 +4,8 @@
 #include <archive_entry.h>
 #include <sys/statvfs.h>
 
+#include <filesystem>
+
 #include "images/input_limits.h"
 #include "images/util/buffer.h"
 #include "images/util/path.h"
@@ -30,6 +32,12 @@ uint64_t most_expanded(uint64_t packed_bytes) {
 }
 
 }  // namespace
+
+std::string safe_name(const std::string& name) {
+  std::string normal = std::filesystem::path(name).relative_path().lexically_normal();
+  if (normal.ends_with('/')) normal.pop_back();
+  return normal == "." || normal == ".." || normal.starts_with("../") ? "" : normal;
+}
 
 ArchiveReader::ArchiveReader(const File& input, const Progress& progress)
     : input_(input),

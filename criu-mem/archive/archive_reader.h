@@ -10,6 +10,9 @@ struct archive;
 
 namespace memimg {
 
+// Relative, with no "." or "..". Empty if the name would lead outside.
+std::string safe_name(const std::string& name);
+
 // A tar file, or any single stream, plain or compressed.
 class ArchiveReader {
  public:

@@ -1,29 +1,25 @@
 #include "criu-mem/archive/unpack.h"
 
+#include <unistd.h>
+
 #include <filesystem>
+#include <map>
+#include <set>
 
 #include "criu-mem/archive/archive_reader.h"
 #include "criu-mem/model/elf_image.h"
 #include "images/input_limits.h"
 #include "images/level.h"
-#include "images/util/text.h"
 
 namespace memimg {
 namespace {
 
 namespace fs = std::filesystem;
 
-// Relative, with no "." or "..". Empty if the name would lead outside.
-std::string safe_name(const fs::path& name) {
-  std::string normal = name.relative_path().lexically_normal();
-  if (normal.ends_with('/')) normal.pop_back();
-  return normal == "." || normal == ".." || normal.starts_with("../") ? "" : normal;
-}
-
-// Volumes and logs can be large, and are of no use here.
-bool is_wanted(const std::string& name) {
-  return !name.starts_with("volumes/") && !name.starts_with("artifacts/") && name != "ctr.log" &&
-         name != "container.log";
+// Logs are of no use here. Volumes can be large, so they wait until one is needed, if they can.
+bool is_wanted(const std::string& name, bool can_read_again) {
+  return !(name.starts_with("volumes/") && can_read_again) && !name.starts_with("artifacts/") &&
+         name != "ctr.log" && name != "container.log";
 }
 
 // Whether it is an image that only describes, as opposed to one with memory, files or queued data.
@@ -45,12 +41,14 @@ void throw_if_out_of_room(const std::error_code& error, const std::string& path)
 
 class TreeUnpacker {
  public:
-  TreeUnpacker(std::string root, std::string archive_name)
-      : root_(std::move(root)), archive_name_(std::move(archive_name)) {}
+  TreeUnpacker(std::string root, std::string archive_name, bool can_read_again)
+      : root_(std::move(root)),
+        archive_name_(std::move(archive_name)),
+        can_read_again_(can_read_again) {}
 
   void add(ArchiveReader& reader, const ArchiveReader::Member& member) {
     const std::string name = safe_name(member.path);
-    if (name.empty() || !is_wanted(name)) return;
+    if (name.empty() || !is_wanted(name, can_read_again_)) return;
     const std::string path = root_ + "/" + name;
     if (member.type == ArchiveReader::Type::kSymbolicLink && name_of(name) == names::kParent) {
       // An absolute link meant something on another machine; at best, a directory beside this one.
@@ -113,6 +111,7 @@ class TreeUnpacker {
 
   std::string root_;
   std::string archive_name_;
+  bool can_read_again_;
   std::set<std::string> directories_;
   std::map<std::string, std::string> parents_;
 };
@@ -120,6 +119,8 @@ class TreeUnpacker {
 }  // namespace
 
 Unpacked unpack(const File& input, const std::string& scratch_parent, const Progress& progress) {
+  const bool can_read_again =
+      S_ISREG(input.status().st_mode) && lseek(input.descriptor(), 0, SEEK_CUR) == 0;
   ArchiveReader reader(input, progress);
   Unpacked result;
   std::optional<ArchiveReader::Member> member = reader.next();
@@ -134,32 +135,11 @@ Unpacked unpack(const File& input, const std::string& scratch_parent, const Prog
     return result;
   }
   result.scratch = std::make_shared<ScratchDirectory>(scratch_parent);
-  TreeUnpacker tree(result.scratch->path(), input.path());
+  if (can_read_again) result.archive = File::duplicate(input.descriptor(), input.path());
+  TreeUnpacker tree(result.scratch->path(), input.path(), can_read_again);
   for (; member; member = reader.next()) tree.add(reader, *member);
   result.checkpoint = tree.finish();
   return result;
-}
-
-std::map<std::string, std::string> unpack_changed_files(const Unpacked& archive,
-                                                        const std::set<std::string>& wanted) {
-  std::map<std::string, std::string> copies;
-  const std::string& root = archive.scratch->path();
-  for (const auto& [layer, prefix] :
-       {std::pair("rootfs-diff.tar", "/"), std::pair("devshm-checkpoint.tar", "/dev/shm/")}) {
-    const std::string path = directory_of(archive.checkpoint) + "/" + layer;
-    const auto status = status_of(path);
-    if (archive.checkpoint == root || !status || status->st_size == 0) continue;
-    const File input = File::open_regular(path);
-    ArchiveReader reader(input, {});
-    while (const auto member = reader.next()) {
-      const std::string name = prefix + safe_name(member->path);
-      if (member->type != ArchiveReader::Type::kFile || !wanted.contains(name)) continue;
-      // Under a name of our own, so the archive has no say in where it goes.
-      copies[name] = fmt::format("{}/changed-{}", root, to_hex(random_bytes(8)));
-      reader.copy_to(File::open(copies[name], O_RDWR | O_CREAT | O_EXCL));
-    }
-  }
-  return copies;
 }
 
 }  // namespace memimg

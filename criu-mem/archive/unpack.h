@@ -1,9 +1,7 @@
 // Archives and compressed cores, told by their content. All of them are untrusted.
 #pragma once
 
-#include <map>
 #include <memory>
-#include <set>
 
 #include <memimg/progress.h>
 
@@ -12,18 +10,15 @@
 
 namespace memimg {
 
-// One of the two is set.
+// Either the core is set, or the rest.
 struct Unpacked {
   File core;
   std::shared_ptr<ScratchDirectory> scratch;
   std::string checkpoint;  // Inside `scratch`.
+  File archive;            // Open if its volumes were left in it.
 };
 
 // Reads `input`, which may be a pipe, to its end. Writes only below `scratch_parent`.
 Unpacked unpack(const File& input, const std::string& scratch_parent, const Progress& progress);
-
-// Those of the `wanted` paths that a container had changed, unpacked beside its checkpoint.
-std::map<std::string, std::string> unpack_changed_files(const Unpacked& archive,
-                                                        const std::set<std::string>& wanted);
 
 }  // namespace memimg

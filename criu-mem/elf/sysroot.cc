@@ -30,6 +30,13 @@ void link(const std::string& target, const std::string& place) {
   if (error) throw system_error(error.value(), "cannot create " + place);
 }
 
+void copy_in(const std::string& path, const std::string& place) {
+  std::error_code error;
+  fs::create_hard_link(path, place, error);
+  if (error) fs::copy_file(path, place, error);
+  if (error) throw system_error(error.value(), "cannot create " + place);
+}
+
 }  // namespace
 
 bool holds_elf_file(const SnapshotData& data, size_t file) {
@@ -72,6 +79,8 @@ std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
     if (place.empty()) continue;
     if (contents.found_at.empty()) {
       copy_elf_file(data, *mapping.file, File::open(place, O_RDWR | O_CREAT | O_EXCL));
+    } else if (contents.came_with_source) {
+      copy_in(contents.found_at, place);
     } else {
       link(contents.found_at, place);
     }

@@ -1,7 +1,7 @@
 // Unpacking. Whatever the archive says, nothing may be left beside it afterwards.
 #include <cstdlib>
 
-#include "criu-mem/archive/unpack.h"
+#include "criu-mem/archive/container_files.h"
 #include "test/fuzz/exercise.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
@@ -13,7 +13,8 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
     const Unpacked unpacked =
         unpack(File::open(directory + "/archive"), directory,
                [&](uint64_t /*done*/, uint64_t /*total*/) { return --budget > 0; });
-    if (unpacked.scratch) unpack_changed_files(unpacked, {"/srv/table.dat"});
+    if (unpacked.scratch)
+      unpack_container_files(unpacked.checkpoint, unpacked, {"/srv/table.dat"}, directory);
   } catch (const Error&) {
     // That is the right answer to bad input.
   }

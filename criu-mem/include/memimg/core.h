@@ -42,7 +42,7 @@ Snapshot slim(const Snapshot& snapshot, const SlimOptions& options = {});
 
 // Fills the existing `directory` with the process's mapped files, under the paths that it knew them
 // by: links to those that were found and checked, copies of those that the snapshot holds. Returns
-// the program's path there, if it is among them. The links are good while the snapshot is open.
+// the program's path there, if it is among them.
 std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
                                          const std::string& directory);
 

@@ -131,8 +131,8 @@ class Gdb : public Command {
     if (program) command.push_back("--se=" + *program);
     forbid_stale_reads(*snapshot, source_.pid, command);
     command.insert(command.end(), extra_.begin(), extra_.end());
-    // An open chain would keep prune out for as long as gdb runs. An archive's files must stay.
-    if (fs::is_directory(source_.source)) snapshot.reset();
+    // An open chain would keep prune out for as long as gdb runs.
+    snapshot.reset();
     return run_and_wait(std::move(command));
   }
 
