@@ -92,6 +92,21 @@ TEST_CASE("memimg gdb shows all that a checkpoint stores, whatever the filter", 
   CHECK(occurrences(output, fmt::format("{:016x}", pattern_word(3, 0))) == 2);
 }
 
+TEST_CASE("memimg gdb shows a data file that only the checkpoint has", "[debuggers]") {
+  NEEDS("gdb");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = map_file(puppet, scratch / "data", kPage, MAP_PRIVATE);
+  memimg({"dump", puppet.id(), "-D", scratch / "checkpoint"});
+  shell(R"(cd "$1"; tar cf rootfs-diff.tar -C / "${1#/}/data"; rm data)", {scratch.path()});
+  memimg({"import", scratch / "checkpoint", "-D", scratch / "stored"});
+  memimg({"import", scratch / "stored", "-D", scratch / "slim", "--slim"});
+  for (const std::string source : {"checkpoint", "stored", "slim"}) {
+    CHECK(contains(memimg_gdb(scratch / source, {"x/gx " + hex(range.start)}),
+                   fmt::format("{:016x}", pattern_word(1, 0))));
+  }
+}
+
 TEST_CASE("SysV segments with one number in two namespaces are two segments", "[capture]") {
   NEEDS("root", "namespaces");
   const Scratch scratch;

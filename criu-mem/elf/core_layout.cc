@@ -101,9 +101,13 @@ class SegmentPlanner {
     return page.size() == data_.page_size && (captured || has_elf_magic(page));
   }
 
+  // Whether the source holds the mapping's file, and a debugger would not have it otherwise. A
+  // whole program or library is among its files.
   bool is_stored_file(const Mapping& mapping) const {
-    return mapping.file && mapping.has(Mapping::kShared) &&
-           !data_.contents[*mapping.file].page_set.empty();
+    if (!mapping.file || data_.contents[*mapping.file].page_set.empty()) return false;
+    const FileContents& file = data_.contents[*mapping.file];
+    return mapping.has(Mapping::kShared) || !file.whole ||
+           !has_elf_magic(reader_of(file.runs)(0, SELFMAG));
   }
 
   bool is_wanted(const Mapping& mapping) const {

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 #include <map>
+#include <set>
 
 #include <memimg/core.h>
 
@@ -71,8 +72,14 @@ std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
   const std::string root = canonical_path(directory);
 
   std::map<size_t, std::string> placed;
-  for (const Mapping& mapping : process.mappings) {
+  // gdb reads a listed file by its path, so a deleted one must not take that of its successor.
+  std::vector<Mapping> mappings = process.mappings;
+  std::stable_partition(mappings.begin(), mappings.end(),
+                        [](const Mapping& mapping) { return mapping.kind == MappingKind::kFile; });
+  std::set<std::string> paths;
+  for (const Mapping& mapping : mappings) {
     if (!mapping.file || placed.contains(*mapping.file)) continue;
+    if (!paths.insert(mapping.name).second) continue;
     const FileContents& contents = data.contents[*mapping.file];
     if (contents.found_at.empty() && !holds_elf_file(data, *mapping.file)) continue;
     const std::string place = place_for(root, mapping.name);
