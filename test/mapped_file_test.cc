@@ -284,5 +284,14 @@ TEST_CASE("a file that an overlay has copied up does not stand in for the lower 
   is_right_or_missing(scratch / "1", lower, pattern(kPage, 1), {"--pid", std::to_string(child)});
 }
 
+TEST_CASE("memimg gdb refuses missing memory however many regions there are", "[debuggers]") {
+  NEEDS("gdb");
+  Puppet puppet;
+  const Range range = puppet.map_filled(5000 * kPage, 1);
+  for (uint64_t page = 1; page < 5000; page += 2) puppet.advise(pages(range, page), MADV_DONTDUMP);
+  CHECK(contains(memimg_gdb(puppet.id(), {"x/xb " + hex(pages(range, 4999).start)}),
+                 "Cannot access memory"));
+}
+
 }  // namespace
 }  // namespace memimg::test

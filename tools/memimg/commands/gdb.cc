@@ -5,6 +5,7 @@
 
 #include <csignal>
 #include <filesystem>
+#include <fstream>
 
 #include "commands.h"
 #include "interruption.h"
@@ -48,8 +49,7 @@ std::string debugger_for(Machine machine) {
 
 // gdb takes a variable that the core lacks from the program's file, and reads a segment with no
 // bytes as zeros. Declaring such memory write-only makes reading it fail.
-void forbid_stale_reads(const Snapshot& snapshot, int pid, std::vector<std::string>& command) {
-  constexpr size_t kMostRegions = 2000;
+void write_guards(const Snapshot& snapshot, int pid, const std::string& path) {
   const Process& process = snapshot.process(pid);
   std::vector<Range> regions;
   for (const Extent& extent : snapshot.memory(pid).extents()) {
@@ -61,14 +61,16 @@ void forbid_stale_reads(const Snapshot& snapshot, int pid, std::vector<std::stri
     if (extent.kind != ExtentKind::kMissing || !(in_module || has_segment)) continue;
     if (!regions.empty() && regions.back().end == extent.range.start) {
       regions.back().end = extent.range.end;
-    } else if (regions.size() < kMostRegions) {
+    } else {
       regions.push_back(extent.range);
     }
   }
-  command.insert(command.end(), {"-ex", "set mem inaccessible-by-default off"});
+  std::ofstream script(path);
+  script << "set mem inaccessible-by-default off\n";
   for (const Range& region : regions)
-    command.insert(command.end(),
-                   {"-ex", fmt::format("mem {} {} wo", hex(region.start), hex(region.end))});
+    script << fmt::format("mem {} {} wo\n", hex(region.start), hex(region.end));
+  if (!script.flush())
+    throw std::system_error(errno, std::generic_category(), "cannot write " + path);
 }
 
 int run_and_wait(std::vector<std::string> command) {
@@ -129,7 +131,8 @@ class Gdb : public Command {
                                      "-iex", "set sysroot " + workspace.path("root"),
                                      "--core=" + workspace.path("core")};
     if (program) command.push_back("--se=" + *program);
-    forbid_stale_reads(*snapshot, source_.pid, command);
+    write_guards(*snapshot, source_.pid, workspace.path("guards"));
+    command.push_back("--command=" + workspace.path("guards"));
     command.insert(command.end(), extra_.begin(), extra_.end());
     // An open chain would keep prune out for as long as gdb runs.
     snapshot.reset();
