@@ -293,5 +293,28 @@ TEST_CASE("memimg gdb refuses missing memory however many regions there are", "[
                  "Cannot access memory"));
 }
 
+TEST_CASE("memimg gdb never takes a library from the current directory", "[debuggers]") {
+  NEEDS("gdb");
+  const Scratch scratch;
+  shell(R"(cd "$1"; mkdir lib run; cp "$2" lib/plugin.so)",
+        {scratch.path(), built("libplugin.so")});
+  const Child debuggee({built("debuggee"), "../lib/plugin.so"}, scratch / "run");
+  REQUIRE(debuggee.receive(1) == "\n");
+  await_rest(debuggee.pid());
+  const Words expected =
+      matches(gdb({"--cd", scratch / "run", "-p", debuggee.id()}, {"thread apply all bt"}),
+              R"(in (\w+) .*plugin\.c)");
+  REQUIRE_FALSE(expected.empty());
+  memimg({"dump", debuggee.id(), "-D", scratch / "1", "--with-files"});
+  shell(
+      R"(cd "$1"; rm lib/plugin.so; cp "$2" lib/plugin.so; echo 'thread apply all bt' > run/mine)",
+      {scratch.path(), built("puppet")});
+  const Outcome outcome = Child({built("memimg"), "gdb", "../1", "--", "-nx", "-batch", "-iex",
+                                 "set width 0", "-x", "mine"},
+                                scratch / "run")
+                              .wait();
+  CHECK(matches(outcome.out, R"(in (\w+) .*plugin\.c)") == expected);
+}
+
 }  // namespace
 }  // namespace memimg::test

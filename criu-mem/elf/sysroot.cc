@@ -96,10 +96,19 @@ std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
 
   // The loader knows a library by the name that it asked for, which is usually a link.
   const Loader loader(data, index);
+  std::map<std::string, int> uses_of_name;
+  for (const Loader::Object& object : loader.objects()) ++uses_of_name[name_of(object.name)];
   for (const Loader::Object& object : loader.objects()) {
     const Mapping* mapping = process.mapping_at(object.dynamic);
-    if (mapping == nullptr || !mapping->file || !placed.contains(*mapping->file)) continue;
-    if (const std::string place = place_for(root, object.name); !place.empty())
+    if (mapping == nullptr || !mapping->file) continue;
+    const bool is_relative = !object.name.empty() && !object.name.starts_with('/');
+    if (is_relative) place_for(root, fmt::format("/{}/", kRelativeLibraries));
+    // gdb looks for a relative name by its last part, which must then be no other library's.
+    if (!placed.contains(*mapping->file) || (is_relative && uses_of_name[name_of(object.name)] > 1))
+      continue;
+    const std::string path =
+        is_relative ? fmt::format("/{}/{}", kRelativeLibraries, name_of(object.name)) : object.name;
+    if (const std::string place = place_for(root, path); !place.empty())
       link(placed[*mapping->file], place);
   }
   if (!process.program || !placed.contains(*process.program)) return std::nullopt;

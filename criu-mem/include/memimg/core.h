@@ -40,6 +40,10 @@ struct SlimOptions {
 // A copy that holds only what a debugger needs; the rest is missing. A frozen target is resumed.
 Snapshot slim(const Snapshot& snapshot, const SlimOptions& options = {});
 
+// A sysroot has this folder if some library was loaded by a relative path. It is for gdb's
+// solib-search-path.
+inline constexpr std::string_view kRelativeLibraries = "memimg-relative";
+
 // Fills the existing `directory` with the process's mapped files, under the paths that it knew them
 // by: links to those that were found and checked, copies of those that the snapshot holds. Returns
 // the program's path there, if it is among them.

@@ -73,6 +73,21 @@ void write_guards(const Snapshot& snapshot, int pid, const std::string& path) {
     throw std::system_error(errno, std::generic_category(), "cannot write " + path);
 }
 
+// gdb tries a relative library name in its current directory first, where it could find any file.
+// So it loads in an empty one, deep enough for a name's "..", and then comes back.
+void load_away_from_here(const Workspace& workspace, std::vector<std::string>& command) {
+  std::string empty = workspace.path("empty");
+  for (int depth = 0; depth < 16; ++depth) empty += "/d";
+  fs::create_directories(empty);
+  std::error_code no_directory;
+  command.insert(command.end(), {"-iex",
+                                 fmt::format("set solib-search-path {}/{}", workspace.path("root"),
+                                             kRelativeLibraries),
+                                 "--cd=" + empty});
+  if (const std::string here = fs::current_path(no_directory); !no_directory)
+    command.insert(command.end(), {"-ex", "cd " + here});
+}
+
 int run_and_wait(std::vector<std::string> command) {
   std::vector<char*> argv;
   argv.reserve(command.size() + 1);
@@ -131,6 +146,8 @@ class Gdb : public Command {
                                      "-iex", "set sysroot " + workspace.path("root"),
                                      "--core=" + workspace.path("core")};
     if (program) command.push_back("--se=" + *program);
+    if (fs::exists(fs::path(workspace.path("root")) / kRelativeLibraries))
+      load_away_from_here(workspace, command);
     write_guards(*snapshot, source_.pid, workspace.path("guards"));
     command.push_back("--command=" + workspace.path("guards"));
     command.insert(command.end(), extra_.begin(), extra_.end());
