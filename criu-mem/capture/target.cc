@@ -196,7 +196,11 @@ bool Target::outwait_pins(int pid, const Tracked& tracked) {
 uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
   const bool frozen = std::ranges::any_of(
       tracked_, [](const auto& entry) { return entry.second.tracker->needs_freeze_to_collect(); });
-  if (frozen) stop();
+  // A page that was pinned as we armed it could be written unseen after we had copied it. Such a
+  // pin ends with its system call, and so with a freeze.
+  const bool all_stopped = frozen && std::ranges::all_of(stop(), [](const FrozenProcess& process) {
+                             return process.unstopped.empty();
+                           });
   std::map<int, RangeSet> stale;
   uint64_t bytes = 0;
   for (auto& [pid, tracked] : tracked_) {
@@ -206,8 +210,7 @@ uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
                   frozen ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
       tracked.up_to_date = tracked.up_to_date & states.unchanged;
       RangeSet ranges = states.own - tracked.up_to_date;
-      // A page that was pinned as we armed it could be written unseen after we had copied it.
-      if (!frozen && !ranges.empty() && !outwait_pins(pid, tracked)) continue;
+      if (!ranges.empty() && !(frozen ? all_stopped : outwait_pins(pid, tracked))) continue;
       bytes += ranges.bytes();
       stale[pid] = std::move(ranges);
     } catch (const Error&) {
@@ -295,8 +298,7 @@ std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& 
     if (found->second.may_pin_pages && found->second.tracker->kind() != TrackerKind::kHash) {
       warnings_.push_back(
           fmt::format("process {} may have pinned pages (asynchronous or direct I/O, AF_XDP or a "
-                      "device), so all "
-                      "its pages are compared during the freeze",
+                      "device), so all its pages are compared during the freeze",
                       found->first));
     }
   }
