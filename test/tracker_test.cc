@@ -36,26 +36,68 @@ TEST_CASE("writes are seen in a mapping that mremap has merged with another", "[
   });
 }
 
+// Two buffers that mremap moves by whole page tables.
+struct SwappableBuffers {
+  explicit SwappableBuffers(Puppet& owner)
+      : puppet(owner),
+        first(owner.map(4 * kMiB)),
+        second(owner.map(4 * kMiB)),
+        aside(owner.map(4 * kMiB)) {
+    for (const Range& range : {first, second}) {
+      puppet.advise(range, MADV_NOHUGEPAGE);
+      puppet.fill(range, range.start.value() + 1);
+    }
+  }
+
+  void swap() const {
+    move_to(puppet, first, aside);
+    move_to(puppet, second, first);
+    move_to(puppet, aside, second);
+  }
+
+  const Puppet& puppet;
+  Range first;
+  Range second;
+  Range aside;
+};
+
 TEST_CASE("buffers that change places with their page tables are seen", "[capture]") {
   const TrackerKind kind = EACH_TRACKER();
   const ChosenTracker chosen(kind);
   if (!chosen.is_available()) return;
   const Scratch scratch;
   Puppet puppet;
-  const Range first = puppet.map(4 * kMiB);
-  const Range second = puppet.map(4 * kMiB);
-  const Range aside = puppet.map(4 * kMiB);
-  for (const Range& range : {first, second}) {
-    puppet.advise(range, MADV_NOHUGEPAGE);
-    puppet.fill(range, range.start.value() + 1);
-  }
+  const SwappableBuffers buffers(puppet);
   watch_closely(puppet, scratch.path(), 3, [&](int /*number*/, const StoreResult& result) {
-    for (const Range& range : {first, second}) check_is_current(result, puppet, range);
+    for (const Range& range : {buffers.first, buffers.second})
+      check_is_current(result, puppet, range);
     CHECK(result.tracker == kind);
-    move_to(puppet, first, aside);
-    move_to(puppet, second, first);
-    move_to(puppet, aside, second);
+    buffers.swap();
   });
+}
+
+TEST_CASE("buffers that change places only while they are copied are not mixed up", "[capture]") {
+  const TrackerKind kind = EACH_TRACKER();
+  const ChosenTracker chosen(kind);
+  if (!chosen.is_available()) return;
+  const Scratch scratch;
+  Puppet puppet;
+  const SwappableBuffers buffers(puppet);
+  // From the first batch of the first pass to its last.
+  bool swapped = false;
+  bool done_once = false;
+  DumpOptions options;
+  options.capture = {.live = true, .timeout = std::chrono::seconds(60)};
+  options.store.progress = [&](uint64_t done, uint64_t total) {
+    if (done_once || total < 8 * kMiB || (swapped && done < total)) return true;
+    done_once = std::exchange(swapped, true);
+    buffers.swap();
+    return true;
+  };
+  const StoreResult result = dump(puppet.pid(), scratch / "1", options);
+  REQUIRE(done_once);
+  for (const Range& range : {buffers.first, buffers.second})
+    check_is_current(result, puppet, range);
 }
 
 TEST_CASE("a write is seen after mprotect has merged a grown mapping with an old one",

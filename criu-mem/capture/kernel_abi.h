@@ -46,6 +46,7 @@ inline constexpr uint64_t kEntryGuard = 1ULL << 58;
 inline constexpr uint64_t kEntryOfFile = 1ULL << 61;
 inline constexpr uint64_t kEntrySwapped = 1ULL << 62;
 inline constexpr uint64_t kEntryPresent = 1ULL << 63;
+inline constexpr uint64_t kEntryPlace = kEntryFrame | kEntrySwapped;
 
 inline constexpr int kUserfaultUserModeOnly = 1;
 inline constexpr uint64_t kUserfaultProtectUnpopulated = 1 << 13;

@@ -5,6 +5,7 @@
 
 #include <map>
 
+#include "criu-mem/capture/kernel_abi.h"
 #include "criu-mem/capture/kernel_features.h"
 #include "criu-mem/capture/tracker.h"
 
@@ -74,7 +75,7 @@ class SoftDirtyTracker final : public Tracker {
     states.unchanged = in_tables_that_stayed(states.unchanged, armed_frames_, frames);
     // A mapping that has grown is flagged as dirty as a whole, and its pages can then become
     // writable without their bits. A merge with a neighbour drops the flag, and leaves no trace.
-    states.unchanged = states.unchanged - log_.take(pid_);
+    states.unchanged = states.unchanged - log_.take(pid_) - RangeSet(std::exchange(seen_away_, {}));
     if (arm == Arm::kYes) {
       clear_refs_.write(bytes_of("4"));
       armed_frames_ = std::move(frames);
@@ -82,11 +83,40 @@ class SoftDirtyTracker final : public Tracker {
     return states;
   }
 
+  // Tables can change places for a while and then go back, so the frames are checked here too.
+  void read(const TargetMemory& memory, std::span<const Transfer> transfers) override {
+    note_tables_away(memory, transfers);
+    memory.read(transfers);
+    note_tables_away(memory, transfers);
+  }
+
  private:
+  void note_tables_away(const TargetMemory& memory, std::span<const Transfer> transfers) {
+    const uint64_t page = getpagesize();
+    for (const auto& [offset, out] : transfers) {
+      Address at(offset);
+      for (const uint64_t entry : memory.entries(Range::of(at, out.size()))) {
+        const Address start(round_down(at.value(), table_bytes()));
+        const auto armed = armed_frames_.find(start);
+        const uint64_t before =
+            armed == armed_frames_.end() ? 0 : armed->second[(at - start) / page];
+        if (before != (entry & kernel::kEntryPlace)) {
+          const std::lock_guard lock(mutex_);
+          // A write can give one page a new frame; a clean page in a new frame casts doubt on all.
+          seen_away_.push_back((entry & kernel::kEntrySoftDirty) ? Range::of(at, page)
+                                                                 : Range::of(start, table_bytes()));
+        }
+        at += page;
+      }
+    }
+  }
+
   int pid_;
   File clear_refs_;
   MappingLog& log_;
   Frames armed_frames_;  // As they were when the bits were last cleared.
+  std::mutex mutex_;
+  std::vector<Range> seen_away_;  // Since then.
 };
 
 }  // namespace

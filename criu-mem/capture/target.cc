@@ -13,6 +13,20 @@ constexpr int kMostFreezes = 3;
 constexpr uint64_t kFewBytes = 256 * kKiB;
 constexpr int kMostPasses = 8;
 
+class ThroughTracker final : public Backing {
+ public:
+  ThroughTracker(Tracker& tracker, const TargetMemory& memory)
+      : tracker_(tracker), memory_(memory) {}
+
+  void read(std::span<const Transfer> transfers) const override {
+    tracker_.read(memory_, transfers);
+  }
+
+ private:
+  Tracker& tracker_;
+  const TargetMemory& memory_;
+};
+
 }  // namespace
 
 Target::Target(int pid, const CaptureOptions& options, Use use)
@@ -165,7 +179,8 @@ void Target::audit(Chain& chain, const Progress& progress) {
   const Courtesy courtesy;
   for (auto& [pid, tracked] : tracked_) {
     if (tracked.may_pin_pages || tracked.tracker->kind() == TrackerKind::kHash) continue;
-    tracked.suspects = find_differing(*tracked.memory, share_to_audit(tracked.up_to_date, audits_),
+    tracked.suspects = find_differing(ThroughTracker(*tracked.tracker, *tracked.memory),
+                                      share_to_audit(tracked.up_to_date, audits_),
                                       chain.resolve(tracked.page_set), chain.hasher(), progress);
   }
   ++audits_;
@@ -224,7 +239,8 @@ uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
   Meter meter(progress, bytes);
   for (const auto& [pid, ranges] : stale) {
     Tracked& tracked = tracked_[pid];
-    const RunMap source(Run::stored(Range::everything(), *tracked.memory, 0));
+    const ThroughTracker memory(*tracked.tracker, *tracked.memory);
+    const RunMap source(Run::stored(Range::everything(), memory, 0));
     tracked.up_to_date =
         tracked.up_to_date |
         mirror.spool(tracked.page_set).update(source, ranges, Spool::OnFault::kSkip, meter);

@@ -115,7 +115,7 @@ void TargetMemory::scan_by_entries(Range range, Scan how, PageStates& states) co
       } else {
         states.own.add(page);
         if (entry & kEntrySwapped) states.swapped.add(page);
-        if (how == Scan::kSoftDirty) states.frames.push_back(entry & (kEntryFrame | kEntrySwapped));
+        if (how == Scan::kSoftDirty) states.frames.push_back(entry & kEntryPlace);
         // A page that was discarded and then read is the shared zero page, which is never dirty.
         if (how == Scan::kSoftDirty && !(entry & kEntrySoftDirty) &&
             (entry & (kEntryExclusive | kEntrySwapped))) {

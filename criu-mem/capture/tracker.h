@@ -30,6 +30,10 @@ class Tracker {
 
   // The states of the followed pages.
   virtual PageStates collect(const TargetMemory& memory, Arm arm, TargetMemory::Pace pace) = 0;
+  // Reads what the last collect() armed, while the target runs.
+  virtual void read(const TargetMemory& memory, std::span<const Transfer> transfers) {
+    memory.read(transfers);
+  }
   // Whether a write between its looking and its arming would be lost.
   virtual bool needs_freeze_to_collect() const { return false; }
 
