@@ -205,5 +205,20 @@ TEST_CASE("watch --keep leaves a parent outside its store as it is") {
   recording.check_exact("3", recording.scratch / "store/latest");
 }
 
+TEST_CASE("a parent can still wait for children that exit as they are frozen", "[capture]") {
+  const Scratch scratch;
+  Child loop({"sh", "-c", R"(until [ -e "$0" ]; do /bin/true; done; echo ended)", scratch / "end"});
+  WatchOptions options = at_once(repetitions(500));
+  options.dump.capture.tree = true;
+  uint64_t taken = 0;
+  options.on_checkpoint = [&](const StoreResult& /*result*/, int /*signal*/) {
+    if (++taken < *options.count) return;
+    write_file(scratch / "end", "");
+    CHECK(eventually([&] { return state_of(loop.pid()) == 'Z'; }));
+  };
+  watch(loop.pid(), scratch / "store", options);
+  CHECK(loop.wait().out == "ended\n");
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -13,6 +13,7 @@
 #include <csignal>
 #include <thread>
 
+#include "criu-mem/capture/procfs.h"
 #include "criu-mem/model/machine.h"
 #include "images/util/bytes.h"
 
@@ -71,9 +72,14 @@ std::optional<Stop> poll_stop(int tid) {
   return Stop{info.si_pid, Stop::Kind::kSignal, signal};
 }
 
-void reap(int pid, int tid, bool even_leader) {
+void reap(int pid, int tid, bool even_our_child) {
   siginfo_t info{};
-  if (tid != pid || even_leader) waitid(P_PID, tid, &info, WEXITED | WNOHANG | __WALL);
+  constexpr size_t kParentField = 4;
+  const auto is_our_child = [&] {
+    return stat_of(pid).field(kParentField) == static_cast<uint64_t>(getpid());
+  };
+  if (tid != pid || even_our_child || !is_our_child())
+    waitid(P_PID, tid, &info, WEXITED | WNOHANG | __WALL);
 }
 
 bool wait_until(const std::function<bool()>& done,

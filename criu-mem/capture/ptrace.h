@@ -37,8 +37,9 @@ struct Stop {
 // The stop is looked at, never consumed: the kernel keeps a signal that we have not waited for, and
 // delivers it if we die.
 std::optional<Stop> poll_stop(int tid);
-// Collects an exited thread. A process's exit status is left for its parent unless `even_leader`.
-void reap(int pid, int tid, bool even_leader = false);
+// Collects an exited thread. A process's parent cannot wait for it until its tracer has. If we are
+// that parent too, the exit status is left for the program's own wait, unless `even_our_child`.
+void reap(int pid, int tid, bool even_our_child = false);
 
 // Spins briefly, then sleeps between tries. False if `done` was still false at `deadline()`.
 bool wait_until(const std::function<bool()>& done,

@@ -85,7 +85,9 @@ std::optional<std::chrono::nanoseconds> Tracer::attend_to_tracees() {
   }
   let_stragglers_go();
   if (attachment_ == Attachment::kUntilFatalSignal) pass_on_stops();
-  if (attachment_ == Attachment::kWhileFrozen && stragglers_.empty()) return std::nullopt;
+  reap_the_dying();
+  if (attachment_ == Attachment::kWhileFrozen && stragglers_.empty() && dying_.empty())
+    return std::nullopt;
   return 1ms;
 }
 
@@ -150,7 +152,7 @@ void Tracer::pass_on_stops() {
     const auto stop = poll_stop(0);
     if (!stop || stragglers_.contains(stop->tid)) return;
     if (stop->kind == Stop::Kind::kExited) {
-      reap(pid_, stop->tid, /*even_leader=*/true);
+      reap(pid_, stop->tid, /*even_our_child=*/true);
     } else if (!hold_if_fatal(*stop)) {
       let_go(pid_, *stop);
     }
@@ -163,8 +165,13 @@ void Tracer::let_stragglers_go() {
   std::erase_if(stragglers_, [&](const auto& entry) {
     const auto& [tid, straggler] = entry;
     const std::optional<Stop> stop = poll_stop(tid);
-    if (!stop)
-      return tid == straggler.pid && Clock::now() - straggler.asked_at > 2ms && has_exited(tid);
+    if (!stop) {
+      // A leader that has exited shows nothing until its last thread has.
+      if (tid != straggler.pid || Clock::now() - straggler.asked_at < 2ms || !has_exited(tid))
+        return false;
+      dying_[tid] = tid;
+      return true;
+    }
     if (stop->kind == Stop::Kind::kInterrupt) hide_interruption(tid);
     if (stop->kind == Stop::Kind::kExited) {
       reap(straggler.pid, tid);
@@ -180,10 +187,18 @@ void Tracer::let_stragglers_go() {
   }
 }
 
-void Tracer::let_go(int pid, const Stop& stop) const {
+void Tracer::reap_the_dying() {
+  std::erase_if(dying_, [](const auto& entry) {
+    const auto stop = poll_stop(entry.first);
+    if (stop && stop->kind == Stop::Kind::kExited) reap(entry.second, entry.first);
+    return stop.has_value();
+  });
+}
+
+void Tracer::let_go(int pid, const Stop& stop) {
   if (attachment_ == Attachment::kWhileFrozen || pid != pid_) {
     if (!repeat_fault_of_init(stop)) kill(pid, SIGKILL);
-    trace(PTRACE_DETACH, stop.tid, 0, stop.signal);
+    if (trace(PTRACE_DETACH, stop.tid, 0, stop.signal) != 0) dying_[stop.tid] = pid;
   } else if (stop.tid != faulting_.stop.tid) {
     trace(stop.kind == Stop::Kind::kJobControl ? PTRACE_LISTEN : PTRACE_CONT, stop.tid, 0,
           stop.signal);
@@ -252,7 +267,7 @@ void Tracer::await_stops(FrozenProcess& process, std::vector<int> running) {
     if (stop && stop->kind != Stop::Kind::kExited) {
       process.threads.push_back({*stop, {}, {}});
     } else {
-      reap(process.pid, tid);
+      stop ? reap(process.pid, tid) : void(dying_[tid] = process.pid);
     }
     stragglers_.erase(tid);
     last_progress = Clock::now();

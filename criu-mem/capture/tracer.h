@@ -95,7 +95,8 @@ class Tracer {
   void freeze_process(FrozenProcess& process);
   std::vector<int> interrupt_new_threads(const FrozenProcess& process, std::vector<int>& seen);
   void await_stops(FrozenProcess& process, std::vector<int> running);
-  void let_go(int pid, const Stop& stop) const;
+  void let_go(int pid, const Stop& stop);
+  void reap_the_dying();
   std::optional<int> first_killed() const;
 
   int pid_;
@@ -106,6 +107,7 @@ class Tracer {
   std::atomic<int> seizing_ = 0;  // The thread that is being attached to, or 0.
   std::vector<FrozenProcess> frozen_;
   std::map<int, Straggler> stragglers_;
+  std::map<int, int> dying_;  // Attached threads that are on their way out, each with its process.
   std::optional<std::chrono::steady_clock::time_point> frozen_since_;
   std::atomic<int> fatal_signal_ = 0;
   FrozenThread faulting_;  // As it was at that signal.
