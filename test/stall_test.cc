@@ -135,6 +135,22 @@ TEST_CASE("report and gdb show a process that has a thread which does not stop",
   if (!only_thread) CHECK((contains(threads[0].dump(), "serve") && contains(outcome.out, "serve")));
 }
 
+TEST_CASE(
+    "a thread that does not stop neither keeps a crashed process alive nor costs its checkpoint",
+    "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  Child tool({built("memimg"), "watch", puppet.id(), "-D", scratch.path(), "--every", "1h",
+              "--on-crash", "--json", "--timeout", "1s"});
+  tool.receive_line();
+  get_stuck(puppet, /*main_thread=*/false);
+  syscall(SYS_tgkill, puppet.pid(), puppet.pid(), SIGTERM);
+  const Json last = Json::parse(tool.receive_line());
+  CHECK((last["signal"] == SIGTERM && last["partial"] == true));
+  CHECK(tool.wait().status == 0);
+  CHECK(eventually([&] { return state_of(puppet.pid()) == 'Z'; }));
+}
+
 TEST_CASE("a thread that stops late is let go at once", "[capture]") {
   Puppet puppet;
   const int stuck = get_stuck(puppet, /*main_thread=*/false);

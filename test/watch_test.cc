@@ -86,7 +86,7 @@ TEST_CASE("watch --on-crash passes on signals, and catches a fault in a new thre
 
 TEST_CASE("under --on-crash, a container's first process ends as it would alone", "[capture]") {
   NEEDS("root", "namespaces");
-  const std::string how = GENERATE("b", "B", "s", "n", "t");
+  const std::string how = GENERATE("b", "B", "2", "2", "2", "s", "n", "t");
   CAPTURE(how);
   Child alone({built("trapper")});
   alone.send(how);

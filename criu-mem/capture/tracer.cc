@@ -131,7 +131,13 @@ bool Tracer::seize(int tid, int options) {
   return result == 0;
 }
 
-// The thread is held from here until the tracer ends, which delivers its signal.
+// Untraced, the process would have died at its fatal signal. So none of its threads runs again
+// until the tracer ends, which delivers that signal.
+void Tracer::hold_to_the_end(const Stop& stop) {
+  if (held_.insert(stop.tid).second && !repeat_fault_of_init(stop))
+    trace(PTRACE_SETOPTIONS, stop.tid, 0, PTRACE_O_EXITKILL);
+}
+
 bool Tracer::hold_if_fatal(const Stop& stop) {
   // A child that was cloned without CLONE_THREAD is traced too.
   if (attachment_ != Attachment::kUntilFatalSignal || fatal_signal_ != 0 || !is_fatal(stop) ||
@@ -141,7 +147,7 @@ bool Tracer::hold_if_fatal(const Stop& stop) {
   faulting_ = {stop, read_registers(stop.tid), {}};
   if (!faulting_.registers.empty())
     faulting_.siginfo = read_siginfo(stop.tid, machine_of(faulting_.registers));
-  if (!repeat_fault_of_init(stop)) trace(PTRACE_SETOPTIONS, stop.tid, 0, PTRACE_O_EXITKILL);
+  hold_to_the_end(stop);
   fatal_signal_ = stop.signal;
   return true;
 }
@@ -199,9 +205,11 @@ void Tracer::let_go(int pid, const Stop& stop) {
   if (attachment_ == Attachment::kWhileFrozen || pid != pid_) {
     if (!repeat_fault_of_init(stop)) kill(pid, SIGKILL);
     if (trace(PTRACE_DETACH, stop.tid, 0, stop.signal) != 0) dying_[stop.tid] = pid;
-  } else if (stop.tid != faulting_.stop.tid) {
+  } else if (fatal_signal_ == 0) {
     trace(stop.kind == Stop::Kind::kJobControl ? PTRACE_LISTEN : PTRACE_CONT, stop.tid, 0,
           stop.signal);
+  } else {
+    hold_to_the_end(stop);
   }
 }
 
@@ -292,7 +300,7 @@ void Tracer::await_stops(FrozenProcess& process, std::vector<int> running) {
       deadline);
   for (const int tid : running) stragglers_.try_emplace(tid, Straggler{process.pid, start});
   process.unstopped.insert(process.unstopped.end(), running.begin(), running.end());
-  if (running.empty() || options_.partial) return;
+  if (running.empty() || options_.partial || fatal_signal_ != 0) return;
   for (const FrozenThread& thread : process.threads) {
     if (thread.stop.kind == Stop::Kind::kInterrupt) hide_interruption(thread.stop.tid);
   }

@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <map>
+#include <set>
 
 #include <memimg/snapshot.h>
 
@@ -75,7 +76,8 @@ class Tracer {
 
   std::chrono::nanoseconds patience() const { return patience_of(options_); }
 
-  // The signal that the root will die of when it is next released, or 0.
+  // The signal that the root will die of when the tracer ends, or 0. A freeze is then partial if
+  // it has to be.
   int fatal_signal() const { return fatal_signal_; }
 
  private:
@@ -91,6 +93,7 @@ class Tracer {
   void let_all_go();
   void pass_on_stops();
   void let_stragglers_go();
+  void hold_to_the_end(const Stop& stop);
   bool hold_if_fatal(const Stop& stop);
   void freeze_process(FrozenProcess& process);
   std::vector<int> interrupt_new_threads(const FrozenProcess& process, std::vector<int>& seen);
@@ -111,6 +114,7 @@ class Tracer {
   std::optional<std::chrono::steady_clock::time_point> frozen_since_;
   std::atomic<int> fatal_signal_ = 0;
   FrozenThread faulting_;  // As it was at that signal.
+  std::set<int> held_;
 
   int own_tid_ = 0;
   TaskThread thread_;

@@ -77,6 +77,7 @@ class Watcher {
         if (take_checkpoint() != 0) return WatchEnd::kTargetCrashed;
         if (++taken != options_.count) target_->audit(*chain_, options_.dump.store.progress);
       } catch (const Error& error) {
+        target_->detach();  // Even at a fatal signal, which gets one try.
         if (error.code() == ErrorCode::kCancelled) return WatchEnd::kStopped;
         // Its memory goes a little before it shows as having exited.
         const auto deadline = Clock::now() + (error.code() == ErrorCode::kNotFound ? 2s : 0s);

@@ -2,6 +2,7 @@
  * end that the byte names. Its parent exits with the number of the signal that killed it, or 0. */
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <pthread.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdio.h>
@@ -20,7 +21,20 @@ static void make_forbidden_call(void) {
   syscall(SYS_getppid);
 }
 
+static void meet_end(int how);
+
+static void* trap_and_go_on(void* unused) {
+  meet_end('b');
+  _exit(0);
+  return unused;
+}
+
 static void meet_end(int how) {
+  pthread_t other;
+  if (how == '2') {
+    pthread_create(&other, NULL, trap_and_go_on, NULL);
+    trap_and_go_on(NULL);
+  }
 #if defined(__x86_64__)
   if (how == 'b') __asm__ volatile("int3");
   if (how == 'B') __asm__ volatile(".byte 0xcd, 3");
