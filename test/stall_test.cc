@@ -151,6 +151,29 @@ TEST_CASE(
   CHECK(eventually([&] { return state_of(puppet.pid()) == 'Z'; }));
 }
 
+TEST_CASE("watch freezes the healthy threads only once for a thread that does not stop",
+          "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  int stuck = 0;
+  Words stops;
+  WatchOptions options;
+  options.dump.capture.timeout = 500ms;
+  options.every = 0s;
+  options.count = 2;
+  options.on_checkpoint = [&](const StoreResult& /*result*/, int /*signal*/) {
+    if (stuck == 0) stuck = get_stuck(puppet, /*main_thread=*/false);
+  };
+  options.on_postponed = [&](const Error& why) {
+    CHECK(contains(why.what(), fmt::format("thread {} ", stuck)));
+    REQUIRE(eventually([&] { return state_of(puppet.pid()) == 'S'; }));
+    stops.push_back(status_field(puppet.pid(), "voluntary_ctxt_switches"));
+    if (stops.size() == 3) throw Error(ErrorCode::kCancelled, "enough");
+  };
+  check_throws(ErrorCode::kCancelled, [&] { watch(puppet.pid(), scratch.path(), options); });
+  CHECK(stops.front() == stops.back());
+}
+
 TEST_CASE("a thread that stops late is let go at once", "[capture]") {
   Puppet puppet;
   const int stuck = get_stuck(puppet, /*main_thread=*/false);

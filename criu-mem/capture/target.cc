@@ -51,6 +51,7 @@ void Target::detach() {
 }
 
 void Target::abandon_capture() {
+  if (tracer_ && !options_.partial) stuck_threads_ = tracer_->stuck_threads();
   start_afresh();
   try {
     // A thread that is held at its fatal signal stays there for another try.
@@ -85,6 +86,7 @@ void Target::attach() {
 std::vector<FrozenProcess> Target::stop() {
   constexpr int kMostTries = 8;
   if (!tracer_) attach();
+  tracer_->check_can_stop(std::exchange(stuck_threads_, {}));
   for (int tries = 1;; ++tries) {
     try {
       return tracer_->freeze();

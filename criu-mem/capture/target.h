@@ -82,7 +82,8 @@ class Target : public std::enable_shared_from_this<Target> {
   std::shared_ptr<Tracer> tracer_;
   MappingLog mapping_log_;
   std::map<int, Tracked> tracked_;
-  std::set<int> distrusted_;  // The processes whose tracker has missed a write.
+  std::map<int, int> stuck_threads_;  // Those that failed the last capture.
+  std::set<int> distrusted_;          // The processes whose tracker has missed a write.
   uint64_t audits_ = 0;
   std::optional<DescriptorHints> root_hints_;
   std::vector<std::string> warnings_;

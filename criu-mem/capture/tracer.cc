@@ -250,6 +250,21 @@ bool Tracer::outwait_system_calls(int pid, const std::vector<int>& tids) {
   return ended;
 }
 
+std::map<int, int> Tracer::stuck_threads() {
+  std::map<int, int> threads;
+  thread_.run([&] {
+    for (const auto& [tid, straggler] : stragglers_) threads[tid] = straggler.pid;
+  });
+  return threads;
+}
+
+void Tracer::check_can_stop(const std::map<int, int>& threads) {
+  for (const auto& [tid, pid] : threads) {
+    if (status_of(proc_path(pid, fmt::format("task/{}", tid))) && !outwait_system_calls(pid, {tid}))
+      fail_to_stop(pid, tid, options_.timeout);
+  }
+}
+
 std::vector<int> Tracer::interrupt_new_threads(const FrozenProcess& process,
                                                std::vector<int>& seen) {
   std::vector<int> listed = list_threads(process.pid);
@@ -281,24 +296,30 @@ void Tracer::await_stops(FrozenProcess& process, std::vector<int> running) {
     last_progress = Clock::now();
     return true;
   };
-  // The others do not wait again for a thread that has had its time.
+  // The others do not wait again for a thread that has had its time; nor, once one has, for long
+  // for more that sleep as it does.
+  const bool has_waited = std::ranges::any_of(
+      frozen_, [](const FrozenProcess& each) { return !each.unstopped.empty(); });
+  const auto deadline_of = [&](int tid) {
+    if (const auto known = stragglers_.find(tid); known != stragglers_.end())
+      return known->second.asked_at + options_.timeout;
+    return last_progress + (has_waited && stat_of(tid).state() == 'D'
+                                ? std::min(options_.timeout, 5ms)
+                                : options_.timeout);
+  };
   const auto deadline = [&] {
     Clock::time_point latest;
-    for (const int tid : running) {
-      const auto known = stragglers_.find(tid);
-      if (known == stragglers_.end()) return last_progress + options_.timeout;
-      latest = std::max(latest, known->second.asked_at);
-    }
-    return latest + options_.timeout;
+    for (const int tid : running) latest = std::max(latest, deadline_of(tid));
+    return latest;
   };
-  const Clock::time_point start = last_progress;
   wait_until(
       [&] {
         std::erase_if(running, has_settled);
         return running.empty();
       },
       deadline);
-  for (const int tid : running) stragglers_.try_emplace(tid, Straggler{process.pid, start});
+  for (const int tid : running)
+    stragglers_.try_emplace(tid, Straggler{process.pid, last_progress - options_.timeout});
   process.unstopped.insert(process.unstopped.end(), running.begin(), running.end());
   if (running.empty() || options_.partial || fatal_signal_ != 0) return;
   for (const FrozenThread& thread : process.threads) {

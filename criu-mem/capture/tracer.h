@@ -71,6 +71,11 @@ class Tracer {
   // one was in has then ended. False if that is not certain.
   bool outwait_system_calls(int pid, const std::vector<int>& tids);
 
+  // After a failed freeze: the threads that had not stopped, each with its process.
+  std::map<int, int> stuck_threads();
+  // Throws as freeze() would if one of those still does not stop, but troubles no other thread.
+  void check_can_stop(const std::map<int, int>& threads);
+
   // Runs `work` where it may call ptrace.
   void run(const std::function<void()>& work);
 

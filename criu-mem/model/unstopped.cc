@@ -32,11 +32,11 @@ bool is_partial(const SnapshotData& data) {
 void warn_of_unstopped(SnapshotData& data) {
   for (const Process& process : data.processes) {
     for (const UnstoppedThread& thread : process.unstopped) {
-      data.warnings.push_back(fmt::format(
-          "the capture is partial: thread {} ({}) of process {} did not stop ({}), so it "
-          "lacks that thread's registers, and memory that the kernel was writing for it may be "
-          "torn",
-          thread.tid, thread.name, process.pid, thread.waiting));
+      data.warnings.push_back(
+          fmt::format("the capture is partial: thread {} ({}) of process {} did not stop ({}), so "
+                      "it lacks that thread's registers, and memory that the kernel or a vfork "
+                      "child was writing may be torn",
+                      thread.tid, thread.name, process.pid, thread.waiting));
     }
   }
 }
