@@ -153,6 +153,31 @@ TEST_CASE("all pages are compared in a process that has a way to pin them", "[ca
   }
 }
 
+TEST_CASE("a way to pin pages counts though it is gone by the end of the copy", "[capture]") {
+  if (!machine_has("write-protection")) NEEDS("soft-dirty", "root");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range context = puppet.map(kPage);
+  bool has_context = false;
+  WatchOptions options;
+  options.dump.capture.timeout = std::chrono::seconds(60);
+  options.every = {};
+  options.count = 2;
+  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
+    const bool is_first = result.directory.ends_with("1");
+    CHECK(contains(Json(result.warnings).dump(), "pinned") == !is_first);
+    if (is_first) puppet.call(SYS_io_setup, 1, context.start);
+    has_context = is_first;
+  };
+  // The audit reports its progress too, and is over once the next level has been begun.
+  options.dump.store.progress = [&](uint64_t /*done*/, uint64_t /*total*/) {
+    if (status_of(scratch / ".000002.partial") && std::exchange(has_context, false))
+      puppet.call(SYS_io_destroy, load<uint64_t>(puppet.memory(context), 0));
+    return true;
+  };
+  watch(puppet.pid(), scratch.path(), options);
+}
+
 TEST_CASE("a read that has pinned its buffer as a checkpoint begins is in it", "[capture]") {
   NEEDS("fuse");
   const TrackerKind kind = EACH_TRACKER();

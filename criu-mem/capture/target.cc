@@ -204,20 +204,23 @@ PageStates Target::collect(int pid, Tracked& tracked, Tracker::Arm arm, TargetMe
   return states;
 }
 
-bool Target::outwait_pins(int pid, const Tracked& tracked) {
-  return tracked.may_pin_pages || tracked.tracker->kind() == TrackerKind::kHash ||
-         tracer_->outwait_system_calls(pid, threads_that_may_hold_pins(pid));
+// A page that was pinned as we armed it could be written unseen after we had copied it. So between
+// the two, pins that last are looked for, and the rest are outwaited. False if that fails.
+bool Target::rule_out_pins(int pid, Tracked& tracked, std::optional<bool> all_stopped) {
+  if (tracked.may_pin_pages || tracked.tracker->kind() == TrackerKind::kHash) return true;
+  tracked.may_pin_pages = shows_pinning(tracked.tid, read_maps(tracked.tid));
+  if (all_stopped) return *all_stopped;
+  return tracer_->outwait_system_calls(pid, threads_that_may_hold_pins(pid));
 }
 
 // Returns how much it found to copy.
-uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
+uint64_t Target::copy_pass(Mirror& mirror, bool is_first, const Progress& progress) {
   const bool frozen = std::ranges::any_of(
       tracked_, [](const auto& entry) { return entry.second.tracker->needs_freeze_to_collect(); });
-  // A page that was pinned as we armed it could be written unseen after we had copied it. Such a
-  // pin ends with its system call, and so with a freeze.
-  const bool all_stopped = frozen && std::ranges::all_of(stop(), [](const FrozenProcess& process) {
-                             return process.unstopped.empty();
-                           });
+  std::optional<bool> all_stopped;
+  if (frozen)
+    all_stopped = std::ranges::all_of(
+        stop(), [](const FrozenProcess& process) { return process.unstopped.empty(); });
   std::map<int, RangeSet> stale;
   uint64_t bytes = 0;
   for (auto& [pid, tracked] : tracked_) {
@@ -227,7 +230,7 @@ uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
                   frozen ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
       tracked.up_to_date = tracked.up_to_date & states.unchanged;
       RangeSet ranges = states.own - tracked.up_to_date;
-      if (!ranges.empty() && !(frozen ? all_stopped : outwait_pins(pid, tracked))) continue;
+      if (!ranges.empty() && !rule_out_pins(pid, tracked, all_stopped)) continue;
       bytes += ranges.bytes();
       stale[pid] = std::move(ranges);
     } catch (const Error&) {
@@ -236,6 +239,7 @@ uint64_t Target::copy_pass(Mirror& mirror, const Progress& progress) {
     }
   }
   if (frozen) release();
+  if (is_first) look_for_pinned_pages();
 
   const Courtesy courtesy;
   Meter meter(progress, bytes);
@@ -259,8 +263,7 @@ void Target::look_for_pinned_pages() {
 void Target::copy_while_running(Mirror& mirror, const Progress& progress) {
   uint64_t before = UINT64_MAX;
   for (int pass = 1; pass <= kMostPasses && fatal_signal() == 0; ++pass) {
-    const uint64_t bytes = copy_pass(mirror, progress);
-    if (pass == 1) look_for_pinned_pages();
+    const uint64_t bytes = copy_pass(mirror, pass == 1, progress);
     if (bytes <= kFewBytes || bytes > before / 4 * 3 || slowest_tracker() == TrackerKind::kHash)
       break;
     before = bytes;

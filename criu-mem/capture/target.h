@@ -65,12 +65,13 @@ class Target : public std::enable_shared_from_this<Target> {
   void release();
   uint64_t follow(const std::vector<Subject>& subjects, bool last_chance);
   void copy_while_running(Mirror& mirror, const Progress& progress);
-  uint64_t copy_pass(Mirror& mirror, const Progress& progress);
+  uint64_t copy_pass(Mirror& mirror, bool is_first, const Progress& progress);
   void copy_shared_objects(const std::vector<Subject>& subjects, Mirror& mirror,
                            const Progress& progress);
   PageStates collect(int pid, Tracked& tracked, Tracker::Arm arm, TargetMemory::Pace pace);
   void look_for_pinned_pages();
-  bool outwait_pins(int pid, const Tracked& tracked);
+  // `all_stopped` is set in a freeze, which ends system calls by itself.
+  bool rule_out_pins(int pid, Tracked& tracked, std::optional<bool> all_stopped);
   std::shared_ptr<SnapshotData> copy_the_rest(const std::vector<Subject>& subjects, Mirror& mirror,
                                               const Progress& progress);
 
