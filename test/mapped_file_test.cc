@@ -184,6 +184,26 @@ TEST_CASE("a lease on a mapped file is not broken, at the dump or after it", "[c
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
+TEST_CASE("a lease is not broken on a memfd, or on a file that looks like a program", "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  std::string path = scratch / "data";
+  write_file(path, read_file(built("puppet")));
+  const bool is_memfd = GENERATE(false, true);
+  if (is_memfd) {
+    const int64_t memfd = puppet.call(SYS_memfd_create, puppet.put("leased"), 0);
+    puppet.call(SYS_ftruncate, memfd, 2 * kPage);
+    path = fmt::format("/proc/self/fd/{}", memfd);
+  }
+  const int descriptor = puppet.open(path);
+  const Range range = puppet.map(2 * kPage, MAP_PRIVATE, descriptor, PROT_READ);
+  if (!is_memfd) puppet.call(SYS_mprotect, range.start + kPage, kPage, PROT_READ | PROT_EXEC);
+  NEEDS_AS_TRIED("memfd-leases", puppet.try_call(SYS_fcntl, descriptor, F_SETLEASE, F_WRLCK) == 0);
+  memimg({"dump", puppet.id(), "-D", scratch / "1"});
+  memimg({"info", scratch / "1"});
+  CHECK(puppet.call(SYS_getpid) == puppet.pid());
+}
+
 // `source` has `expected` there, or else refuses. Returns whether it has.
 bool is_right_or_missing(const std::string& source, Range range, const std::string& expected,
                          Words options = {}) {

@@ -23,13 +23,6 @@ bool is_unchanged(const LiveFile& file, int tid, const Area& area) {
          changed_ns(*now) == changed_ns(file.status);
 }
 
-// A loader leaves a file in several private mappings in a row, and one of them is code.
-bool is_loaded_program(std::span<const Area> areas, const Area& area) {
-  const std::span<const Area> run = areas_of_one_file(areas, area);
-  return run.size() > 1 && !area.has(Mapping::kShared) &&
-         std::ranges::any_of(run, [](const Area& each) { return each.has(Mapping::kExecute); });
-}
-
 }  // namespace
 
 void FileCatalog::refresh(uint64_t digest_bytes) {
@@ -79,9 +72,10 @@ LiveFile FileCatalog::examine_with_a_bound(const FileQuery& query) {
 // Asking about leases again would lengthen the freeze.
 void FileCatalog::hold_if_needed_in_freeze(LiveFile& file, const Area& area) {
   constexpr size_t kMostHeld = 64;
-  const bool needed =
-      !file.is_remote &&
-      (file.is_restless() || (area.has(Mapping::kShared) && area.has(Mapping::kWrite)));
+  const bool is_stored =
+      file.description.kind != MappingKind::kFile ||
+      (area.has(Mapping::kShared) && (file.in_memory || area.has(Mapping::kWrite)));
+  const bool needed = !file.is_remote && (is_stored || file.is_restless());
   if (!needed || !file.leases || file.held || held_ == kMostHeld) return;
   if (File opened = file.open(); opened.is_open()) {
     file.held = std::make_shared<const File>(std::move(opened));
@@ -108,7 +102,7 @@ std::string FileCatalog::scope_of(int tid, const Area& area) {
   return entry->second;
 }
 
-const LiveFile& FileCatalog::find(int tid, std::span<const Area> areas, const Area& area) {
+const LiveFile& FileCatalog::find(int tid, const Area& area) {
   const Key key{area.device, area.inode,
                 area.name.starts_with("[anon_shmem:") ? "/dev/zero (deleted)" : area.name,
                 scope_of(tid, area)};
@@ -125,8 +119,7 @@ const LiveFile& FileCatalog::find(int tid, std::span<const Area> areas, const Ar
     const uint64_t most = is_new || digest_bytes_ == UINT64_MAX
                               ? digest_bytes_
                               : std::min(digest_bytes_, kSmallFileBytes);
-    file = examine_with_a_bound(
-        {tid, area, is_loaded_program(areas, area) ? nullptr : leases_, file.held, most});
+    file = examine_with_a_bound({tid, area, leases_, file.held, most});
     if (file.digest && digest_bytes_ != UINT64_MAX)
       digest_bytes_ -= std::min(digest_bytes_, *file.description.size);
   }

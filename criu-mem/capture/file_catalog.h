@@ -20,8 +20,8 @@ class FileCatalog {
   // Closes the files that were kept open for a freeze.
   void let_files_go();
 
-  // The same object for the same file, in any process. `area` is one of `areas`.
-  const LiveFile& find(int tid, std::span<const Area> areas, const Area& area);
+  // The same object for the same file, in any process.
+  const LiveFile& find(int tid, const Area& area);
 
  private:
   // A device and an inode are not enough: SysV segments share a device with other shared memory,

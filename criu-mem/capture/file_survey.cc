@@ -18,7 +18,7 @@ RangeSet FileSurvey::FileUse::captured_offsets() const {
 }
 
 const LiveFile& FileSurvey::file_behind(const Subject& subject, const Area& area) {
-  const LiveFile& file = catalog_.find(subject.frozen.live_tid(), subject.areas, area);
+  const LiveFile& file = catalog_.find(subject.frozen.live_tid(), area);
   if (!file.on_overlay) return file;
   // A program's segments were mapped together; other mappings of one file may not have been.
   const std::span<const Area> together =

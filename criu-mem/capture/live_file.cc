@@ -150,7 +150,7 @@ LiveFile examine(const FileQuery& query) {
     file.status = *status;
     description.size = status->st_size;
     description.modified_ns = modified_ns(*status);
-    if (description.kind == MappingKind::kFile || description.kind == MappingKind::kDeletedFile)
+    if (description.kind != MappingKind::kSharedAnonymous && description.kind != MappingKind::kSysV)
       file.leases = query.leases;
     if (query.held && same_inode(query.held->status(), *status)) file.held = query.held;
     look_inside(file, query);

@@ -47,7 +47,7 @@ struct LiveFile {
 struct FileQuery {
   int tid;
   Area area;
-  std::shared_ptr<Leases> leases;  // Null if a loader mapped the file.
+  std::shared_ptr<Leases> leases;
   std::shared_ptr<const File> held;
   uint64_t most_to_digest;
 };

@@ -186,7 +186,7 @@ void Surveyor::examine_files_of(int pid) {
   if (live == threads.end()) return;
   const std::vector<Area> areas = read_maps(*live);
   for (const Area& area : areas) {
-    if (area.device != 0 && !area.is_private_anonymous()) catalog_.find(*live, areas, area);
+    if (area.device != 0 && !area.is_private_anonymous()) catalog_.find(*live, area);
   }
   // Below this, smaps takes less time than loading the iterator.
   constexpr uint64_t kSmallKiB = 128 * kKiB;

@@ -12,8 +12,7 @@ namespace memimg {
 // The files on which some process holds a write lease. Opening one, even to read, sends its holder
 // a signal that kills by default. Thread-safe.
 //
-// The kernel can take tens of milliseconds to list them, so an answer is reused for a moment, and
-// programs and libraries are not asked about: a loader's own open rules out such a lease.
+// The kernel can take tens of milliseconds to list them, so an answer is reused for a moment.
 class Leases {
  public:
   // By number alone, because some filesystems give that list another device than they give stat.

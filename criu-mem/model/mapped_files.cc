@@ -63,8 +63,22 @@ Verdict judge(const MappedFile& wanted, const FileEvidence& evidence, int64_t ca
   return {in_place && has_build_id && !modified && changed_ns(status) <= captured_ns};
 }
 
+// A loader's own open rules out a write lease on a program or library.
+std::set<size_t> loaded_programs(const SnapshotData& data) {
+  std::set<size_t> files;
+  for (const Process& process : data.processes) {
+    for (const Mapping& mapping : process.mappings) {
+      if (mapping.file && mapping.has(Mapping::kExecute) &&
+          !data.files[*mapping.file].build_id.empty())
+        files.insert(*mapping.file);
+    }
+  }
+  return files;
+}
+
+// `leases` is null for a file that cannot have one.
 void find_file(SnapshotData& data, size_t index, const FileSearch& search,
-               const std::shared_ptr<Leases>& all_leases) {
+               const std::shared_ptr<Leases>& leases) {
   const MappedFile& wanted = data.files[index];
   FileContents& contents = data.contents[index];
   const auto give_up = [&](MissingReason reason, const std::string& warning) {
@@ -73,13 +87,12 @@ void find_file(SnapshotData& data, size_t index, const FileSearch& search,
   };
   try {
     const Candidate found = candidate_for(wanted.path, search);
-    const std::shared_ptr<Leases> leases = wanted.build_id.empty() ? all_leases : nullptr;
     std::optional<struct stat> status = status_of(found.path);
     Verdict verdict{status && S_ISREG(status->st_mode) &&
                     stamp_of(*status) == contents.evidence.stamp && wanted.size == status->st_size};
+    if (status && leases && leases->has(status->st_ino))
+      fail(ErrorCode::kBusy, "opening {} would break a lease on it", found.path);
     if (!verdict.proven) {
-      if (status && leases && leases->has(status->st_ino))
-        fail(ErrorCode::kBusy, "opening {} would break a lease on it", found.path);
       const File file = File::open_regular(found.path);
       status = file.status();
       verdict = judge(wanted, contents.evidence, data.time_ns, found, file);
@@ -107,10 +120,12 @@ void find_mapped_files(SnapshotData& data, const FileSearch& search) {
     File::open(resolved.sysroot, O_PATH | O_DIRECTORY);
   }
   const auto leases = std::make_shared<Leases>();
+  const std::set<size_t> programs = loaded_programs(data);
   for (size_t i = 0; i < data.files.size(); ++i) {
     if (data.files[i].kind != MappingKind::kFile || !data.contents[i].page_set.empty()) continue;
-    data.contents[i].evidence.unstable ? do_without_unstable_file(data, i)
-                                       : find_file(data, i, resolved, leases);
+    data.contents[i].evidence.unstable
+        ? do_without_unstable_file(data, i)
+        : find_file(data, i, resolved, programs.contains(i) ? nullptr : leases);
   }
   if (std::string doubt = describe_unproven(data); !doubt.empty())
     data.warnings.push_back(std::move(doubt));
