@@ -3,6 +3,7 @@
 
 #include "test/support/debuggers.h"
 #include "test/support/mounts.h"
+#include "test/support/tracking.h"
 
 namespace memimg::test {
 namespace {
@@ -334,6 +335,23 @@ TEST_CASE("memimg gdb never takes a library from the current directory", "[debug
                                 scratch / "run")
                               .wait();
   CHECK(matches(outcome.out, R"(in (\w+) .*plugin\.c)") == expected);
+}
+
+TEST_CASE("watch takes a large restless file as it is at each checkpoint") {
+  const Scratch scratch;
+  Puppet writer;
+  const Range written = pages(map_file(writer, scratch / "data", 17 * kMiB, MAP_SHARED), 0);
+  writer.fill(written, 3);
+  Puppet reader;
+  const Range range = pages(
+      reader.map(17 * kMiB, MAP_PRIVATE, reader.open(scratch / "data", O_RDONLY), PROT_READ), 0);
+  watch_closely(reader, scratch / "store", 3, [&](int number, const StoreResult& result) {
+    CHECK(is_right_or_missing(result.directory, range, reader.memory(range)));
+    // The second write changes the file's time, and puts back what the first level had.
+    number == 1 ? writer.fill(written, 5)
+                : File::open(scratch / "data", O_WRONLY).write_at(0, bytes_of(pattern(kPage, 3)));
+  });
+  CHECK_FALSE(is_right_or_missing(scratch / "store/000002", range, pattern(kPage, 5)));
 }
 
 }  // namespace

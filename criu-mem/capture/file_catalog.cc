@@ -25,8 +25,11 @@ bool is_unchanged(const LiveFile& file, int tid, const Area& area) {
 
 }  // namespace
 
-void FileCatalog::refresh(uint64_t digest_bytes) {
-  digest_bytes_ = digest_bytes;
+void FileCatalog::refresh(Round round) {
+  round_ = round;
+  digest_bytes_ = digest_all_                 ? UINT64_MAX
+                  : round == Round::kInFreeze ? kSmallFileBytes
+                                              : kDigestBytes;
   std::erase_if(files_, [&](const auto& entry) { return !checked_.contains(entry.first); });
   checked_.clear();
   mount_namespaces_.clear();
@@ -112,16 +115,11 @@ const LiveFile& FileCatalog::find(int tid, const Area& area) {
   if (file.leases) file.leases = leases_;
   // A restless file is hashed again, as close to the capture as can be afforded.
   const uint64_t size = file.description.size.value_or(0);
-  const bool is_due =
-      file.is_restless() && !file.is_remote && size <= std::min(digest_bytes_, kSmallFileBytes);
+  const bool is_cheap = !file.is_remote && size <= std::min(digest_bytes_, kSmallFileBytes);
+  const bool is_due = file.is_restless() && (round_ == Round::kBeforeFreeze || is_cheap);
   if (is_new || is_due || !is_unchanged(file, tid, area)) {
-    // A large one that has changed once will have changed again before the freeze.
-    const uint64_t most = is_new || digest_bytes_ == UINT64_MAX
-                              ? digest_bytes_
-                              : std::min(digest_bytes_, kSmallFileBytes);
-    file = examine_with_a_bound({tid, area, leases_, file.held, most});
-    if (file.digest && digest_bytes_ != UINT64_MAX)
-      digest_bytes_ -= std::min(digest_bytes_, *file.description.size);
+    file = examine_with_a_bound({tid, area, leases_, file.held, digest_bytes_});
+    if (file.digest) digest_bytes_ -= std::min(digest_bytes_, *file.description.size);
   }
   hold_if_needed_in_freeze(file, area);
   return file;

@@ -12,11 +12,13 @@ namespace memimg {
 class FileCatalog {
  public:
   // A filesystem that gives no sign of life for `patience` is given up.
-  explicit FileCatalog(std::chrono::nanoseconds patience) : patience_(patience) {}
+  FileCatalog(std::chrono::nanoseconds patience, bool digest_all)
+      : patience_(patience), digest_all_(digest_all) {}
 
-  // Starts a new round of lookups, in which each file is checked once for changes, and at most
-  // `digest_bytes` are hashed. Those that the last round did not meet are forgotten.
-  void refresh(uint64_t digest_bytes);
+  enum class Round { kBeforeFreeze, kInFreeze };
+  // Starts a new round of lookups, in which each file is checked once for changes. Those that the
+  // last round did not meet are forgotten.
+  void refresh(Round round);
   // Closes the files that were kept open for a freeze.
   void let_files_go();
 
@@ -33,6 +35,8 @@ class FileCatalog {
   void hold_if_needed_in_freeze(LiveFile& file, const Area& area);
 
   std::chrono::nanoseconds patience_;
+  bool digest_all_;
+  Round round_ = Round::kBeforeFreeze;
   std::set<dev_t> silent_devices_;  // In this capture.
   std::map<Key, LiveFile> files_;
   std::set<Key> checked_;

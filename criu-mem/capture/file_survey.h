@@ -8,9 +8,6 @@
 
 namespace memimg {
 
-// How much of its files a capture hashes outside its freeze, without --all.
-inline constexpr uint64_t kDigestBytes = 256 * kMiB;
-
 // The files and shared objects of one snapshot: which are stored, and where their bytes come from.
 class FileSurvey {
  public:

@@ -10,6 +10,9 @@ namespace memimg {
 // What may be stored or hashed during a freeze without --all, of files that may change unseen.
 inline constexpr uint64_t kSmallFileBytes = 16 * kMiB;
 
+// What may be hashed outside a freeze without --all, before it and again after it.
+inline constexpr uint64_t kDigestBytes = 256 * kMiB;
+
 // A file or shared object that a running process maps, as seen through that process.
 struct LiveFile {
   MappedFile description;

@@ -51,7 +51,7 @@ class Surveyor::Round {
         data_(std::make_shared<SnapshotData>()),
         files_(surveyor.catalog_, surveyor.options_, surveyor.files_ == Files::kWholePrograms,
                *data_) {
-    surveyor.catalog_.refresh(surveyor.options_.all ? UINT64_MAX : kSmallFileBytes);
+    surveyor.catalog_.refresh(FileCatalog::Round::kInFreeze);
     data_->page_size = getpagesize();
     data_->time_ns = now_ns();
     data_->processes.resize(subjects.size());
@@ -177,7 +177,7 @@ Surveyor::Surveyor(int pid, const CaptureOptions& options)
     : pid_(pid),
       options_(options),
       namespace_depth_(namespace_depth(pid)),
-      catalog_(patience_of(options)) {}
+      catalog_(patience_of(options), options.all) {}
 
 void Surveyor::examine_files_of(int pid) {
   std::vector<int> threads{pid};
@@ -197,7 +197,7 @@ void Surveyor::examine_files_of(int pid) {
 
 void Surveyor::prepare() {
   own_vdso();
-  catalog_.refresh(options_.all ? UINT64_MAX : kDigestBytes);
+  catalog_.refresh(FileCatalog::Round::kBeforeFreeze);
   std::vector<int> pids{pid_};
   for (size_t i = 0; i < pids.size(); ++i) {
     try {
