@@ -354,5 +354,27 @@ TEST_CASE("watch takes a large restless file as it is at each checkpoint") {
   CHECK_FALSE(is_right_or_missing(scratch / "store/000002", range, pattern(kPage, 5)));
 }
 
+TEST_CASE("a settled file that is too large to hash stands in only while it is untouched") {
+  NEEDS("cachestat");
+  const ScratchDirectory on_disk(directory_of(built("memimg")));
+  const std::string path = on_disk.path() + "/large";
+  const Scratch scratch;
+  write_file(path, pattern(kPage, 1));
+  shell(R"(truncate -s 1G "$1"; sync "$1"; sleep 2.1)", {path});
+  NEEDS_AS_TRIED("local-disk",
+                 contains("ext2/ext3 xfs btrfs\n", shell(R"(stat -f --printf %T "$1")", {path})));
+  Puppet puppet;
+  const Range range =
+      pages(puppet.map(kGiB, MAP_SHARED, puppet.open(path, O_RDONLY), PROT_READ), 0);
+  memimg({"dump", puppet.id(), "-D", scratch / "1"});
+  const std::vector<Words> ways{{}, {"--sysroot", "/proc/" + puppet.id() + "/root"}};
+  for (const Words& way : ways)
+    CHECK(is_right_or_missing(scratch / "1", range, pattern(kPage, 1), way));
+  shell(R"(touch -r "$1" "$2"; printf x | dd of="$1" conv=notrunc; touch -r "$2" "$1")",
+        {path, scratch / "time"});
+  for (const Words& way : ways)
+    CHECK_FALSE(is_right_or_missing(scratch / "1", range, pattern(kPage, 1), way));
+}
+
 }  // namespace
 }  // namespace memimg::test

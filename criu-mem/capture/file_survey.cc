@@ -100,10 +100,7 @@ void FileSurvey::leave_to_file(size_t index) {
   }
   use_file_on_disk(data_, index, file.on_disk);
   contents.evidence.digest = file.digest;
-  // An overlay's upper layer may be in memory, so there a stamp is only for what is slow to hash.
-  if (file.is_settled &&
-      (!file.on_overlay || file.is_elf || *file.description.size > kSmallFileBytes))
-    contents.evidence.stamp = stamp_of(file.status);
+  if (file.is_settled) contents.evidence.stamp = stamp_of(file.status);
 }
 
 // Programs and libraries first, and then the smallest. Without a digest only the original will do.

@@ -1,5 +1,7 @@
 #include "criu-mem/capture/live_file.h"
 
+#include <linux/fiemap.h>
+#include <linux/fs.h>
 #include <linux/magic.h>
 #include <sys/syscall.h>
 #include <sys/vfs.h>
@@ -66,12 +68,29 @@ bool is_past_writeback(const struct stat& status) {
                  static_cast<int64_t>(2 * (kInterval + kExpiry)) * kNsPerCentisecond;
 }
 
-// False also where the kernel does not say, as before Linux 6.5.
-bool has_dirty_pages(const File& file) {
+// Nothing where the kernel does not say: before Linux 6.5, or to one who may not write the file.
+std::optional<bool> has_dirty_pages(const File& file) {
   const std::array<uint64_t, 2> everything{};
   kernel::CacheCounts counts{};
-  syscall(kernel::kCachestat, file.descriptor(), &everything, &counts, 0);
+  if (syscall(kernel::kCachestat, file.descriptor(), &everything, &counts, 0) != 0)
+    return std::nullopt;
   return counts.dirty > 0;
+}
+
+// An overlay passes this request to the layer that has the file, and memory has no blocks.
+bool has_disk_blocks(const File& file) {
+  fiemap request{};
+  request.fm_length = 1;
+  return ioctl(file.descriptor(), FS_IOC_FIEMAP, &request) == 0;
+}
+
+bool is_settled(const LiveFile& file, const File& opened) {
+  if (now_ns() - changed_ns(file.status) <= kCoarsestFileTimeNs) return false;
+  const bool is_old = is_past_writeback(file.status);
+  if (is_old && file.is_elf) return true;
+  // An overlay has no pages of its own to count.
+  if (file.on_overlay) return is_old && has_disk_blocks(opened);
+  return !has_dirty_pages(opened).value_or(!is_old);
 }
 
 void look_inside(LiveFile& file, const FileQuery& query) {
@@ -103,8 +122,7 @@ void look_inside(LiveFile& file, const FileQuery& query) {
   if (!has_name) return;
 
   file.on_disk = std::make_shared<FileOnDisk>(file.path, file.status, file.leases);
-  file.is_settled =
-      on_disk && is_past_writeback(file.status) && (file.is_elf || !has_dirty_pages(opened));
+  file.is_settled = on_disk && is_settled(file, opened);
   const bool is_stored_anyway =
       query.area.has(Mapping::kShared) && (file.in_memory || query.area.has(Mapping::kWrite));
   if (!file.is_restless() || is_stored_anyway) return;

@@ -51,13 +51,14 @@ Verdict judge(const MappedFile& wanted, const FileEvidence& evidence, int64_t ca
   if (evidence.digest)
     return checksum(file) == *evidence.digest ? Verdict{true}
                                               : Verdict{false, "its contents differ"};
-  if (found.origin == Candidate::Origin::kSource) return {true};
+  const bool is_original = evidence.stamp && evidence.stamp->inode == status.st_ino;
+  if (is_original && !has_build_id)
+    return {false, "its contents or its attributes have changed since"};
 
   // A copy has times of its own, so times say something only about the original.
   const bool in_place = found.origin == Candidate::Origin::kInPlace;
-  const bool modified = (wanted.modified_ns ? *wanted.modified_ns != modified_ns(status)
-                                            : modified_ns(status) > captured_ns) ||
-                        (evidence.stamp && evidence.stamp->inode == status.st_ino);
+  const bool modified = wanted.modified_ns ? *wanted.modified_ns != modified_ns(status)
+                                           : modified_ns(status) > captured_ns;
   if (in_place && modified && !has_build_id) return {false, "it has been modified since"};
   // The right build, where the process had it, and untouched since before the capture.
   return {in_place && has_build_id && !modified && changed_ns(status) <= captured_ns};

@@ -26,7 +26,7 @@ void declare_tree(Arguments& arguments, CaptureOptions& capture) {
 
 void declare_all_and_live(Arguments& arguments, CaptureOptions& capture) {
   arguments.flag("--all", capture.all,
-                 "Include MADV_DONTDUMP ranges, and large shared writable files");
+                 "Include MADV_DONTDUMP ranges; store or hash files of any size");
   arguments.flag("--live", capture.live,
                  "Copy while the process runs; freeze it only for the last changes");
 }
