@@ -337,6 +337,24 @@ TEST_CASE("memimg gdb never takes a library from the current directory", "[debug
   CHECK(matches(outcome.out, R"(in (\w+) .*plugin\.c)") == expected);
 }
 
+TEST_CASE("a program whose library an overlay has copied up still gets a report") {
+  NEEDS("overlay");
+  const Scratch scratch;
+  const MountPoint merged;
+  shell(R"(cd "$1"; mkdir lower upper work; cp "$2" lower)",
+        {scratch.path(), built("libplugin.so")});
+  const std::string layers =
+      fmt::format("lowerdir={0}/lower,upperdir={0}/upper,workdir={0}/work", scratch.path());
+  NEEDS_AS_TRIED("overlay",
+                 mount("test", merged.path().c_str(), "overlay", 0, layers.c_str()) == 0);
+  const Debuggee debuggee(built("debuggee"), merged / "libplugin.so");
+  const Json before = memimg_json({"report", debuggee.id()})["threads"];
+  REQUIRE(chmod((merged / "libplugin.so").c_str(), 0700) == 0);
+  const Json after = memimg_json({"report", debuggee.id()})["threads"];
+  for (size_t i = 0; i < before.size(); ++i)
+    CHECK(after.at(i)["frames"].size() == before[i]["frames"].size());
+}
+
 TEST_CASE("watch takes a large restless file as it is at each checkpoint") {
   const Scratch scratch;
   Puppet writer;

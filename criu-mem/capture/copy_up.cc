@@ -42,21 +42,18 @@ int64_t earliest_mapping_ns(int pid) {
          static_cast<int64_t>(stat.field(kStartField)) * (1'000'000'000 / sysconf(_SC_CLK_TCK));
 }
 
-bool maps_current_copy(const Subject& subject, std::span<const Area> areas, const LiveFile& file,
-                       int64_t earliest_ns) {
+std::optional<bool> maps_current_copy(const Subject& subject, const Area& area,
+                                      const LiveFile& file, int64_t earliest_ns) {
   // A copy-up sets the time of change, and opening a file to write it comes after one.
   constexpr int64_t kClockTickNs = 20'000'000;
-  if (changed_ns(file.status) + kClockTickNs < earliest_ns || areas[0].has(Mapping::kWritesThrough))
+  if (changed_ns(file.status) + kClockTickNs < earliest_ns || area.has(Mapping::kWritesThrough))
     return true;
-  for (const Area& area : areas) {
-    const RangeSet resident =
-        subject.memory->scan(RangeSet(area.range), TargetMemory::Scan::kFileBacked).of_file;
-    if (resident.empty()) continue;
-    const Address address = resident.begin()->start;
-    return is_same_page(*subject.memory, address, file.open(),
-                        area.offset + (address - area.range.start));
-  }
-  return false;
+  const RangeSet resident =
+      subject.memory->scan(RangeSet(area.range), TargetMemory::Scan::kFileBacked).of_file;
+  if (resident.empty()) return std::nullopt;
+  const Address address = resident.begin()->start;
+  return is_same_page(*subject.memory, address, file.open(),
+                      area.offset + (address - area.range.start));
 }
 
 }  // namespace memimg

@@ -11,8 +11,8 @@ namespace memimg {
 // A time at or before that of every mapping that the process has, inherited ones too.
 int64_t earliest_mapping_ns(int pid);
 
-// Whether `areas`, which were made together, can be shown to map the file that `file` opens.
-bool maps_current_copy(const Subject& subject, std::span<const Area> areas, const LiveFile& file,
-                       int64_t earliest_ns);
+// Whether the area maps the file that `file` opens. Nothing if it has no page to tell by.
+std::optional<bool> maps_current_copy(const Subject& subject, const Area& area,
+                                      const LiveFile& file, int64_t earliest_ns);
 
 }  // namespace memimg

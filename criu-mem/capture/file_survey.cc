@@ -20,18 +20,33 @@ RangeSet FileSurvey::FileUse::captured_offsets() const {
 const LiveFile& FileSurvey::file_behind(const Subject& subject, const Area& area) {
   const LiveFile& file = catalog_.find(subject.frozen.live_tid(), area);
   if (!file.on_overlay) return file;
-  // A program's segments were mapped together; other mappings of one file may not have been.
-  const std::span<const Area> together =
-      file.is_elf ? areas_of_one_file(subject.areas, area) : std::span(&area, 1);
-  const auto [verdict, is_new] = on_overlay_.try_emplace(together.data(), &file);
-  if (!is_new) return *verdict->second;
+  if (!on_overlay_.contains(&area))
+    tell_copies_apart(subject, areas_of_one_file(subject.areas, area), file);
+  return *on_overlay_.at(&area);
+}
+
+void FileSurvey::tell_copies_apart(const Subject& subject, std::span<const Area> areas,
+                                   const LiveFile& file) {
   const auto [earliest, is_first] = earliest_mapping_ns_.try_emplace(subject.frozen.pid);
   if (is_first) earliest->second = earliest_mapping_ns(subject.frozen.pid);
-  if (maps_current_copy(subject, together, file, earliest->second)) return file;
-  LiveFile& lower = lower_files_.emplace_back();
-  lower.description = {MappingKind::kDeletedFile, file.description.path, {}, {}, {}};
-  lower.obstacle = "its overlay may have put a copy in its place since";
-  return *(verdict->second = &lower);
+  std::vector<std::optional<bool>> is_current;
+  for (const Area& area : areas)
+    is_current.push_back(maps_current_copy(subject, area, file, earliest->second));
+  const bool some_are = std::ranges::count(is_current, true) > 0;
+  const bool some_are_not = std::ranges::count(is_current, false) > 0;
+  // A program's segments were mapped together; other mappings of one file may not have been.
+  const bool together =
+      file.is_elf && !(some_are && some_are_not) &&
+      std::ranges::any_of(areas, [](const Area& area) { return area.has(Mapping::kExecute); });
+  for (size_t i = 0; i < areas.size(); ++i) {
+    const bool current = together ? some_are : is_current[i].value_or(false);
+    if (!current && (!together || i == 0)) {
+      LiveFile& lower = lower_files_.emplace_back();
+      lower.description = {MappingKind::kDeletedFile, file.description.path, {}, {}, {}};
+      lower.obstacle = "its overlay may have put a copy in its place since";
+    }
+    on_overlay_[&areas[i]] = current ? &file : &lower_files_.back();
+  }
 }
 
 void FileSurvey::add_mapping(const Subject& subject, const Area& area, Mapping& mapping) {
@@ -165,6 +180,7 @@ void FileSurvey::read_through_targets(size_t index) {
                                                   : "only root can open the object behind them"));
   }
   data_.contents[index].runs = std::move(runs);
+  data_.contents[index].is_read_from_target = true;
 }
 
 }  // namespace memimg

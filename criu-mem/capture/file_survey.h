@@ -36,6 +36,7 @@ class FileSurvey {
   };
 
   const LiveFile& file_behind(const Subject& subject, const Area& area);
+  void tell_copies_apart(const Subject& subject, std::span<const Area> areas, const LiveFile& file);
   bool must_be_stored(const FileUse& use);
   void choose_files_to_digest();
   void leave_to_file(size_t index);
@@ -48,7 +49,7 @@ class FileSurvey {
   SnapshotData& data_;
   uint64_t room_for_restless_ = kSmallFileBytes;
   std::map<int, int64_t> earliest_mapping_ns_;         // By pid.
-  std::map<const Area*, const LiveFile*> on_overlay_;  // What the areas that begin there map.
+  std::map<const Area*, const LiveFile*> on_overlay_;  // What each such area maps.
   std::deque<LiveFile> lower_files_;                   // Those that no path leads to any more.
   std::map<const LiveFile*, size_t> indexes_;
   std::vector<FileUse> uses_;  // Parallel to data_.files.

@@ -2,6 +2,7 @@
 
 #include <sys/mman.h>
 
+#include "criu-mem/model/elf_image.h"
 #include "images/backings.h"
 #include "images/input_limits.h"
 #include "images/util/path.h"
@@ -132,6 +133,13 @@ std::shared_ptr<SnapshotData> excerpt(const std::shared_ptr<const SnapshotData>&
   result->selected = true;
   for (size_t i = 0; i < result->files.size(); ++i) {
     FileContents& file = result->contents[i];
+    if (std::exchange(file.is_read_from_target, false)) {
+      // An unwinder needs a program's pages, whatever was asked for.
+      const bool is_program = has_elf_magic(reader_of(file.runs)(0, SELFMAG));
+      file.runs = is_program ? copy_stored(file.runs, *result, scratch_directory)
+                             : RunMap::missing(file.runs.ranges(), MissingReason::kLeftOut);
+      continue;
+    }
     if (file.whole || result->files[i].kind == MappingKind::kDeletedFile ||
         file.runs.ranges(ExtentKind::kStored).empty())
       continue;
