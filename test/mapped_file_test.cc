@@ -394,5 +394,37 @@ TEST_CASE("a settled file that is too large to hash stands in only while it is u
     CHECK_FALSE(is_right_or_missing(scratch / "1", range, pattern(kPage, 1), way));
 }
 
+TEST_CASE("memimg gdb reads across the end of a file, and tells two files with one path apart",
+          "[debuggers]") {
+  NEEDS("gdb", "namespaces");
+  const Scratch scratch;
+  write_file(scratch / "short", "hello!");
+  write_file(scratch / "other", pattern(kPage, 3));
+  Puppet puppet({"unshare", "-m"});
+  const Range text = puppet.map(kPage, MAP_PRIVATE, puppet.open(scratch / "short"));
+  const Range hidden = map_file(puppet, scratch / "data", kPage, MAP_PRIVATE);
+  output_of(
+      {"nsenter", "-m", "-t", puppet.id(), "mount", "--bind", scratch / "other", scratch / "data"});
+  const Range visible = puppet.map(kPage, MAP_PRIVATE, puppet.open(scratch / "data"));
+  const std::string output = memimg_gdb(
+      puppet.id(),
+      {"x/s " + hex(text.start), "x/gx " + hex(hidden.start), "x/gx " + hex(visible.start)});
+  CHECK(contains(output, "\"hello!\""));
+  CHECK(matches(output, R"(:\t0x(\w{16}))") == Words{fmt::format("{:016x}", pattern_word(1, 0)),
+                                                     fmt::format("{:016x}", pattern_word(3, 0))});
+}
+
+TEST_CASE("a core that leaves out a stored file has no false warning, and keeps an unchanged one") {
+  const Scratch scratch;
+  Puppet puppet;
+  map_file(puppet, scratch / "written", kPage, MAP_SHARED);
+  write_file(scratch / "fresh", pattern(kPage, 3));
+  const Range range =
+      puppet.map(kPage, MAP_SHARED, puppet.open(scratch / "fresh", O_RDONLY), PROT_READ);
+  memimg({"core", puppet.id(), "-o", scratch / "core"});
+  CHECK(Snapshot::open(scratch / "core").warnings() == Words{});
+  CHECK(is_right_or_missing(scratch / "core", range, pattern(kPage, 3)));
+}
+
 }  // namespace
 }  // namespace memimg::test

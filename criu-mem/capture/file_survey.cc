@@ -95,6 +95,7 @@ void FileSurvey::add_contents() {
     auto id = static_cast<uint32_t>(use.inode);
     while (!object_ids.insert(id).second) ++id;
     FileContents& contents = data_.contents[i];
+    if (!use.written) contents.evidence.digest = file.digest;  // For a core that leaves it out.
     contents.page_set = fmt::format("shmem-{}", id);
     // In a tree, its server may be among the frozen.
     File opened = file.is_remote && options_.tree ? File() : file.open();

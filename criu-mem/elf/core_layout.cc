@@ -1,5 +1,6 @@
 #include "criu-mem/elf/core_layout.h"
 
+#include <map>
 #include <numeric>
 #include <set>
 
@@ -53,10 +54,17 @@ class SegmentPlanner {
         runs_(data.memory[process].composed),
         options_(options),
         result_(result),
-        filter_(options.filter.value_or(data.processes[process].coredump_filter)) {}
+        filter_(options.filter.value_or(data.processes[process].coredump_filter)) {
+    for (const Mapping& mapping : data.processes[process].mappings) {
+      if (mapping.kind == MappingKind::kFile) files_at_path_[mapping.name].insert(*mapping.file);
+    }
+  }
 
   void add(const Mapping& mapping) {
-    if (data_.selected && !options_.filter) return add_what_is_there(mapping);
+    if (data_.selected && !options_.filter) {
+      add_what_is_there(mapping);
+      return add_end_of_file(mapping);
+    }
     if (mapping.kind == MappingKind::kVdso) return add_whole(mapping);
     if (mapping.kind == MappingKind::kDevice) {
       add_unsaved(mapping, MissingReason::kDevice);
@@ -66,6 +74,7 @@ class SegmentPlanner {
       add_unsaved(mapping, MissingReason::kDontDump);
     } else if (!is_wanted(mapping) || is_mere_reservation(mapping)) {
       add_filtered_out(mapping);
+      add_end_of_file(mapping);
     } else {
       add_whole(mapping);
     }
@@ -110,11 +119,17 @@ class SegmentPlanner {
            !has_elf_magic(reader_of(file.runs)(0, SELFMAG));
   }
 
+  // A debugger finds a file by its path, and so can find only one of them.
+  bool shares_its_path(const Mapping& mapping) const {
+    return mapping.kind == MappingKind::kFile && files_at_path_.at(mapping.name).size() > 1;
+  }
+
   bool is_wanted(const Mapping& mapping) const {
     constexpr uint32_t kNotOnDisk =
         kAnonymousPrivate | kAnonymousShared | kHugetlbPrivate | kHugetlbShared;
     if (!options_.all || options_.filter) return is_wanted_whole(mapping, filter_);
-    return is_wanted_whole(mapping, filter_ | kNotOnDisk) || is_stored_file(mapping);
+    return is_wanted_whole(mapping, filter_ | kNotOnDisk) || is_stored_file(mapping) ||
+           shares_its_path(mapping);
   }
 
   void add_unsaved(const Mapping& mapping, MissingReason why) {
@@ -128,7 +143,9 @@ class SegmentPlanner {
     if (mapping.kind != MappingKind::kFile) return;
     // A reader would take the rest from the file, so it is told where that would be wrong.
     const Range rest{mapping.range.start + kept, mapping.range.end};
-    if (is_stored_file(mapping)) return omitted_.add(Run::missing(rest, MissingReason::kLeftOut));
+    const bool has_digest = data_.contents[*mapping.file].evidence.digest.has_value();
+    if (is_stored_file(mapping) && !has_digest)
+      return omitted_.add(Run::missing(rest, MissingReason::kLeftOut));
     for (const Run& run : data_.memory[process_].own.in(rest)) {
       const Range part = run.range.intersect(rest);
       if (run.kind == ExtentKind::kMissing) {
@@ -137,6 +154,27 @@ class SegmentPlanner {
         omitted_.add(Run::missing(part, MissingReason::kLeftOut));
       }
     }
+  }
+
+  // gdb gives zeros for a whole read that crosses the end of a file, so with `all` that page is in
+  // the core. It splits the mapping's segment, which must be the last so far.
+  void add_end_of_file(const Mapping& mapping) {
+    if (!options_.all || options_.filter || mapping.kind != MappingKind::kFile || segments_.empty())
+      return;
+    const uint64_t size = data_.files[*mapping.file].size.value_or(0);
+    if (size % data_.page_size == 0 || size < mapping.offset) return;
+    const Segment last = segments_.back();
+    const Range page =
+        Range::of(mapping.range.start + (round_down(size, data_.page_size) - mapping.offset),
+                  data_.page_size);
+    const std::vector<Extent> there = runs_.extents(page);
+    if (page.intersect({last.range.start + last.file_size, last.range.end}) != page ||
+        !mapping.range.contains(page.start) || there.size() != 1 ||
+        there[0].kind == ExtentKind::kMissing)
+      return;
+    segments_.back().range.end = page.start;
+    if (segments_.back().range.empty()) segments_.pop_back();
+    segments_.push_back({{page.start, last.range.end}, mapping.flags, page.size()});
   }
 
   void add_piece(Range range, const Mapping& mapping, bool with_bytes) {
@@ -203,6 +241,7 @@ class SegmentPlanner {
   const CoreOptions& options_;
   CoreResult& result_;
   uint32_t filter_;
+  std::map<std::string, std::set<size_t>> files_at_path_;
   std::vector<Segment> segments_;
   RunMap omitted_;
 };

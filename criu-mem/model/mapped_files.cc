@@ -77,6 +77,19 @@ std::set<size_t> loaded_programs(const SnapshotData& data) {
   return files;
 }
 
+// Those of which no process shows a byte, because it has pages of its own or gaps there.
+std::set<size_t> unused_files(const SnapshotData& data) {
+  std::set<size_t> unused;
+  for (size_t i = 0; i < data.files.size(); ++i) unused.insert(unused.end(), i);
+  for (size_t i = 0; i < data.processes.size(); ++i) {
+    for (const Mapping& mapping : data.processes[i].mappings) {
+      const RangeSet all(mapping.range);
+      if (mapping.file && data.memory[i].own.only(all).ranges() != all) unused.erase(*mapping.file);
+    }
+  }
+  return unused;
+}
+
 // `leases` is null for a file that cannot have one.
 void find_file(SnapshotData& data, size_t index, const FileSearch& search,
                const std::shared_ptr<Leases>& leases) {
@@ -128,6 +141,8 @@ void find_mapped_files(SnapshotData& data, const FileSearch& search) {
         ? do_without_unstable_file(data, i)
         : find_file(data, i, resolved, programs.contains(i) ? nullptr : leases);
   }
+  for (const size_t i : unused_files(data))
+    data.contents[i].unproven &= !data.files[i].build_id.empty();
   if (std::string doubt = describe_unproven(data); !doubt.empty())
     data.warnings.push_back(std::move(doubt));
 }

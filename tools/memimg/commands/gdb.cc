@@ -77,13 +77,17 @@ void write_guards(const Snapshot& snapshot, int pid, const std::string& path) {
 // So it loads in an empty one, deep enough for a name's "..", and then comes back.
 void load_away_from_here(const Workspace& workspace, std::vector<std::string>& command) {
   std::string empty = workspace.path("empty");
-  for (int depth = 0; depth < 16; ++depth) empty += "/d";
+  std::string way_back = "..";  // Unlike $TMPDIR, it has no colon to split the search path at.
+  for (int depth = 0; depth < 16; ++depth) {
+    empty += "/d";
+    way_back += "/..";
+  }
   fs::create_directories(empty);
   std::error_code no_directory;
-  command.insert(command.end(), {"-iex",
-                                 fmt::format("set solib-search-path {}/{}", workspace.path("root"),
-                                             kRelativeLibraries),
-                                 "--cd=" + empty});
+  command.insert(
+      command.end(),
+      {"-iex", fmt::format("set solib-search-path {}/root/{}", way_back, kRelativeLibraries),
+       "--cd=" + empty});
   if (const std::string here = fs::current_path(no_directory); !no_directory)
     command.insert(command.end(), {"-ex", "cd " + here});
 }
