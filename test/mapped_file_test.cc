@@ -65,6 +65,7 @@ TEST_CASE("a file that is written through its mapping is stored, or is missing",
   for (const Range& range : {small, large}) puppet.fill(pages(range, 0), 3);
   const Json result = memimg_json({"dump", puppet.id(), "-D", scratch / "some"});
   memimg({"dump", puppet.id(), "-D", scratch / "all", "--all", "--live"});
+  CHECK(memimg({"read", puppet.id(), hex(large.start), "8", "--raw"}) == pattern(8, 3));
   for (const Range& range : {small, large}) puppet.fill(pages(range, 0), 5);
 
   CHECK(read_memory(Snapshot::open(scratch / "some"), small) == pattern(kPage, 3));

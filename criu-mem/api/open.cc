@@ -16,6 +16,29 @@ std::string scratch_parent(const OpenOptions& options) {
   return options.scratch_directory.empty() ? temporary_directory() : options.scratch_directory;
 }
 
+// While the target is frozen, even a file that it keeps changing has what it sees.
+std::shared_ptr<SnapshotData> copy_range(const std::shared_ptr<SnapshotData>& data, Range range,
+                                         const std::string& scratch_directory) {
+  std::map<size_t, RunMap> without_file;
+  for (size_t i = 0; data->is_frozen() && i < data->contents.size(); ++i) {
+    const FileContents& file = data->contents[i];
+    if (!file.while_frozen) continue;
+    without_file[i] = file.runs;
+    std::erase(data->warnings, file.warning);
+    use_file_on_disk(*data, i, file.while_frozen);
+  }
+  data->compose();
+  auto part =
+      excerpt(data, std::vector(data->processes.size(), RangeSet(range)), scratch_directory);
+  data->resume();
+  for (auto& [i, runs] : without_file) {
+    part->contents[i].runs = std::move(runs);
+    part->contents[i].found_at.clear();
+  }
+  part->compose();
+  return part;
+}
+
 std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) {
   const auto target = std::make_shared<Target>(pid, options.capture);
   const Pulse::Scope at_work(target->pulse());
@@ -29,12 +52,9 @@ std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) 
   } else {
     data->longest_freeze = [target] { return target->longest_freeze(); };
   }
+  if (options.copy_only) return copy_range(data, *options.copy_only, options.scratch_directory);
   data->compose();
-  if (!options.copy_only) return data;
-  auto part = excerpt(data, std::vector(data->processes.size(), RangeSet(*options.copy_only)),
-                      options.scratch_directory);
-  data->resume();
-  return part;
+  return data;
 }
 
 std::shared_ptr<SnapshotData> open_checkpoint(const Source& source, const OpenOptions& options) {

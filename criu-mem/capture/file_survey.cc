@@ -108,8 +108,10 @@ void FileSurvey::leave_to_file(size_t index) {
   const LiveFile& file = *uses_[index].file;
   FileContents& contents = data_.contents[index];
   if (uses_[index].written || file.is_overrun ||
-      (file.on_disk && file.is_restless() && !file.digest))
+      (file.on_disk && file.is_restless() && !file.digest)) {
+    if (!file.is_overrun) contents.while_frozen = file.on_disk;
     return do_without_unstable_file(data_, index);
+  }
   if (!file.on_disk) {
     contents.runs = RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
     return;

@@ -59,9 +59,10 @@ struct FileContents {
   FileEvidence evidence;
   // Of a running process: the file whose digest is to be recorded, if nobody has taken it yet.
   std::shared_ptr<const FileOnDisk> to_digest;
-  bool is_read_from_target = false;  // So the runs are good only during the freeze.
-  bool unproven = false;             // The runs come from a file that nothing vouches for.
-  std::string warning;               // One of the snapshot's: why some of the file is missing.
+  std::shared_ptr<const FileOnDisk> while_frozen;  // An unstable file, which is exact only so long.
+  bool is_read_from_target = false;                // So the runs are good only during the freeze.
+  bool unproven = false;  // The runs come from a file that nothing vouches for.
+  std::string warning;    // One of the snapshot's: why some of the file is missing.
 };
 
 struct StoredAttachment {
