@@ -167,7 +167,7 @@ void check_at_every_operation(Recording& recording, const Scenario& scenario) {
   namespace fs = std::filesystem;
   const auto copy = fs::copy_options::recursive | fs::copy_options::copy_symlinks;
   fs::copy(recording.path(""), recording.scratch / "pristine", copy);
-  for (int countdown = 1;; ++countdown) {
+  for (int countdown = 1;; countdown += stride()) {
     CAPTURE(disaster, renames_survive, countdown);
     fs::remove_all(recording.path(""));
     fs::copy(recording.scratch / "pristine", recording.scratch / "chain", copy);

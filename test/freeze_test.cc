@@ -180,7 +180,7 @@ TEST_CASE("memimg can be killed at any ptrace call", "[capture]") {
   NEEDS("strace");
   const bool spinning = GENERATE(false, true);
   const Scratch scratch;
-  for (int call = 1;; ++call) {
+  for (int call = 1;; call += stride()) {
     CAPTURE(spinning, call);
     Puppet puppet;
     puppet.call(SYS_rt_sigprocmask, SIG_BLOCK, puppet.put(std::string("\0\x02\0\0\0\0\0\0", 8)), 0,

@@ -111,6 +111,8 @@ class Disabled {
 
 // `full`, or the percentage of it that $MEMIMG_TEST_PERCENT gives.
 int repetitions(int full);
+// The step for a test that tries every point of an operation: 1, unless that percentage is small.
+inline int stride() { return std::max(20 / repetitions(100), 1); }
 
 bool contains(std::string_view text, std::string_view part);
 size_t occurrences(std::string_view text, std::string_view part);
