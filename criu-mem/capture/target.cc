@@ -37,10 +37,12 @@ Target::Target(int pid, const CaptureOptions& options, Use use)
 Target::~Target() { detach(); }
 
 void Target::detach() {
+  // A gentle finish takes a freeze, which would wait for a stuck thread all over again.
+  const bool can_freeze = !tracer_ || tracer_->stuck_threads().empty();
   tracer_.reset();
   for (auto& [pid, tracked] : tracked_) {
     try {
-      if (tracked.memory->is_current())
+      if (can_freeze && tracked.memory->is_current())
         longest_freeze_ = std::max(longest_freeze_, tracked.tracker->finish(options_.timeout));
     } catch (const std::exception&) {
       // Closing the tracker does the same, less gently.

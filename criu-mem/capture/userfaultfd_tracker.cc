@@ -117,7 +117,7 @@ class UserfaultfdTracker final : public Tracker {
     std::optional<Tracer> tracer;
     bool handed_over = false;
     holder_.run([&] {
-      tracer.emplace(pid_, CaptureOptions{.timeout = std::min(timeout, kLongestWorthWaiting)});
+      tracer.emplace(pid_, CaptureOptions{.timeout = timeout});
       handed_over = leave_descriptor_table();
     });
     if (!handed_over) return {};
@@ -139,9 +139,6 @@ class UserfaultfdTracker final : public Tracker {
   }
 
  private:
-  // For a thread to stop at the tear-down. Beyond this, the walk is the shorter stall.
-  static constexpr std::chrono::milliseconds kLongestWorthWaiting{20};
-
   // Returns 0, or errno. These are bare system calls because sanitizers know only one table.
   int take_copy_of(int theirs) {
     int error_number = 0;
