@@ -28,18 +28,15 @@ bool is_same_page(const TargetMemory& memory, Address address, const File& file,
 }  // namespace
 
 int64_t earliest_mapping_ns(int pid) {
-  constexpr size_t kParentField = 4;
   constexpr size_t kFlagsField = 9;
-  constexpr size_t kStartField = 22;
   constexpr uint64_t kHasNotCalledExec = 0x40;
   // An orphan's new parent was an ancestor too, and so is older still.
   ProcStat stat = stat_of(pid);
-  while (stat.field(kFlagsField) & kHasNotCalledExec)
-    stat = stat_of(static_cast<int>(stat.field(kParentField)));
+  while (stat.field(kFlagsField) & kHasNotCalledExec) stat = stat_of(stat.parent());
   timespec uptime{};
   clock_gettime(CLOCK_BOOTTIME, &uptime);
   return now_ns() - to_ns(uptime) +
-         static_cast<int64_t>(stat.field(kStartField)) * (1'000'000'000 / sysconf(_SC_CLK_TCK));
+         static_cast<int64_t>(stat.start_ticks()) * (1'000'000'000 / sysconf(_SC_CLK_TCK));
 }
 
 std::optional<bool> maps_current_copy(const Subject& subject, const Area& area,

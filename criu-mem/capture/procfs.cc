@@ -232,10 +232,9 @@ std::vector<int> list_children(int pid) {
     }
     return children;
   }
-  constexpr size_t kParentField = 4;
   for (const int candidate : numeric_entries("/proc")) {
     const ProcStat stat(try_read_proc(candidate, "stat").value_or(""));
-    if (stat.field(kParentField) == static_cast<uint64_t>(pid)) children.push_back(candidate);
+    if (stat.parent() == pid) children.push_back(candidate);
   }
   return children;
 }

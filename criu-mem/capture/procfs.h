@@ -41,6 +41,8 @@ class ProcStat {
   const std::string& name() const { return name_; }
   char state() const { return state_; }
   uint64_t field(size_t number) const { return number < fields_.size() ? fields_[number] : 0; }
+  int parent() const { return static_cast<int>(field(4)); }
+  uint64_t start_ticks() const { return field(22); }  // Since boot.
 
  private:
   std::string name_;

@@ -74,11 +74,7 @@ std::optional<Stop> poll_stop(int tid) {
 
 void reap(int pid, int tid, bool even_our_child) {
   siginfo_t info{};
-  constexpr size_t kParentField = 4;
-  const auto is_our_child = [&] {
-    return stat_of(pid).field(kParentField) == static_cast<uint64_t>(getpid());
-  };
-  if (tid != pid || even_our_child || !is_our_child())
+  if (tid != pid || even_our_child || stat_of(pid).parent() != getpid())
     waitid(P_PID, tid, &info, WEXITED | WNOHANG | __WALL);
 }
 

@@ -105,8 +105,7 @@ class Watcher {
   }
 
   uint64_t start_time() const {
-    constexpr size_t kStartTimeField = 22;
-    return ProcStat(try_read_proc(pid_, "stat").value_or("")).field(kStartTimeField);
+    return ProcStat(try_read_proc(pid_, "stat").value_or("")).start_ticks();
   }
 
   bool has_ended() const {
