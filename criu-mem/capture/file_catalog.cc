@@ -76,8 +76,7 @@ LiveFile FileCatalog::examine_with_a_bound(const FileQuery& query) {
 void FileCatalog::hold_if_needed_in_freeze(LiveFile& file, const Area& area) {
   constexpr size_t kMostHeld = 64;
   const bool is_stored =
-      file.description.kind != MappingKind::kFile ||
-      (area.has(Mapping::kShared) && (file.in_memory || area.has(Mapping::kWrite)));
+      file.description.kind != MappingKind::kFile || file.is_shared_memory_in(area);
   const bool needed = !file.is_remote && (is_stored || file.is_restless());
   if (!needed || !file.leases || file.held || held_ == kMostHeld) return;
   if (File opened = file.open(); opened.is_open()) {

@@ -123,9 +123,7 @@ void look_inside(LiveFile& file, const FileQuery& query) {
 
   file.on_disk = std::make_shared<FileOnDisk>(file.path, file.status, file.leases);
   file.is_settled = on_disk && is_settled(file, opened);
-  const bool is_stored_anyway =
-      query.area.has(Mapping::kShared) && (file.in_memory || query.area.has(Mapping::kWrite));
-  if (!file.is_restless() || is_stored_anyway) return;
+  if (!file.is_restless() || file.is_shared_memory_in(query.area)) return;
   file.is_overrun = !file.is_remote && !overrun_last_page(opened).empty();
   if (opened.size() <= query.most_to_digest) file.digest = checksum(opened);
 }

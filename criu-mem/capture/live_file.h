@@ -42,6 +42,10 @@ struct LiveFile {
   bool is_restless() const {
     return description.kind == MappingKind::kFile && !is_settled && (!is_elf || is_remote);
   }
+  // Whether it is memory to be stored, given that `area` maps it.
+  bool is_shared_memory_in(const Area& area) const {
+    return area.has(Mapping::kShared) && (in_memory || area.has(Mapping::kWrite));
+  }
   // Not open if it is leased, out of reach, or no longer the same file.
   File open() const;
 };
