@@ -75,8 +75,7 @@ TEST_CASE("a child whose exec waits for a filesystem does not keep its parent fr
   const Scratch scratch;
   const Child parent({"sh", "-c", R"("$0"; sleep 600)", served / "direct-program"});
   REQUIRE(server.receive_line() == "reading");
-  kill(server.pid(), SIGSTOP);
-  REQUIRE(eventually([&] { return state_of(server.pid()) == 'T'; }));
+  server.stop_answering();
   const CaptureOptions capture{.tree = true, .timeout = 500ms};
   CHECK(contains(check_throws(ErrorCode::kBusy,
                               [&] {
@@ -212,8 +211,7 @@ TEST_CASE("a process is dumped though the filesystem of its file does not answer
   Puppet puppet;
   const Range range = puppet.map(kPage, MAP_PRIVATE, puppet.open(served / "data"));
   puppet.order(kTouch, {range.start.value()});
-  kill(server.pid(), SIGSTOP);
-  REQUIRE(eventually([&] { return state_of(server.pid()) == 'T'; }));
+  server.stop_answering();
   CHECK(try_memimg({"dump", puppet.id(), "-D", scratch / "1", "--timeout", "500ms",
                     GENERATE("--no-sync", "--live")})
             .status == 0);

@@ -3,6 +3,8 @@
 #include <sched.h>
 #include <sys/mount.h>
 
+#include <csignal>
+
 #include "test/support/puppet.h"
 
 namespace memimg::test {
@@ -25,6 +27,11 @@ class FuseServer : public Child {
  public:
   explicit FuseServer(const MountPoint& where) : Child({built("fuse-server"), where.path()}) {
     REQUIRE(receive_line() == "mounted");
+  }
+
+  void stop_answering() const {
+    ::kill(pid(), SIGSTOP);
+    REQUIRE(eventually([&] { return state_of(pid()) == 'T'; }));
   }
 };
 
