@@ -70,11 +70,11 @@ using OmittedRanges = google::protobuf::RepeatedPtrField<pb::OmittedRange>;
 RunMap read_omitted(const OmittedRanges& records);
 void write_omitted(const RunMap& runs, OmittedRanges& records);
 
-// Takes every form of entry that CRIU 3.0 and later write.
 // What we compress at a time, and declare for every entry however short it is. Any page is one
 // small block away, and larger blocks compress little better.
 constexpr uint64_t block_bytes(uint64_t page_size) { return std::max(64 * kKiB, page_size); }
 
+// Takes every form of entry that CRIU 3.0 and later write.
 Pagemap parse_pagemap(ImageReader image, uint64_t page_size);
 // The form that all of CRIU 3.5 and later read. A block with a codec must lie within one entry,
 // and all but an entry's last must be of one size.

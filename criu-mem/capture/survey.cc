@@ -103,8 +103,7 @@ class Surveyor::Round {
       }
       // Without the ioctl a scan costs by the address, and guard regions are all that it could
       // find.
-      const bool skip = area.has(Area::kEmpty);
-      if (!skip)
+      if (!area.has(Area::kEmpty))
         (mapping.kind == MappingKind::kAnonymous ? anonymous : file_backed).add(area.range);
       if (area.has(Area::kUserfaultMissing)) supplied_by_target.add(area.range);
       if (mapping.kind == MappingKind::kVdso)

@@ -32,8 +32,7 @@ using Clock = std::chrono::steady_clock;
 [[noreturn]] void fail_to_stop(int pid, int tid, std::chrono::milliseconds timeout) {
   fail(ErrorCode::kBusy,
        "thread {} ({}) of process {} did not stop in {} ms: it is in {}; wait for its vfork child "
-       "or its I/O, "
-       "thaw its cgroup, raise --timeout, or give --partial to do without it",
+       "or its I/O, thaw its cgroup, raise --timeout, or give --partial to do without it",
        tid, stat_of(tid).name(), pid, timeout.count(), describe_wait(tid));
 }
 
