@@ -1,73 +1,11 @@
-add_library(memimg_objects OBJECT
-  analysis/debug_file.cc
-  analysis/diff.cc
-  analysis/report.cc
-  analysis/search.cc
-  analysis/slim.cc
-  analysis/unwinder.cc
-  api/c_api.cc
-  api/open.cc
-  archive/archive_reader.cc
-  archive/container_files.cc
-  archive/unpack.cc
-  capture/area_reader.cc
-  capture/audit.cc
-  capture/copy_up.cc
-  capture/describe.cc
-  capture/fatal_signal.cc
-  capture/file_catalog.cc
-  capture/file_survey.cc
-  capture/host.cc
-  capture/injection.cc
-  capture/kernel_features.cc
-  capture/live_file.cc
-  capture/mapping_log.cc
-  capture/mirror.cc
-  capture/own_page.cc
-  capture/page_walk.cc
-  capture/pinning.cc
-  capture/procfs.cc
-  capture/ptrace.cc
-  capture/soft_dirty_tracker.cc
-  capture/survey.cc
-  capture/target.cc
-  capture/target_memory.cc
-  capture/task_thread.cc
-  capture/tracer.cc
-  capture/tracker.cc
-  capture/userfaultfd_tracker.cc
-  checkpoint/checkpoint_reader.cc
-  checkpoint/checkpoint_writer.cc
-  checkpoint/criu_registers.cc
-  checkpoint/dedup.cc
-  checkpoint/dump.cc
-  checkpoint/file_table.cc
-  checkpoint/metadata_writer.cc
-  checkpoint/prune.cc
-  checkpoint/verify.cc
-  checkpoint/watch.cc
-  elf/core_layout.cc
-  elf/core_reader.cc
-  elf/core_writer.cc
-  elf/freebsd_notes.cc
-  elf/linux_notes.cc
-  elf/loader.cc
-  elf/sysroot.cc
-  model/elf_image.cc
-  model/file_evidence.cc
-  model/leases.cc
-  model/machine.cc
-  model/mapped_files.cc
-  model/process.cc
-  model/snapshot.cc
-  model/snapshot_data.cc
-  model/unstopped.cc)
-target_include_directories(memimg_objects PUBLIC include)
-target_compile_definitions(memimg_objects PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")
-target_link_libraries(memimg_objects PUBLIC memimg_images PkgConfig::MEMIMG_FORMATS
-  PRIVATE memimg_warnings nlohmann_json::nlohmann_json)
+foreach(folder model capture/kernel capture/freezing capture/tracking capture/survey capture
+               checkpoint elf files archive analysis operations api)
+  memimg_layer(${folder})
+endforeach()
+target_compile_definitions(memimg_operations PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")
 
-set(parts memimg_objects memimg_images memimg_proto memimg_hash_kernels)
+get_property(parts GLOBAL PROPERTY memimg_layers)
+list(APPEND parts memimg_proto memimg_hash_kernels)
 
 # What users link: it exposes the public headers alone.
 add_library(memimg SHARED)

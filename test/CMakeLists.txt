@@ -1,6 +1,6 @@
 # Tests may use the library's private headers.
 add_library(memimg_internals INTERFACE)
-target_link_libraries(memimg_internals INTERFACE memimg_static memimg_objects)
+target_link_libraries(memimg_internals INTERFACE memimg_static memimg_base)
 
 add_subdirectory(fuzz)
 add_subdirectory(targets)

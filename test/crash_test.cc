@@ -5,8 +5,8 @@
 #include <mutex>
 #include <set>
 
-#include "criu-mem/checkpoint/prune.h"
-#include "images/store_io.h"
+#include "criu-mem/operations/prune.h"
+#include "images/store/store_io.h"
 #include "test/support/recording.h"
 
 namespace memimg::test {

@@ -1,6 +1,6 @@
 // Damaged, missing and wrong inputs: caught, named, and never read as data.
-#include "images/framing.h"
-#include "images/hash.h"
+#include "images/format/framing.h"
+#include "images/runs/hash.h"
 #include "proto/manifest.pb.h"
 #include "test/support/debuggers.h"
 #include "test/support/recording.h"

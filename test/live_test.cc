@@ -10,7 +10,7 @@
 
 #include <memimg/host.h>
 
-#include "criu-mem/capture/page_walk.h"
+#include "criu-mem/capture/kernel/page_walk.h"
 #include "test/support/puppet.h"
 
 namespace memimg::test {

@@ -2,7 +2,7 @@
 #include <bitset>
 #include <random>
 
-#include "images/backings.h"
+#include "images/runs/backings.h"
 #include "test/support/harness.h"
 
 namespace memimg::test {

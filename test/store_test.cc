@@ -1,7 +1,7 @@
 // Compression, shared pages, dedup, prune, and chains that are moved or in use.
 #include <thread>
 
-#include "criu-mem/checkpoint/prune.h"
+#include "criu-mem/operations/prune.h"
 #include "test/support/recording.h"
 
 namespace memimg::test {

@@ -4,7 +4,7 @@
 #include <csignal>
 #include <sstream>
 
-#include "criu-mem/capture/kernel_abi.h"
+#include "criu-mem/capture/kernel/kernel_abi.h"
 #include "test/support/mounts.h"
 #include "test/support/tracking.h"
 

@@ -3,7 +3,7 @@
 #include <sys/mman.h>
 
 #include "criu-mem/model/elf_image.h"
-#include "images/codec.h"
+#include "images/runs/codec.h"
 #include "images/util/buffer.h"
 #include "images/util/parallel.h"
 #include "images/util/path.h"

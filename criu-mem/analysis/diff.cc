@@ -3,7 +3,7 @@
 #include <memimg/analysis.h>
 
 #include "criu-mem/model/snapshot_data.h"
-#include "images/chain.h"
+#include "images/format/chain.h"
 #include "images/util/buffer.h"
 
 namespace memimg {

@@ -3,7 +3,7 @@
 
 #include <deque>
 
-#include "criu-mem/elf/loader.h"
+#include "criu-mem/model/loader.h"
 
 namespace memimg {
 namespace {

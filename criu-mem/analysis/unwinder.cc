@@ -9,8 +9,8 @@
 #include <map>
 
 #include "criu-mem/analysis/debug_file.h"
-#include "criu-mem/elf/loader.h"
-#include "criu-mem/elf/sysroot.h"
+#include "criu-mem/files/sysroot.h"
+#include "criu-mem/model/loader.h"
 
 namespace memimg {
 namespace {

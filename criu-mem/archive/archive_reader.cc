@@ -6,8 +6,8 @@
 
 #include <filesystem>
 
-#include "images/input_limits.h"
 #include "images/util/buffer.h"
+#include "images/util/input_limits.h"
 #include "images/util/path.h"
 
 namespace memimg {

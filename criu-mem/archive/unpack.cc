@@ -8,8 +8,8 @@
 
 #include "criu-mem/archive/archive_reader.h"
 #include "criu-mem/model/elf_image.h"
-#include "images/input_limits.h"
-#include "images/level.h"
+#include "images/format/level.h"
+#include "images/util/input_limits.h"
 
 namespace memimg {
 namespace {

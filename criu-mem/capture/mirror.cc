@@ -1,6 +1,6 @@
 #include "criu-mem/capture/mirror.h"
 
-#include "images/store_io.h"
+#include "images/store/store_io.h"
 
 namespace memimg {
 

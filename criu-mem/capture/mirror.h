@@ -3,8 +3,8 @@
 #include <map>
 
 #include "criu-mem/model/snapshot_data.h"
-#include "images/chain.h"
-#include "images/spool.h"
+#include "images/format/chain.h"
+#include "images/runs/spool.h"
 
 namespace memimg {
 

@@ -1,7 +1,7 @@
 #include "criu-mem/capture/target.h"
 
-#include "criu-mem/capture/audit.h"
-#include "criu-mem/capture/describe.h"
+#include "criu-mem/capture/survey/describe.h"
+#include "criu-mem/capture/tracking/audit.h"
 
 namespace memimg {
 namespace {

@@ -4,9 +4,9 @@
 #include <set>
 
 #include "criu-mem/capture/mirror.h"
-#include "criu-mem/capture/pinning.h"
-#include "criu-mem/capture/survey.h"
-#include "criu-mem/capture/tracker.h"
+#include "criu-mem/capture/survey/survey.h"
+#include "criu-mem/capture/tracking/pinning.h"
+#include "criu-mem/capture/tracking/tracker.h"
 
 namespace memimg {
 

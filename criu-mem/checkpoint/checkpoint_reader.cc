@@ -10,7 +10,7 @@
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/machine.h"
 #include "criu-mem/model/unstopped.h"
-#include "images/input_limits.h"
+#include "images/util/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
 

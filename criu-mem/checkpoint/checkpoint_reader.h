@@ -1,8 +1,8 @@
 #pragma once
 
-#include "criu-mem/model/mapped_files.h"
+#include "criu-mem/files/mapped_files.h"
 #include "criu-mem/model/snapshot_data.h"
-#include "images/chain.h"
+#include "images/format/chain.h"
 
 namespace memimg {
 

@@ -3,7 +3,7 @@
 #include <memimg/checkpoint.h>
 
 #include "criu-mem/model/snapshot_data.h"
-#include "images/page_writer.h"
+#include "images/format/page_writer.h"
 
 namespace memimg {
 

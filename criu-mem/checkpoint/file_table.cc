@@ -1,9 +1,9 @@
 #include "criu-mem/checkpoint/file_table.h"
 
 #include "criu-mem/checkpoint/criu_constants.h"
-#include "criu-mem/model/mapped_files.h"
-#include "images/backings.h"
-#include "images/input_limits.h"
+#include "criu-mem/files/mapped_files.h"
+#include "images/runs/backings.h"
+#include "images/util/input_limits.h"
 #include "images/util/text.h"
 
 namespace memimg {

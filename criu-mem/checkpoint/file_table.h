@@ -3,7 +3,7 @@
 #include <map>
 
 #include "criu-mem/model/snapshot_data.h"
-#include "images/chain.h"
+#include "images/format/chain.h"
 #include "proto/memory.pb.h"
 
 namespace memimg {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "criu-mem/model/snapshot_data.h"
-#include "images/staging.h"
+#include "images/format/staging.h"
 
 namespace memimg {
 

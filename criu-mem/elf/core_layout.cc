@@ -6,7 +6,7 @@
 
 #include "criu-mem/elf/linux_notes.h"
 #include "criu-mem/model/file_evidence.h"
-#include "images/pagemap.h"
+#include "images/format/pagemap.h"
 
 namespace memimg {
 namespace {

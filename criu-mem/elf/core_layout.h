@@ -3,7 +3,7 @@
 #include <memimg/core.h>
 
 #include "criu-mem/model/snapshot_data.h"
-#include "images/backings.h"
+#include "images/runs/backings.h"
 
 namespace memimg {
 

@@ -4,11 +4,11 @@
 #include <set>
 
 #include "criu-mem/elf/freebsd_notes.h"
-#include "criu-mem/model/mapped_files.h"
+#include "criu-mem/files/mapped_files.h"
 #include "criu-mem/model/unstopped.h"
-#include "images/backings.h"
-#include "images/input_limits.h"
-#include "images/pagemap.h"
+#include "images/format/pagemap.h"
+#include "images/runs/backings.h"
+#include "images/util/input_limits.h"
 
 namespace memimg {
 namespace {

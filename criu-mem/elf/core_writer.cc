@@ -3,8 +3,8 @@
 #include <memimg/core.h>
 
 #include "criu-mem/elf/core_layout.h"
-#include "images/codec.h"
-#include "images/level.h"
+#include "images/format/level.h"
+#include "images/runs/codec.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
 

@@ -3,7 +3,7 @@
 #include <csignal>
 
 #include "criu-mem/model/unstopped.h"
-#include "images/input_limits.h"
+#include "images/util/input_limits.h"
 #include "images/util/text.h"
 
 namespace memimg {

@@ -1,6 +1,6 @@
 #include "criu-mem/model/elf_image.h"
 
-#include "images/input_limits.h"
+#include "images/util/input_limits.h"
 
 namespace memimg {
 namespace {

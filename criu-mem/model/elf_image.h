@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "images/run_map.h"
+#include "images/runs/run_map.h"
 
 namespace memimg {
 

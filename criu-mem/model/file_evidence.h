@@ -5,7 +5,7 @@
 
 #include "criu-mem/model/leases.h"
 #include "criu-mem/model/snapshot_data.h"
-#include "images/backings.h"
+#include "images/runs/backings.h"
 #include "proto/memory.pb.h"
 
 namespace memimg {

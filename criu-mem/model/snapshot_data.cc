@@ -3,8 +3,8 @@
 #include <sys/mman.h>
 
 #include "criu-mem/model/elf_image.h"
-#include "images/backings.h"
-#include "images/input_limits.h"
+#include "images/runs/backings.h"
+#include "images/util/input_limits.h"
 #include "images/util/path.h"
 
 namespace memimg {

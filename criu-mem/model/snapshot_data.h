@@ -7,7 +7,7 @@
 
 #include <memimg/snapshot.h>
 
-#include "images/run_map.h"
+#include "images/runs/run_map.h"
 #include "images/util/pulse.h"
 
 namespace memimg {

@@ -1,7 +1,7 @@
 // Unpacking. Whatever the archive says, nothing may be left beside it afterwards.
 #include <cstdlib>
 
-#include "criu-mem/archive/container_files.h"
+#include "criu-mem/files/container_files.h"
 #include "test/fuzz/exercise.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {

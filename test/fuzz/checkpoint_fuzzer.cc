@@ -5,8 +5,8 @@
 
 #include <map>
 
-#include "images/level.h"
-#include "images/store_io.h"
+#include "images/format/level.h"
+#include "images/store/store_io.h"
 #include "images/util/text.h"
 #include "test/fuzz/exercise.h"
 

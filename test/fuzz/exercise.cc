@@ -5,7 +5,7 @@
 #include <memimg/core.h>
 
 #include "criu-mem/elf/core_layout.h"
-#include "images/store_io.h"
+#include "images/store/store_io.h"
 #include "images/util/path.h"
 
 namespace memimg::fuzz {

@@ -1,7 +1,7 @@
 // Every form of pagemap entry. What parses must be sorted, and its blocks must cover its pages.
 #include <cstdlib>
 
-#include "images/pagemap.h"
+#include "images/format/pagemap.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   using namespace memimg;

@@ -11,7 +11,7 @@
 #include <regex>
 #include <thread>
 
-#include "images/hash.h"
+#include "images/runs/hash.h"
 #include "images/util/text.h"
 
 namespace memimg::test {

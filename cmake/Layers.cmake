@@ -1,0 +1,10 @@
+# Each folder of the library is one target, and one translation unit in a unity build.
+function(memimg_layer folder)
+  string(MAKE_C_IDENTIFIER ${folder} name)
+  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cc)
+  list(FILTER sources EXCLUDE REGEX hash_kernel)
+  add_library(memimg_${name} OBJECT ${sources})
+  set_target_properties(memimg_${name} PROPERTIES UNITY_BUILD_BATCH_SIZE 0)
+  target_link_libraries(memimg_${name} PUBLIC memimg_base PRIVATE memimg_warnings)
+  set_property(GLOBAL APPEND PROPERTY memimg_layers memimg_${name})
+endfunction()

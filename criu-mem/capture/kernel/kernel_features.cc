@@ -1,0 +1,62 @@
+#include "criu-mem/capture/kernel/kernel_features.h"
+
+#include <linux/userfaultfd.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include <cstdlib>
+
+#include "criu-mem/capture/kernel/kernel_abi.h"
+#include "images/util/buffer.h"
+#include "images/util/file.h"
+#include "images/util/text.h"
+
+namespace memimg {
+namespace {
+
+uint64_t entry_of_a_written_page() {
+  const Buffer page(1);
+  *static_cast<volatile std::byte*>(page.bytes().data()) = std::byte{1};
+  const auto index = reinterpret_cast<uintptr_t>(page.bytes().data()) / getpagesize();
+  const File pagemap = File::try_open("/proc/self/pagemap");
+  uint64_t entry = 0;
+  if (pagemap.is_open()) pagemap.read_some_at(index * sizeof entry, object_bytes(entry));
+  return entry;
+}
+
+}  // namespace
+
+bool is_disabled(std::string_view feature) {
+  const char* setting = secure_getenv("MEMIMG_DISABLE");
+  for (std::string_view list = setting == nullptr ? "" : setting; !list.empty();) {
+    if (take_until(list, ',') == feature) return true;
+  }
+  return false;
+}
+
+bool has_pagemap_scan() {
+  static const bool kWorks = [] {
+    kernel::PageScan nothing;
+    return ioctl(File::try_open("/proc/self/pagemap").descriptor(), kernel::kPagemapScan,
+                 &nothing) >= 0;
+  }();
+  return kWorks && !is_disabled("pagemap-scan");
+}
+
+bool has_async_write_protection() {
+  static const bool kWorks = [] {
+    const File file(
+        static_cast<int>(syscall(SYS_userfaultfd, O_CLOEXEC | kernel::kUserfaultUserModeOnly)), "");
+    uffdio_api api{UFFD_API, kernel::kUserfaultProtectAsync, 0};
+    return ioctl(file.descriptor(), UFFDIO_API, &api) == 0;
+  }();
+  return kWorks && has_pagemap_scan() && !is_disabled("userfaultfd");
+}
+
+bool has_soft_dirty() {
+  const uint64_t entry = entry_of_a_written_page();
+  return (entry & kernel::kEntrySoftDirty) && (entry & kernel::kEntryFrame) &&
+         !is_disabled("soft-dirty");
+}
+
+}  // namespace memimg

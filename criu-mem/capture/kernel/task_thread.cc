@@ -1,0 +1,82 @@
+#include "criu-mem/capture/kernel/task_thread.h"
+
+#include <pthread.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+#include <csignal>
+#include <utility>
+
+namespace memimg {
+
+TaskThread::TaskThread(Chore chore) : chore_(std::move(chore)), thread_([this] { serve(); }) {}
+
+void TaskThread::end() {
+  if (!thread_.joinable()) return;
+  {
+    const std::lock_guard lock(mutex_);
+    ending_ = true;
+  }
+  changed_.notify_all();
+  thread_.join();
+}
+
+void TaskThread::serve() {
+  sigset_t all;
+  sigfillset(&all);
+  pthread_sigmask(SIG_BLOCK, &all, nullptr);
+  pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, nullptr);
+  pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, nullptr);
+  prctl(PR_SET_TIMERSLACK, 1);  // Short sleeps here lengthen a freeze.
+
+  std::unique_lock lock(mutex_);
+  const auto is_wanted = [&] { return ending_ || work_ != nullptr; };
+  for (changed_.wait(lock, is_wanted); !ending_;) {
+    if (const std::function<void()>* work = work_) {
+      lock.unlock();
+      try {
+        (*work)();
+      } catch (const std::exception&) {  // A cancellation is none, and must pass.
+        failure_ = std::current_exception();
+      }
+      lock.lock();
+      work_ = nullptr;
+      changed_.notify_all();
+    }
+    lock.unlock();
+    const auto pause = chore_ ? chore_() : std::nullopt;
+    lock.lock();
+    pause ? void(changed_.wait_for(lock, *pause, is_wanted)) : changed_.wait(lock, is_wanted);
+  }
+}
+
+bool TaskThread::run(const std::function<void()>& work, const std::function<bool()>& meanwhile) {
+  const std::lock_guard one_at_a_time(caller_mutex_);
+  std::unique_lock lock(mutex_);
+  if (ending_) return false;
+  work_ = &work;
+  changed_.notify_all();
+  while (
+      !changed_.wait_for(lock, std::chrono::milliseconds(100), [&] { return work_ == nullptr; })) {
+    lock.unlock();
+    if (meanwhile && !meanwhile()) {
+      pthread_cancel(thread_.native_handle());
+      end();
+      return false;
+    }
+    lock.lock();
+  }
+  if (failure_) std::rethrow_exception(std::exchange(failure_, nullptr));
+  return true;
+}
+
+// It has nothing to clean up, so a cancellation can unwind it from any instruction.
+[[gnu::noinline]] long TaskThread::call_cancellably(long number, long first, long second,
+                                                    long third, long fourth) {
+  pthread_setcancelstate(PTHREAD_CANCEL_ENABLE, nullptr);
+  const long result = syscall(number, first, second, third, fourth);
+  pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, nullptr);
+  return result;
+}
+
+}  // namespace memimg

@@ -1,0 +1,24 @@
+#pragma once
+
+#include "criu-mem/capture/kernel/procfs.h"
+
+namespace memimg {
+
+// Lists a frozen process's mappings with their flags.
+//
+// Only smaps shows MADV_DONTDUMP, and it costs 4 to 13 ms for each GiB, during which the target
+// cannot even call mmap. Where we may, a read-only BPF iterator fetches the flags instead.
+class AreaReader {
+ public:
+  // Tries to load the iterator, which takes some milliseconds. False if smaps will have to do.
+  bool use_iterator();
+
+  std::vector<Area> read(int tid) const;
+
+ private:
+  bool add_flags(int tid, std::vector<Area>& areas) const;
+
+  File program_;
+};
+
+}  // namespace memimg

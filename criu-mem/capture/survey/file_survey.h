@@ -1,0 +1,58 @@
+#pragma once
+
+#include <deque>
+#include <map>
+
+#include "criu-mem/capture/survey/file_catalog.h"
+#include "criu-mem/capture/survey/subject.h"
+
+namespace memimg {
+
+// The files and shared objects of one snapshot: which are stored, and where their bytes come from.
+class FileSurvey {
+ public:
+  // With `whole_programs`, all of a deleted program or library is captured, not only what is
+  // mapped.
+  FileSurvey(FileCatalog& catalog, const CaptureOptions& options, bool whole_programs,
+             SnapshotData& data)
+      : catalog_(catalog), options_(options), whole_programs_(whole_programs), data_(data) {}
+
+  // Gives `mapping` its kind, name and file. `area` is one of the subject's, and both must last.
+  void add_mapping(const Subject& subject, const Area& area, Mapping& mapping);
+  // Once all mappings are added.
+  void add_contents();
+
+  const std::string& first_page(size_t file) const { return uses_[file].file->first_page; }
+
+ private:
+  struct FileUse {
+    const LiveFile* file;
+    ino_t inode;
+    bool shared = false;
+    bool written = false;  // Through a shared mapping.
+    std::vector<std::pair<const Subject*, const Area*>> captured = {};
+
+    RangeSet captured_offsets() const;
+  };
+
+  const LiveFile& file_behind(const Subject& subject, const Area& area);
+  void tell_copies_apart(const Subject& subject, std::span<const Area> areas, const LiveFile& file);
+  bool must_be_stored(const FileUse& use);
+  void choose_files_to_digest();
+  void leave_to_file(size_t index);
+  void read_directly(File opened, const FileUse& use, FileContents& contents);
+  void read_through_targets(size_t index);
+
+  FileCatalog& catalog_;
+  const CaptureOptions& options_;
+  bool whole_programs_;
+  SnapshotData& data_;
+  uint64_t room_for_restless_ = kSmallFileBytes;
+  std::map<int, int64_t> earliest_mapping_ns_;         // By pid.
+  std::map<const Area*, const LiveFile*> on_overlay_;  // What each such area maps.
+  std::deque<LiveFile> lower_files_;                   // Those that no path leads to any more.
+  std::map<const LiveFile*, size_t> indexes_;
+  std::vector<FileUse> uses_;  // Parallel to data_.files.
+};
+
+}  // namespace memimg

@@ -1,0 +1,21 @@
+#pragma once
+
+#include "criu-mem/capture/freezing/target_memory.h"
+#include "criu-mem/capture/freezing/tracer.h"
+#include "criu-mem/capture/kernel/procfs.h"
+
+namespace memimg {
+
+// A process of a freeze, with the means to look into it.
+struct Subject {
+  FrozenProcess frozen;
+  std::vector<Area> areas;
+  std::shared_ptr<TargetMemory> memory;  // Null in a zombie.
+};
+
+// Whether a capture does without the area's pages.
+inline bool is_left_out(const Area& area, const CaptureOptions& options) {
+  return area.has(Mapping::kDontDump) && !options.all;
+}
+
+}  // namespace memimg

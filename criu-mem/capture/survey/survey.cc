@@ -1,0 +1,262 @@
+#include "criu-mem/capture/survey/survey.h"
+
+#include <sys/auxv.h>
+#include <unistd.h>
+
+#include "criu-mem/capture/kernel/kernel_features.h"
+#include "criu-mem/capture/survey/describe.h"
+#include "criu-mem/capture/survey/file_survey.h"
+#include "criu-mem/model/unstopped.h"
+#include "images/runs/backings.h"
+#include "images/util/path.h"
+
+namespace memimg {
+namespace {
+
+// Every process of one word size has the same vdso, so ours stands in for pages that the target has
+// not touched.
+const std::string& own_vdso() {
+  static const std::string kImage = [] {
+    for (const Area& area : read_maps(getpid())) {
+      if (area.range.start.value() == getauxval(AT_SYSINFO_EHDR)) {
+        return std::string(std::bit_cast<const char*>(area.range.start.value()), area.range.size());
+      }
+    }
+    return std::string();
+  }();
+  return kImage;
+}
+
+// With proc_mem.force_override=never, we cannot read what the target may not. One page tells.
+RangeSet closed_to_us(const Subject& subject, const RangeSet& resident, const RangeSet& own) {
+  RangeSet forbidden;
+  for (const Area& area : subject.areas) {
+    if (!area.has(Mapping::kRead)) forbidden.add(area.range);
+  }
+  const RangeSet samples = resident & forbidden;
+  const bool closed =
+      !samples.empty() &&
+      !subject.memory->probe(RangeSet(Range::of(samples.begin()->start, getpagesize()))).empty();
+  return closed ? own & forbidden : RangeSet();
+}
+
+}  // namespace
+
+// One survey.
+class Surveyor::Round {
+ public:
+  Round(Surveyor& surveyor, const std::vector<Subject>& subjects)
+      : surveyor_(surveyor),
+        subjects_(subjects),
+        data_(std::make_shared<SnapshotData>()),
+        files_(surveyor.catalog_, surveyor.options_, surveyor.files_ == Files::kWholePrograms,
+               *data_) {
+    surveyor.catalog_.refresh(FileCatalog::Round::kInFreeze);
+    data_->page_size = getpagesize();
+    data_->time_ns = now_ns();
+    data_->processes.resize(subjects.size());
+    data_->memory.resize(subjects.size());
+    for (const Subject& subject : subjects) data_->owners.push_back(subject.memory);
+  }
+
+  void add_process(size_t index) {
+    data_->processes[index] = describe_process(subjects_[index].frozen, surveyor_.namespace_depth_,
+                                               data_->memory[index].landmarks);
+  }
+
+  void add_mappings(size_t index) {
+    const Subject& subject = subjects_[index];
+    Process& process = data_->processes[index];
+    const auto program = read_link(proc_path(subject.frozen.live_tid(), "exe"));
+    for (const Area& area : subject.areas) {
+      Mapping mapping{area.range, MappingKind::kDevice, area.flags, area.offset, area.name, {}};
+      if (area.is_private_anonymous()) {
+        mapping.kind = MappingKind::kAnonymous;
+        mapping.offset = 0;
+        if (area.name == "[heap]") data_->memory[index].landmarks.heap.end = area.range.end;
+      } else if (area.name == "[vdso]") {
+        mapping.kind = MappingKind::kVdso;
+      } else if (area.device != 0 && !area.has(Area::kIo)) {
+        files_.add_mapping(subject, area, mapping);
+        if (area.name == program && !process.program) process.program = mapping.file;
+      }
+      process.mappings.push_back(std::move(mapping));
+    }
+  }
+
+  void add_own_pages(size_t index, const Scanned& scanned) {
+    const Subject& subject = subjects_[index];
+    if (!subject.memory) return;
+    RangeSet anonymous;
+    RangeSet file_backed;
+    RangeSet left_out;
+    RangeSet supplied_by_target;
+    RunMap stand_ins;
+    std::vector<Mapping>& mappings = data_->processes[index].mappings;
+    for (size_t i = 0; i < mappings.size(); ++i) {
+      const Area& area = subject.areas[i];
+      const Mapping& mapping = mappings[i];
+      if (mapping.kind == MappingKind::kDevice) continue;
+      if (is_left_out(area, surveyor_.options_) && mapping.kind != MappingKind::kVdso) {
+        left_out.add(area.range);
+        continue;
+      }
+      // Without the ioctl a scan costs by the address, and guard regions are all that it could
+      // find.
+      if (!area.has(Area::kEmpty))
+        (mapping.kind == MappingKind::kAnonymous ? anonymous : file_backed).add(area.range);
+      if (area.has(Area::kUserfaultMissing)) supplied_by_target.add(area.range);
+      if (mapping.kind == MappingKind::kVdso)
+        add_vdso(subject, data_->processes[index].machine, area, stand_ins);
+      if (mapping.file && mapping.offset == 0) add_first_page(mapping, stand_ins);
+    }
+
+    const TargetMemory& memory = *subject.memory;
+    const PageStates of_files = memory.scan(file_backed, TargetMemory::Scan::kFileBacked);
+    const PageStates rest = memory.scan(anonymous - scanned.ranges, TargetMemory::Scan::kAnonymous);
+    const auto all = [&](RangeSet PageStates::*set) {
+      return of_files.*set | rest.*set | scanned.states.*set;
+    };
+    const RangeSet own = all(&PageStates::own);
+    const RangeSet unreadable = memory.probe(all(&PageStates::swapped) - scanned.states.unchanged) |
+                                closed_to_us(subject, own - all(&PageStates::swapped), own);
+    for (Mapping& mapping : mappings) {
+      if (mapping.file && !of_files.own.within(mapping.range).empty() &&
+          !mapping.has(Mapping::kShared)) {
+        mapping.flags |= Mapping::kModified;
+      }
+    }
+
+    RunMap gaps =
+        RunMap::missing(supplied_by_target - own - with_contents(mappings, supplied_by_target),
+                        MissingReason::kUserfault);
+    gaps = RunMap::missing(unreadable, MissingReason::kUnreadable).over(gaps);
+    gaps = RunMap::missing(all(&PageStates::guard), MissingReason::kGuard).over(gaps);
+    gaps = RunMap::missing(left_out, MissingReason::kDontDump).over(gaps);
+    data_->memory[index].own = gaps.over(RunMap::stored(own, memory).over(stand_ins));
+  }
+
+  void add_file_contents() { files_.add_contents(); }
+
+  std::shared_ptr<SnapshotData> result() { return data_; }
+
+ private:
+  // The addresses in `among` at which a shared object has data of its own.
+  RangeSet with_contents(const std::vector<Mapping>& mappings, const RangeSet& among) const {
+    RunMap runs;
+    for (const Mapping& mapping : mappings) {
+      if (!mapping.file || !among.contains(mapping.range.start)) continue;
+      runs.add_from(data_->contents[*mapping.file].runs, file_range(mapping), mapping.range.start);
+    }
+    return runs.ranges(ExtentKind::kStored) | runs.ranges(ExtentKind::kInFile);
+  }
+
+  void add_vdso(const Subject& subject, Machine machine, const Area& area, RunMap& runs) {
+    const bool like_ours = area.range.size() == own_vdso().size() &&
+                           (machine == Machine::kX86_64 || machine == Machine::kAarch64);
+    runs.add(like_ours ? Run::stored(area.range, data_->make<StringBacking>(own_vdso()), 0)
+                       : Run::stored(area.range, *subject.memory, area.range.start.value()));
+  }
+
+  // From the file, because the target may never have touched it.
+  void add_first_page(const Mapping& mapping, RunMap& runs) {
+    const std::string& page = files_.first_page(*mapping.file);
+    if (page.empty() || !data_->contents[*mapping.file].page_set.empty()) return;
+    runs.add(Run::stored(Range::of(mapping.range.start, page.size()),
+                         data_->make<StringBacking>(page), 0));
+  }
+
+  Surveyor& surveyor_;
+  const std::vector<Subject>& subjects_;
+  std::shared_ptr<SnapshotData> data_;
+  FileSurvey files_;
+};
+
+Surveyor::Surveyor(int pid, const CaptureOptions& options)
+    : pid_(pid),
+      options_(options),
+      namespace_depth_(namespace_depth(pid)),
+      catalog_(patience_of(options), options.all) {}
+
+void Surveyor::examine_files_of(int pid) {
+  std::vector<int> threads{pid};
+  if (has_exited(pid)) threads = list_threads(pid);
+  const auto live = std::ranges::find_if_not(threads, has_exited);
+  if (live == threads.end()) return;
+  const std::vector<Area> areas = read_maps(*live);
+  for (const Area& area : areas) {
+    if (area.device != 0 && !area.is_private_anonymous()) catalog_.find(*live, area);
+  }
+  // Below this, smaps takes less time than loading the iterator.
+  constexpr uint64_t kSmallKiB = 128 * kKiB;
+  constexpr size_t kFewAreas = 2000;
+  is_small_ = is_small_ && areas.size() < kFewAreas &&
+              ProcFields(read_proc(*live, "status")).number("VmRSS") < kSmallKiB;
+}
+
+void Surveyor::prepare() {
+  own_vdso();
+  catalog_.refresh(FileCatalog::Round::kBeforeFreeze);
+  std::vector<int> pids{pid_};
+  for (size_t i = 0; i < pids.size(); ++i) {
+    try {
+      if (pids[i] == getpid()) continue;
+      examine_files_of(pids[i]);
+      if (options_.tree) std::ranges::copy(list_children(pids[i]), std::back_inserter(pids));
+    } catch (const Error&) {
+      // It has gone, or the freeze has a better explanation.
+    }
+  }
+  // Only smaps tells which areas are empty, which a scan without the ioctl needs to know.
+  if (has_pagemap_scan() && (options_.live || !is_small_) &&
+      !std::exchange(has_tried_iterator_, true))
+    area_reader_.use_iterator();
+}
+
+std::vector<Subject> Surveyor::look_at(const std::vector<FrozenProcess>& frozen,
+                                       const std::shared_ptr<Tracer>& tracer) const {
+  std::vector<Subject> subjects;
+  for (const FrozenProcess& process : frozen) {
+    Subject& subject = subjects.emplace_back(Subject{process, {}, {}});
+    if (process.is_zombie()) continue;
+    subject.areas = area_reader_.read(process.live_tid());
+    subject.memory = std::make_shared<TargetMemory>(process.pid, process.live_tid(), tracer);
+  }
+  return subjects;
+}
+
+std::string Surveyor::page_set_of(const Subject& subject) const {
+  return std::to_string(pid_in_namespace(subject.frozen.pid, namespace_depth_));
+}
+
+std::vector<Area> Surveyor::anonymous_areas(const Subject& subject) const {
+  std::vector<Area> areas;
+  std::ranges::copy_if(subject.areas, std::back_inserter(areas), [&](const Area& area) {
+    return area.is_private_anonymous() && !is_left_out(area, options_) && !area.has(Area::kEmpty);
+  });
+  return areas;
+}
+
+std::shared_ptr<SnapshotData> Surveyor::survey_files(const std::vector<Subject>& subjects) {
+  Round round(*this, subjects);
+  for (size_t i = 0; i < subjects.size(); ++i) round.add_mappings(i);
+  round.add_file_contents();
+  return round.result();
+}
+
+std::shared_ptr<SnapshotData> Surveyor::survey(const std::vector<Subject>& subjects,
+                                               const std::vector<Scanned>& scanned) {
+  Round round(*this, subjects);
+  for (size_t i = 0; i < subjects.size(); ++i) {
+    round.add_process(i);
+    round.add_mappings(i);
+  }
+  round.add_file_contents();
+  const Scanned nothing;
+  for (size_t i = 0; i < subjects.size(); ++i)
+    round.add_own_pages(i, scanned.empty() ? nothing : scanned[i]);
+  warn_of_unstopped(*round.result());
+  return round.result();
+}
+
+}  // namespace memimg

@@ -1,0 +1,87 @@
+#pragma once
+
+#include <deque>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <optional>
+
+#include "images/format/level.h"
+#include "images/format/page_file.h"
+#include "images/runs/run_map.h"
+
+namespace memimg {
+
+// A checkpoint and its ancestors. Thread-safe, apart from extend().
+//
+// Its one descriptor is a lock on the oldest directory, which every checkpoint of a family reaches:
+// shared by readers, exclusive for those who take pages away.
+class Chain {
+ public:
+  enum class Access {
+    kRead,
+    kSalvage,  // Damage in an ancestor or a pages file becomes missing memory.
+    kModify,   // Waits a while for readers, then throws kBusy.
+    kModifyIfIdle,
+  };
+
+  // `page_size_of` is asked when the newest level is CRIU's, which does not record it.
+  using PageSizeOf = uint64_t(const Level&);
+  Chain(const std::string& directory, Access access, PageSizeOf& page_size_of);
+
+  // Level 0 is the newest.
+  size_t depth() const { return levels_.size(); }
+  const Level& level(size_t index) const { return levels_[index].level; }
+  uint64_t page_size() const { return hasher_->page_size(); }
+  // With the key of the newest level that has one; a new key if all are CRIU's.
+  const PageHasher& hasher() const { return *hasher_; }
+  // Why the oldest level's parent could not be opened, if it names one.
+  const std::optional<Error>& broken_link() const { return broken_link_; }
+
+  // The set's memory as of the newest level: one flat map, empty if the level has no such set.
+  const RunMap& resolve(const std::string& page_set);
+  // The same for an older level, not remembered.
+  RunMap resolve_at(size_t level, const std::string& page_set);
+
+  struct OpenPageSet {
+    Pagemap pagemap;
+    const PageFile& file;
+
+    // Just the pages that this level itself stores.
+    RunMap stored() const;
+  };
+  OpenPageSet open_page_set(size_t level, const std::string& page_set);
+
+  // Throws kNotFound if someone has removed a level, which no lock prevents. One stat for each.
+  void check_still_there() const;
+
+  // Makes a child of the newest level the newest, at a cost that does not grow with the depth.
+  void extend(const std::string& child_directory);
+
+ private:
+  struct Link {
+    Level level;
+    std::map<std::string, std::unique_ptr<PageFile>> files;
+  };
+  struct Piece;
+  using Pieces = std::vector<Piece>;
+
+  void walk(const std::string& directory);
+  Pieces load(size_t level, const std::string& page_set, RunMap* omitted);
+  RunMap follow_references(const Pieces& pieces);
+  RunMap to_runs(const Pieces& pieces, const std::string& page_set, const RunMap* parent);
+  Run unresolved(Range range, const std::string& page_set) const;
+
+  Access access_;
+  File lock_;
+  mutable std::atomic<int64_t> whole_at_ns_;  // When every level was last known to be there.
+  std::deque<Link> levels_;
+  std::optional<Error> broken_link_;
+  std::optional<PageHasher> hasher_;
+  std::recursive_mutex mutex_;  // Guards what follows, and the files of each level.
+  std::map<std::string, RunMap> resolved_;
+  // The references of pieces that are being resolved, with levels counted from the newest.
+  std::vector<std::pair<PageReference, size_t>> references_;
+};
+
+}  // namespace memimg

@@ -1,0 +1,113 @@
+#include "images/format/framing.h"
+
+#include "images/runs/hash.h"
+#include "images/util/input_limits.h"
+#include "proto/manifest.pb.h"
+
+namespace memimg {
+namespace {
+
+std::string sealed_image(uint32_t version, const std::string& payload) {
+  pb::Sealed sealed;
+  sealed.set_format_version(version);
+  sealed.set_payload(payload);
+  sealed.set_checksum(checksum(bytes_of(payload), version).to_bytes());
+  return ImageBuilder(Magic::kInventory).add(sealed).bytes();
+}
+
+}  // namespace
+
+ImageBuilder::ImageBuilder(Magic magic) {
+  if (magic != Magic::kInventory) append(bytes_, Magic::kCommon);
+  append(bytes_, magic);
+}
+
+ImageBuilder& ImageBuilder::add(const Message& record) {
+  const size_t size_at = bytes_.size();
+  append(bytes_, uint32_t{0});
+  record.AppendToString(&bytes_);
+  const size_t size = bytes_.size() - size_at - sizeof(uint32_t);
+  if (size > limits::kRecordBytes || bytes_.size() > limits::kImageBytes) {
+    fail(ErrorCode::kUnsupported, "the process's metadata is too large to be read back");
+  }
+  store(bytes_, size_at, static_cast<uint32_t>(size));
+  return *this;
+}
+
+ImageReader::ImageReader(std::string path, std::string bytes, Magic magic)
+    : path_(std::move(path)), bytes_(std::move(bytes)) {
+  const auto take_magic = [&] {
+    if (bytes_.size() < position_ + sizeof(Magic)) fail_truncated();
+    position_ += sizeof(Magic);
+    return load<Magic>(bytes_, position_ - sizeof(Magic));
+  };
+  Magic found = take_magic();
+  if (found == Magic::kCommon) found = take_magic();
+  if (found != magic) {
+    fail_corrupt(path_, "its magic number is {:#x}, not {:#x}", static_cast<uint32_t>(found),
+                 static_cast<uint32_t>(magic));
+  }
+}
+
+void ImageReader::fail_truncated() const { fail_corrupt(path_, "it is truncated"); }
+
+std::optional<std::string_view> ImageReader::next_raw() {
+  const std::string_view rest = std::string_view(bytes_).substr(position_);
+  if (rest.empty()) return std::nullopt;
+  if (rest.size() < sizeof(uint32_t)) fail_truncated();
+  const auto size = load<uint32_t>(rest, 0);
+  if (size > limits::kRecordBytes) fail_corrupt(path_, "a record claims {} bytes", size);
+  if (size > rest.size() - sizeof size) fail_truncated();
+  position_ += sizeof size + size;
+  return rest.substr(sizeof size, size);
+}
+
+bool ImageReader::next(Message& record) {
+  const auto raw = next_raw();
+  if (raw && !record.ParseFromArray(raw->data(), static_cast<int>(raw->size()))) {
+    fail_corrupt(path_, "the record that ends at byte {} is not valid", position_);
+  }
+  return raw.has_value();
+}
+
+RawImageReader::RawImageReader(File file, Magic magic)
+    : file_(std::move(file)), size_(file_.size()) {
+  const std::string start = file_.read_string_at(0, std::min<uint64_t>(size_, 2 * sizeof magic));
+  position_ = ImageReader(file_.path(), start, magic).position();
+}
+
+uint64_t RawImageReader::skip(uint64_t size) {
+  if (size > remaining()) fail_corrupt(file_.path(), "it is truncated");
+  return std::exchange(position_, position_ + size);
+}
+
+bool RawImageReader::next(Message& record) {
+  if (remaining() == 0) return false;
+  uint32_t size = 0;
+  file_.read_at(skip(sizeof size), object_bytes(size));
+  if (size > limits::kRecordBytes ||
+      !record.ParseFromString(file_.read_string_at(skip(size), size))) {
+    fail_corrupt(file_.path(), "the record near byte {} is not valid", position_);
+  }
+  return true;
+}
+
+std::string seal(const Message& payload) {
+  return sealed_image(kFormatVersion, payload.SerializeAsString());
+}
+
+void unseal(const std::string& path, const std::string& bytes, Message& payload) {
+  const auto sealed = ImageReader(path, bytes, Magic::kInventory).expect<pb::Sealed>();
+  // Sealing again checks every byte, the framing included.
+  if (sealed_image(sealed.format_version(), sealed.payload()) != bytes) {
+    fail_corrupt(path, "its checksum is wrong");
+  }
+  if (sealed.format_version() > kFormatVersion) {
+    fail(ErrorCode::kUnsupported,
+         "{} has format version {}, and this memimg reads up to {}; upgrade it", path,
+         sealed.format_version(), kFormatVersion);
+  }
+  if (!payload.ParseFromString(sealed.payload())) fail_corrupt(path, "its record is not valid");
+}
+
+}  // namespace memimg

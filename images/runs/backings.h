@@ -1,0 +1,48 @@
+// The two simplest backings.
+#pragma once
+
+#include "images/runs/run_map.h"
+#include "images/util/lazy_file.h"
+
+namespace memimg {
+
+class StringBacking final : public Backing {
+ public:
+  explicit StringBacking(std::string bytes) : bytes_(std::move(bytes)) {}
+
+  void read(std::span<const Transfer> transfers) const override {
+    for (const auto& [offset, out] : transfers)
+      std::memcpy(out.data(), &bytes_[offset], out.size());
+  }
+
+ private:
+  std::string bytes_;
+};
+
+// Reads the first `size` bytes of a file. As in a mapping, the rest of the last page is zeros.
+inline void read_as_mapped(const File& file, uint64_t size, std::span<const Transfer> transfers) {
+  for (const auto& [offset, out] : transfers) {
+    const size_t real = std::min<uint64_t>(out.size(), size - std::min(size, offset));
+    file.read_at(offset, out.first(real));
+    std::memset(out.data() + real, 0, out.size() - real);
+  }
+}
+
+class FileBacking final : public Backing {
+ public:
+  FileBacking(std::string path, const struct stat& status)
+      : lazy_(std::in_place, std::move(path), status), size_(status.st_size) {}
+  explicit FileBacking(File file)
+      : held_(std::make_shared<const File>(std::move(file))), size_(held_->size()) {}
+
+  void read(std::span<const Transfer> transfers) const override {
+    read_as_mapped(*(lazy_ ? lazy_->open() : held_), size_, transfers);
+  }
+
+ private:
+  std::optional<LazyFile> lazy_;
+  std::shared_ptr<const File> held_;
+  uint64_t size_;
+};
+
+}  // namespace memimg

@@ -1,0 +1,64 @@
+#include "images/runs/hash.h"
+
+#include <sys/random.h>
+
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+#include "images/runs/hash_kernel.h"
+#include "images/util/buffer.h"
+
+namespace memimg {
+namespace {
+
+HashKernel* best_kernel() {
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512f")) return hash_pages_avx512;
+  if (__builtin_cpu_supports("avx2")) return hash_pages_avx2;
+#endif
+  return hash_pages_baseline;
+}
+
+}  // namespace
+
+std::string Hash::to_bytes() const {
+  std::string bytes;
+  append(bytes, *this);
+  return bytes;
+}
+
+Hash checksum(Bytes data, uint64_t seed) {
+  const XXH128_hash_t hash = XXH3_128bits_withSeed(data.data(), data.size(), seed);
+  return {hash.low64, hash.high64};
+}
+
+Hash checksum(const File& file) {
+  XXH3_state_t state{};
+  XXH3_128bits_reset(&state);
+  const BorrowedBuffer buffer(256 * kKiB);
+  for (uint64_t offset = 0; const size_t got = file.read_some_at(offset, buffer.bytes());) {
+    XXH3_128bits_update(&state, buffer.bytes().data(), got);
+    offset += got;
+  }
+  const XXH128_hash_t hash = XXH3_128bits_digest(&state);
+  return {hash.low64, hash.high64};
+}
+
+std::string random_bytes(size_t size) {
+  std::string bytes(size, '\0');
+  if (getentropy(bytes.data(), size) != 0) fail_errno("cannot get random bytes");
+  return bytes;
+}
+
+PageHasher::PageHasher(std::string key, uint64_t page_size)
+    : key_(std::move(key)), page_size_(page_size) {
+  hash(bytes_of(std::string(page_size, '\0')), {&zero_page_, 1});
+}
+
+void PageHasher::hash(Bytes pages, std::span<Hash> out) const {
+  static HashKernel* const kKernel = best_kernel();
+  kKernel(pages.data(), pages.size() / page_size_, page_size_, key_.data(), key_.size(),
+          reinterpret_cast<uint64_t*>(out.data()));
+}
+
+}  // namespace memimg
