@@ -8,36 +8,8 @@ add_subdirectory(targets)
 find_package(Catch2 REQUIRED)
 pkg_check_modules(MEMIMG_LIBELF REQUIRED IMPORTED_TARGET libelf)
 
-add_executable(memimg_tests
-  analysis_test.cc
-  api_test.cc
-  awkward_test.cc
-  capture_test.cc
-  cli_test.cc
-  core_source_test.cc
-  core_test.cc
-  crash_test.cc
-  criu_test.cc
-  damage_test.cc
-  freeze_test.cc
-  guest_test.cc
-  live_test.cc
-  mapped_file_test.cc
-  pagemap_test.cc
-  programs_test.cc
-  ranges_test.cc
-  slim_test.cc
-  stall_test.cc
-  store_test.cc
-  tracker_test.cc
-  watch_test.cc
-  support/debuggers.cc
-  support/harness.cc
-  support/needs.cc
-  support/puppet.cc
-  support/recording.cc
-  support/specimen.cc
-  support/tracking.cc)
+file(GLOB_RECURSE tests CONFIGURE_DEPENDS *_test.cc support/*.cc)
+add_executable(memimg_tests ${tests})
 target_compile_definitions(memimg_tests PRIVATE MEMIMG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 # Optimising tests takes longer than it saves.
 target_compile_options(memimg_tests PRIVATE -O0)

@@ -20,7 +20,7 @@ void edit_image(const std::string& path, const std::function<void(Json& entries)
   shell(R"(crit encode -i "$1.json" -o "$1"; rm "$1.json")", {path});
 }
 
-TEST_CASE("CRIU's checkpoints have the bytes of the running process") {
+TEST_CASE("CRIU's checkpoints have the bytes of the running process", "[checkpoint]") {
   const Specimen specimen(EACH_SET());
   for (const Specimen::Region& region : specimen.regions()) {
     CAPTURE(region.pid, region.range);
@@ -37,7 +37,7 @@ TEST_CASE("CRIU's checkpoints have the bytes of the running process") {
   CHECK(contains(memimg({"verify", specimen.newest()}), "carry no hashes"));
 }
 
-TEST_CASE("gdb opens CRIU's checkpoints cleanly", "[debuggers]") {
+TEST_CASE("gdb opens CRIU's checkpoints cleanly", "[checkpoint][debuggers]") {
   const std::string set = EACH_SET();
   const Specimen specimen(set);
   NEEDS("public-files", "gdb-multiarch");
@@ -75,7 +75,8 @@ TEST_CASE("gdb opens CRIU's checkpoints cleanly", "[debuggers]") {
   }
 }
 
-TEST_CASE("flatten and import keep the memory and pass every other image on unchanged") {
+TEST_CASE("flatten and import keep the memory and pass every other image on unchanged",
+          "[checkpoint]") {
   const Specimen specimen(EACH_SET());
   write_file(specimen.newest() + "/from-the-future.img", "unknown");
   memimg({"flatten", specimen.newest(), "-D", specimen / "flat"});
@@ -97,7 +98,7 @@ TEST_CASE("flatten and import keep the memory and pass every other image on unch
   }
 }
 
-TEST_CASE("a pre-dump can be read, and says why it has no core") {
+TEST_CASE("a pre-dump can be read, and says why it has no core", "[checkpoint]") {
   const Specimen specimen;
   CHECK(contains(memimg({"read", specimen.level(2), "0x200001000", "40", "--raw"}),
                  "region=0 page=01 generation=1"));
@@ -105,13 +106,14 @@ TEST_CASE("a pre-dump can be read, and says why it has no core") {
   check_refused({"core", specimen.level(2), "-o", specimen / "core"}, "pre-dump");
 }
 
-TEST_CASE("a near miss of a path gets a hint") {
+TEST_CASE("a near miss of a path gets a hint", "[checkpoint]") {
   const Specimen specimen;
   check_refused({"info", specimen.newest() + "/pstree.img"}, "give its directory");
   check_refused({"info", directory_of(specimen.newest())}, "try " + specimen.newest());
 }
 
-TEST_CASE("a mapped file that is absent or different is a warning, never wrong bytes") {
+TEST_CASE("a mapped file that is absent or different is a warning, never wrong bytes",
+          "[checkpoint]") {
   const Specimen specimen;
   const std::string change = GENERATE("rm srv/table.dat", "echo more >> srv/table.dat",
                                       "ln -sf /etc/passwd srv/table.dat");
@@ -127,14 +129,14 @@ TEST_CASE("a mapped file that is absent or different is a warning, never wrong b
                  "page=01 generation=1"));
 }
 
-TEST_CASE("a program of the right size with another build id is refused") {
+TEST_CASE("a program of the right size with another build id is refused", "[checkpoint]") {
   const Specimen specimen;
   write_file(specimen.sysroot() + "/srv/specimen", read_file(built("puppet")).substr(0, 21000));
   CHECK(contains(try_memimg({"maps", specimen.newest(), "--sysroot", specimen.sysroot()}).err,
                  "specimen is not the file that was mapped: its build id"));
 }
 
-TEST_CASE("CRIU's chain can be deduplicated and pruned") {
+TEST_CASE("CRIU's chain can be deduplicated and pruned", "[checkpoint]") {
   const Specimen specimen;
   CHECK(memimg_json({"dedup", specimen.newest()})["bytes_freed"] > 0);
   specimen.check_regions(specimen.newest());
@@ -152,7 +154,7 @@ TEST_CASE("CRIU's chain can be deduplicated and pruned") {
   specimen.check_regions(specimen.newest());
 }
 
-TEST_CASE("zombies, guards, SysV segments, 32-bit tasks and other machines") {
+TEST_CASE("zombies, guards, SysV segments, 32-bit tasks and other machines", "[checkpoint]") {
   NEEDS("crit");
   const Specimen specimen("x86_64-criu3.17-chain");
   const int child = specimen.regions().front().pid;
@@ -217,7 +219,7 @@ TEST_CASE("zombies, guards, SysV segments, 32-bit tasks and other machines") {
   }
 }
 
-TEST_CASE("container archives open in one step, and leave nothing behind") {
+TEST_CASE("container archives open in one step, and leave nothing behind", "[checkpoint]") {
   const std::string compressor = GENERATE("cat", "gzip", "zstd");
   NEEDS(compressor);
   const Specimen specimen;
@@ -242,7 +244,7 @@ TEST_CASE("container archives open in one step, and leave nothing behind") {
   CHECK(list_directory(specimen / "tmp").empty());
 }
 
-TEST_CASE("an archive cannot write or read outside its scratch folder") {
+TEST_CASE("an archive cannot write or read outside its scratch folder", "[checkpoint]") {
   const Specimen specimen;
   shell(
       R"(cd "$1"; mkdir -p tmp outside box/checkpoint; cp "$2"/*.img box/checkpoint; echo bad > box/file
@@ -259,7 +261,7 @@ TEST_CASE("an archive cannot write or read outside its scratch folder") {
   CHECK(fingerprint_files(specimen / "") == before);
 }
 
-TEST_CASE("one snapshot is imported by several threads at once", "[threads]") {
+TEST_CASE("one snapshot is imported by several threads at once", "[checkpoint][threads]") {
   const Specimen specimen;
   // As for an object that is open but not mapped, which only an import resolves.
   shell(R"(cd "$1"; set -- pagemap-shmem-*; cp $1 pagemap-shmem-1.img)", {specimen.newest()});
@@ -272,7 +274,7 @@ TEST_CASE("one snapshot is imported by several threads at once", "[threads]") {
   for (const std::string name : {"a", "b", "c"}) specimen.check_regions(specimen / name);
 }
 
-TEST_CASE("import and prune leave plain what CRIU cannot restore from blocks") {
+TEST_CASE("import and prune leave plain what CRIU cannot restore from blocks", "[checkpoint]") {
   NEEDS("crit");
   const Specimen specimen("x86_64-criu3.17-chain");
   const int root = specimen.regions().back().pid;
@@ -292,7 +294,7 @@ TEST_CASE("import and prune leave plain what CRIU cannot restore from blocks") {
   CHECK(contains(shell(R"(cat "$1"/pages-*.img)", {specimen / "b"}), plain));
 }
 
-TEST_CASE("an archive's member that is too large is refused from its header") {
+TEST_CASE("an archive's member that is too large is refused from its header", "[checkpoint]") {
   const Scratch scratch;
   const auto [name, size, phrase] =
       GENERATE(std::tuple("pstree.img", "40G", "no real checkpoint/pstree.img"),
@@ -306,7 +308,7 @@ TEST_CASE("an archive's member that is too large is refused from its header") {
       phrase));
 }
 
-TEST_CASE("a disk that fills during unpacking is not blamed on the archive") {
+TEST_CASE("a disk that fills during unpacking is not blamed on the archive", "[checkpoint]") {
   NEEDS("namespaces");
   const Specimen specimen;
   shell(R"(cd "$1"; mkdir tmp; tar cf archive.tar -C "$2"/.. 1 2 3)",
@@ -321,7 +323,8 @@ TEST_CASE("a disk that fills during unpacking is not blamed on the archive") {
   }
 }
 
-TEST_CASE("a file that CRIU's images cannot vouch for is named when its bytes are used") {
+TEST_CASE("a file that CRIU's images cannot vouch for is named when its bytes are used",
+          "[checkpoint]") {
   const Specimen specimen;
   const auto warnings_of = [&](const std::string& source, const std::string& address) {
     const Outcome outcome =
@@ -339,7 +342,8 @@ TEST_CASE("a file that CRIU's images cannot vouch for is named when its bytes ar
   CHECK(contains(try_memimg({"report", specimen / "1"}).err, "saw: /srv/specimen"));
 }
 
-TEST_CASE("a container's own file comes before the image's, wherever its engine saved it") {
+TEST_CASE("a container's own file comes before the image's, wherever its engine saved it",
+          "[checkpoint]") {
   const std::string save =
       GENERATE("tar cf box/rootfs-diff.tar -C changed srv/table.dat",
                "ln changed/srv/table.dat changed/first; tar cf box/rootfs-diff.tar -C changed "

@@ -17,7 +17,7 @@ using namespace std::chrono_literals;
 bool is_traced(int pid) { return status_field(pid, "TracerPid") != "0"; }
 
 TEST_CASE("a target is let go when the capture stalls, and no result is left",
-          "[capture][threads]") {
+          "[freezing][kernels][threads]") {
   const Scratch scratch;
   Puppet puppet;
   puppet.map_filled(4 * kMiB, 1);
@@ -44,7 +44,7 @@ TEST_CASE("a target is let go when the capture stalls, and no result is left",
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
-TEST_CASE("a caller may keep a process frozen for longer than the timeout", "[capture]") {
+TEST_CASE("a caller may keep a process frozen for longer than the timeout", "[freezing][kernels]") {
   Puppet puppet;
   const Range range = puppet.map_filled(kPage, 1);
   OpenOptions options;
@@ -55,7 +55,8 @@ TEST_CASE("a caller may keep a process frozen for longer than the timeout", "[ca
   CHECK(read_memory(snapshot, range) == pattern(kPage, 1));
 }
 
-TEST_CASE("a FUSE server is not left frozen by a core that is written to it", "[capture]") {
+TEST_CASE("a FUSE server is not left frozen by a core that is written to it",
+          "[freezing][kernels]") {
   NEEDS("fuse");
   const MountPoint served;
   const FuseServer server(served);
@@ -68,7 +69,7 @@ TEST_CASE("a FUSE server is not left frozen by a core that is written to it", "[
 }
 
 TEST_CASE("a child whose exec waits for a filesystem does not keep its parent frozen",
-          "[capture][unsanitized]") {
+          "[freezing][kernels][unsanitized]") {
   NEEDS("fuse");
   const MountPoint served;
   const FuseServer server(served);
@@ -97,7 +98,8 @@ int get_stuck(const Puppet& puppet, bool main_thread) {
   return stuck;
 }
 
-TEST_CASE("a partial capture has all but the thread that does not stop, and says so", "[capture]") {
+TEST_CASE("a partial capture has all but the thread that does not stop, and says so",
+          "[freezing][kernels]") {
   const bool only_thread = GENERATE(false, true);
   const std::string mode = GENERATE("--all", "--live");
   const Scratch scratch;
@@ -117,7 +119,8 @@ TEST_CASE("a partial capture has all but the thread that does not stop, and says
   }
 }
 
-TEST_CASE("report and gdb show a process that has a thread which does not stop", "[debuggers]") {
+TEST_CASE("report and gdb show a process that has a thread which does not stop",
+          "[freezing][debuggers]") {
   NEEDS("gdb");
   const bool only_thread = GENERATE(false, true);
   Puppet puppet;
@@ -136,7 +139,7 @@ TEST_CASE("report and gdb show a process that has a thread which does not stop",
 
 TEST_CASE(
     "a thread that does not stop neither keeps a crashed process alive nor costs its checkpoint",
-    "[capture]") {
+    "[freezing][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   Child tool({built("memimg"), "watch", puppet.id(), "-D", scratch.path(), "--every", "1h",
@@ -151,7 +154,7 @@ TEST_CASE(
 }
 
 TEST_CASE("watch freezes the healthy threads only once for a thread that does not stop",
-          "[capture]") {
+          "[freezing][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   int stuck = 0;
@@ -173,7 +176,7 @@ TEST_CASE("watch freezes the healthy threads only once for a thread that does no
   CHECK(stops.front() == stops.back());
 }
 
-TEST_CASE("a thread that stops late is let go at once", "[capture]") {
+TEST_CASE("a thread that stops late is let go at once", "[freezing][kernels]") {
   Puppet puppet;
   const int stuck = get_stuck(puppet, /*main_thread=*/false);
   OpenOptions options;
@@ -184,7 +187,7 @@ TEST_CASE("a thread that stops late is let go at once", "[capture]") {
   CHECK(eventually([&] { return !is_traced(stuck); }));
 }
 
-TEST_CASE("a FUSE server is dumped with a child that maps what it serves", "[capture]") {
+TEST_CASE("a FUSE server is dumped with a child that maps what it serves", "[freezing][kernels]") {
   NEEDS("fuse");
   const int flags = GENERATE(MAP_PRIVATE, MAP_SHARED);
   const MountPoint served;
@@ -203,7 +206,7 @@ TEST_CASE("a FUSE server is dumped with a child that maps what it serves", "[cap
 }
 
 TEST_CASE("a process is dumped though the filesystem of its file does not answer",
-          "[capture][unsanitized]") {
+          "[freezing][kernels][unsanitized]") {
   NEEDS("fuse");
   const MountPoint served;
   const FuseServer server(served);

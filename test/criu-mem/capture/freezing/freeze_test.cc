@@ -25,7 +25,7 @@ void check_runs_free(const Puppet& puppet) {
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
-TEST_CASE("no signal is lost", "[capture]") {
+TEST_CASE("no signal is lost", "[freezing][kernels]") {
   const bool live = GENERATE(false, true);
   const Scratch scratch;
   Puppet puppet;
@@ -44,7 +44,7 @@ TEST_CASE("no signal is lost", "[capture]") {
   CHECK(puppet.order(kSignals) == sent);
 }
 
-TEST_CASE("a stopped process stays stopped", "[capture]") {
+TEST_CASE("a stopped process stays stopped", "[freezing][kernels]") {
   const bool live = GENERATE(false, true);
   const Scratch scratch;
   Puppet puppet;
@@ -63,7 +63,7 @@ TEST_CASE("a stopped process stays stopped", "[capture]") {
   check_runs_free(puppet);
 }
 
-TEST_CASE("blocked threads do not see the visit", "[capture]") {
+TEST_CASE("blocked threads do not see the visit", "[freezing][kernels]") {
   std::vector<PuppetThread> kinds{kInPause, kInNanosleep, kInRead, kInFutex};
 #if defined(__x86_64__)
   kinds.insert(kinds.end(), {kInEpollWait, kInSigtimedwait});
@@ -82,7 +82,7 @@ TEST_CASE("blocked threads do not see the visit", "[capture]") {
   }
 }
 
-TEST_CASE("threads that start and end all the time are all frozen", "[capture]") {
+TEST_CASE("threads that start and end all the time are all frozen", "[freezing][kernels]") {
   Puppet puppet;
   puppet.order(kStartThreads, {kSpawning, 3});
   OpenOptions options;
@@ -99,7 +99,7 @@ TEST_CASE("threads that start and end all the time are all frozen", "[capture]")
   check_runs_free(puppet);
 }
 
-TEST_CASE("an exec from another thread is no obstacle", "[capture]") {
+TEST_CASE("an exec from another thread is no obstacle", "[freezing][kernels]") {
   Child puppet({built("puppet"), "again"});
   OpenOptions options;
   options.capture = quickly().capture;
@@ -109,7 +109,8 @@ TEST_CASE("an exec from another thread is no obstacle", "[capture]") {
   }
 }
 
-TEST_CASE("a thread that cannot be stopped is named, and the rest are let go", "[capture]") {
+TEST_CASE("a thread that cannot be stopped is named, and the rest are let go",
+          "[freezing][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   puppet.order(kStartThreads, {kInVfork, 1});
@@ -127,7 +128,7 @@ TEST_CASE("a thread that cannot be stopped is named, and the rest are let go", "
   CHECK(list_directory(scratch.path()).empty());
 }
 
-TEST_CASE("targets that cannot be dumped get one clear line", "[capture]") {
+TEST_CASE("targets that cannot be dumped get one clear line", "[freezing][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   check_refused({"dump", "2147483646", "-D", scratch / "1"}, "no process 2147483646");
@@ -140,7 +141,7 @@ TEST_CASE("targets that cannot be dumped get one clear line", "[capture]") {
   CHECK(list_directory(scratch.path()).empty());
 }
 
-TEST_CASE("a target that dies in mid-dump leaves no checkpoint", "[capture]") {
+TEST_CASE("a target that dies in mid-dump leaves no checkpoint", "[freezing][kernels]") {
   const bool live = GENERATE(false, true);
   const Scratch scratch;
   Puppet puppet;
@@ -156,7 +157,7 @@ TEST_CASE("a target that dies in mid-dump leaves no checkpoint", "[capture]") {
   CHECK(puppet.wait().status == 128 + SIGKILL);
 }
 
-TEST_CASE("cancelling lets the target go and leaves nothing", "[capture]") {
+TEST_CASE("cancelling lets the target go and leaves nothing", "[freezing][kernels]") {
   const bool live = GENERATE(false, true);
   const Scratch scratch;
   Puppet puppet;
@@ -176,7 +177,7 @@ Words observable_state(const Puppet& puppet) {
   return state;
 }
 
-TEST_CASE("memimg can be killed at any ptrace call", "[capture]") {
+TEST_CASE("memimg can be killed at any ptrace call", "[freezing][kernels]") {
   NEEDS("strace");
   const bool spinning = GENERATE(false, true);
   const Scratch scratch;
@@ -210,7 +211,7 @@ TEST_CASE("memimg can be killed at any ptrace call", "[capture]") {
   CHECK(list_directory(scratch.path()) == Words{"1"});
 }
 
-TEST_CASE("memimg can be killed at random instants", "[capture]") {
+TEST_CASE("memimg can be killed at random instants", "[freezing][kernels]") {
   using Clock = std::chrono::steady_clock;
   const Scratch scratch;
   Puppet puppet;
@@ -245,7 +246,7 @@ TEST_CASE("memimg can be killed at random instants", "[capture]") {
 }
 
 TEST_CASE("a child that the caller forks during a live dump has no hold on the target",
-          "[capture]") {
+          "[freezing][kernels]") {
   NEEDS("write-protection");
   const Scratch scratch;
   Puppet puppet;

@@ -5,7 +5,7 @@
 namespace memimg::test {
 namespace {
 
-TEST_CASE("a slim core gives a debugger what the full one does", "[debuggers]") {
+TEST_CASE("a slim core gives a debugger what the full one does", "[analysis][debuggers]") {
   NEEDS("gdb", "eu-unstrip");
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
@@ -39,7 +39,7 @@ TEST_CASE("a slim core gives a debugger what the full one does", "[debuggers]") 
   CHECK(contains(memimg_gdb(scratch / "slim", {"p large_table[900000]"}), "Cannot access memory"));
 }
 
-TEST_CASE("the budgets of a slim core are kept") {
+TEST_CASE("the budgets of a slim core are kept", "[analysis]") {
   const Scratch scratch;
   const Debuggee debuggee;
   const std::string text = "a local string on the heap";
@@ -53,7 +53,7 @@ TEST_CASE("the budgets of a slim core are kept") {
                 2);
 }
 
-TEST_CASE("whatever a slim copy offers is right, however it was stored") {
+TEST_CASE("whatever a slim copy offers is right, however it was stored", "[analysis]") {
   const Scratch scratch;
   const Puppet puppet;
   memimg({"core", puppet.id(), "-o", scratch / "core", "--slim"});
@@ -72,7 +72,8 @@ TEST_CASE("whatever a slim copy offers is right, however it was stored") {
   }
 }
 
-TEST_CASE("a checkpoint with files opens with symbols once the files are gone", "[debuggers]") {
+TEST_CASE("a checkpoint with files opens with symbols once the files are gone",
+          "[analysis][debuggers]") {
   NEEDS("gdb", "root");
   const Scratch scratch;
   shell(
@@ -106,7 +107,7 @@ TEST_CASE("a checkpoint with files opens with symbols once the files are gone", 
   }
 }
 
-TEST_CASE("attachments are listed and handed back") {
+TEST_CASE("attachments are listed and handed back", "[analysis]") {
   const Scratch scratch;
   const Puppet puppet;
   const std::string log = pattern(3 * kPage, 1) + std::string(2 * kPage, '\0') + "tail";

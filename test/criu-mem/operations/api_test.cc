@@ -12,7 +12,7 @@
 namespace memimg::test {
 namespace {
 
-TEST_CASE("many threads read one snapshot", "[threads]") {
+TEST_CASE("many threads read one snapshot", "[operations][threads]") {
   Recording recording(600);
   recording.take_chain(
       4, storing(GENERATE(Compression::kNone, Compression::kZstd), /*share_pages=*/true));
@@ -35,7 +35,8 @@ TEST_CASE("many threads read one snapshot", "[threads]") {
   CHECK(wrong == 0);
 }
 
-TEST_CASE("fill touches only the pages that have data, and returns the gaps", "[threads]") {
+TEST_CASE("fill touches only the pages that have data, and returns the gaps",
+          "[operations][threads]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map(2048 * kPage);
@@ -51,7 +52,8 @@ TEST_CASE("fill touches only the pages that have data, and returns the gaps", "[
   CHECK(compare(text_of(mapping.bytes().first(range.size())), puppet.memory(range)) == "same");
 }
 
-TEST_CASE("a snapshot of a running process holds it until resumed, from any thread", "[threads]") {
+TEST_CASE("a snapshot of a running process holds it until resumed, from any thread",
+          "[operations][threads]") {
   Puppet puppet;
   const Range range = puppet.map_filled(kPage, 1);
   const Snapshot snapshot = Snapshot::open("/proc/" + puppet.id());
@@ -62,7 +64,7 @@ TEST_CASE("a snapshot of a running process holds it until resumed, from any thre
   check_throws(ErrorCode::kInvalidArgument, [&] { read_memory(snapshot, range); });
 }
 
-TEST_CASE("the C interface dumps, lists, reads and exports", "[threads]") {
+TEST_CASE("the C interface dumps, lists, reads and exports", "[operations][threads]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(4 * kMiB, 1);
@@ -106,7 +108,7 @@ TEST_CASE("the C interface dumps, lists, reads and exports", "[threads]") {
   CHECK(compare(CoreFile(scratch / "core").read(range), pattern(range.size(), 1)) == "same");
 }
 
-TEST_CASE("in the C interface, a process stays frozen through a slim core") {
+TEST_CASE("in the C interface, a process stays frozen through a slim core", "[operations]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(kPage, 1);
@@ -122,7 +124,7 @@ TEST_CASE("in the C interface, a process stays frozen through a slim core") {
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
-TEST_CASE("the lazy-restore example serves pages on demand") {
+TEST_CASE("the lazy-restore example serves pages on demand", "[operations]") {
   NEEDS("userfaultfd");
   Recording recording(256);
   recording.take_chain(2, storing(Compression::kLz4));
@@ -133,7 +135,7 @@ TEST_CASE("the lazy-restore example serves pages on demand") {
   CHECK(contains(outcome.err, "loaded 3 of 256 pages"));
 }
 
-TEST_CASE("the stored sample of format 1 opens whole") {
+TEST_CASE("the stored sample of format 1 opens whole", "[operations]") {
   const Specimen sample("x86_64-memimg-format1");
   sample.check_regions(sample.newest());
   CHECK(verify(sample.newest()).faults.empty());

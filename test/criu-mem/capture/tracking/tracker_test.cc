@@ -16,7 +16,8 @@ void move_to(const Puppet& puppet, Range from, Range to) {
               to.start);
 }
 
-TEST_CASE("writes are seen in a mapping that mremap has merged with another", "[capture]") {
+TEST_CASE("writes are seen in a mapping that mremap has merged with another",
+          "[tracking][kernels]") {
   const TrackerKind kind = EACH_TRACKER();
   const ChosenTracker chosen(kind);
   if (!chosen.is_available()) return;
@@ -61,7 +62,7 @@ struct SwappableBuffers {
   Range aside;
 };
 
-TEST_CASE("buffers that change places with their page tables are seen", "[capture]") {
+TEST_CASE("buffers that change places with their page tables are seen", "[tracking][kernels]") {
   const TrackerKind kind = EACH_TRACKER();
   const ChosenTracker chosen(kind);
   if (!chosen.is_available()) return;
@@ -76,7 +77,8 @@ TEST_CASE("buffers that change places with their page tables are seen", "[captur
   });
 }
 
-TEST_CASE("buffers that change places only while they are copied are not mixed up", "[capture]") {
+TEST_CASE("buffers that change places only while they are copied are not mixed up",
+          "[tracking][kernels]") {
   const TrackerKind kind = EACH_TRACKER();
   const ChosenTracker chosen(kind);
   if (!chosen.is_available()) return;
@@ -101,7 +103,7 @@ TEST_CASE("buffers that change places only while they are copied are not mixed u
 }
 
 TEST_CASE("a write is seen after mprotect has merged a grown mapping with an old one",
-          "[capture]") {
+          "[tracking][kernels]") {
   const TrackerKind kind = EACH_TRACKER();
   const ChosenTracker chosen(kind);
   if (!chosen.is_available()) return;
@@ -130,7 +132,7 @@ TEST_CASE("a write is seen after mprotect has merged a grown mapping with an old
   });
 }
 
-TEST_CASE("all pages are compared in a process that has a way to pin them", "[capture]") {
+TEST_CASE("all pages are compared in a process that has a way to pin them", "[tracking][kernels]") {
   if (!machine_has("write-protection")) NEEDS("soft-dirty", "root");
   const Scratch scratch;
   Puppet puppet;
@@ -153,7 +155,8 @@ TEST_CASE("all pages are compared in a process that has a way to pin them", "[ca
   }
 }
 
-TEST_CASE("a way to pin pages counts though it is gone by the end of the copy", "[capture]") {
+TEST_CASE("a way to pin pages counts though it is gone by the end of the copy",
+          "[tracking][kernels]") {
   if (!machine_has("write-protection")) NEEDS("soft-dirty", "root");
   const Scratch scratch;
   Puppet puppet;
@@ -178,7 +181,8 @@ TEST_CASE("a way to pin pages counts though it is gone by the end of the copy", 
   watch(puppet.pid(), scratch.path(), options);
 }
 
-TEST_CASE("a read that has pinned its buffer as a checkpoint begins is in it", "[capture]") {
+TEST_CASE("a read that has pinned its buffer as a checkpoint begins is in it",
+          "[tracking][kernels]") {
   NEEDS("fuse");
   const TrackerKind kind = EACH_TRACKER();
   const ChosenTracker chosen(kind);
@@ -214,7 +218,8 @@ void make_tracker_lie(TrackerKind kind, const Puppet& puppet, Range page) {
                 &request) >= 0);
 }
 
-TEST_CASE("a write that a tracker lies about is stored within 16 checkpoints", "[capture]") {
+TEST_CASE("a write that a tracker lies about is stored within 16 checkpoints",
+          "[tracking][kernels]") {
   const TrackerKind kind = GENERATE(TrackerKind::kUserfaultfd, TrackerKind::kSoftDirty);
   const ChosenTracker chosen(kind);
   if (!chosen.is_available()) return;
@@ -333,7 +338,8 @@ class Buffers {
   int child_ = 0;
 };
 
-TEST_CASE("watch is exact as large buffers move, merge, fork and change protection", "[capture]") {
+TEST_CASE("watch is exact as large buffers move, merge, fork and change protection",
+          "[tracking][kernels]") {
   const TrackerKind kind = EACH_TRACKER();
   const ChosenTracker chosen(kind);
   if (!chosen.is_available()) return;

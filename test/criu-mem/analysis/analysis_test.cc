@@ -26,7 +26,8 @@ Words functions_of(const Json& thread) {
   return names;
 }
 
-TEST_CASE("a report names the cause of a crash, with a fingerprint that ASLR does not change") {
+TEST_CASE("a report names the cause of a crash, with a fingerprint that ASLR does not change",
+          "[analysis]") {
   std::map<std::string, std::string> causes{{"n", "null dereference"},
                                             {"s", "stack overflow"},
                                             {"a", "abort"},
@@ -52,7 +53,8 @@ TEST_CASE("a report names the cause of a crash, with a fingerprint that ASLR doe
   CHECK(report_of_crash("j", built("debuggee-32"))["fault_address"] == "0x1234");
 }
 
-TEST_CASE("a report has gdb's frames and lines, and none of the process's memory", "[debuggers]") {
+TEST_CASE("a report has gdb's frames and lines, and none of the process's memory",
+          "[analysis][debuggers]") {
   NEEDS("gdb");
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
@@ -80,7 +82,8 @@ TEST_CASE("a report has gdb's frames and lines, and none of the process's memory
   CHECK_FALSE(contains(report.dump() + memimg({"report", debuggee.id()}), "a local string"));
 }
 
-TEST_CASE("a report has eu-stack's lines from the C library's separate debug file", "[debuggers]") {
+TEST_CASE("a report has eu-stack's lines from the C library's separate debug file",
+          "[analysis][debuggers]") {
   NEEDS("eu-stack");
   const Debuggee debuggee;
   const std::string expected = run({"eu-stack", "-s", "-i", "-p", debuggee.id()}).out;
@@ -97,7 +100,7 @@ TEST_CASE("a report has eu-stack's lines from the C library's separate debug fil
   CHECK(ours == matches(expected, R"(\n    (\S+?:\d+))"));
 }
 
-TEST_CASE("a report finds a debug file that a stripped program links to") {
+TEST_CASE("a report finds a debug file that a stripped program links to", "[analysis]") {
   const Scratch scratch;
   shell(
       R"(cd "$2"; objcopy --only-keep-debug "$1" symbols; objcopy -S --add-gnu-debuglink=symbols "$1" app)",
@@ -106,7 +109,7 @@ TEST_CASE("a report finds a debug file that a stripped program links to") {
   CHECK(contains(memimg({"report", debuggee.id()}), "debuggee.c:"));
 }
 
-TEST_CASE("without the program, a report gives module, build id and offset") {
+TEST_CASE("without the program, a report gives module, build id and offset", "[analysis]") {
   const Scratch scratch;
   shell(R"(cp "$1" "$2")", {built("debuggee"), scratch / "gone"});
   const Debuggee debuggee(scratch / "gone");
@@ -122,7 +125,7 @@ TEST_CASE("without the program, a report gives module, build id and offset") {
                  without["build_id"].get<std::string>()));
 }
 
-TEST_CASE("grep finds what a plain search of the process's memory does") {
+TEST_CASE("grep finds what a plain search of the process's memory does", "[analysis][threads]") {
   const Scratch scratch;
   Puppet puppet;
   const Range arena = puppet.map(1024 * kPage);
@@ -167,7 +170,7 @@ TEST_CASE("grep finds what a plain search of the process's memory does") {
   check_refused({"grep", "x", scratch / "absent"}, "absent", 2);
 }
 
-TEST_CASE("grep says what it could not search") {
+TEST_CASE("grep says what it could not search", "[analysis]") {
   Puppet puppet;
   puppet.advise(puppet.map_filled(256 * kKiB, 1), MADV_DONTDUMP);
   const Outcome outcome = try_memimg({"grep", "no such text", puppet.id()});
@@ -176,7 +179,7 @@ TEST_CASE("grep says what it could not search") {
   check_refused({"grep", "text", puppet.id(), "--mapping", "hepa"}, "no mapping", 2);
 }
 
-TEST_CASE("a checkpoint does not differ from its own core") {
+TEST_CASE("a checkpoint does not differ from its own core", "[analysis]") {
   const Scratch scratch;
   Puppet puppet;
   puppet.map_filled(kPage, 1, MAP_SHARED | MAP_ANONYMOUS);
@@ -187,7 +190,7 @@ TEST_CASE("a checkpoint does not differ from its own core") {
   check_refused({"core", scratch / "1", "-o", scratch / "1/pages-1.img"}, "elsewhere");
 }
 
-TEST_CASE("diff lists the mappings and pages that changed") {
+TEST_CASE("diff lists the mappings and pages that changed", "[analysis][threads]") {
   const Scratch scratch;
   Puppet puppet;
   const Range steady = puppet.map_filled(100 * kPage, 1);

@@ -20,7 +20,7 @@ WatchOptions at_once(uint64_t count) {
   return options;
 }
 
-TEST_CASE("watch follows a process through exec", "[capture]") {
+TEST_CASE("watch follows a process through exec", "[operations][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(16 * kPage, 1);
@@ -39,7 +39,8 @@ TEST_CASE("watch follows a process through exec", "[capture]") {
   CHECK(watch(puppet.pid(), scratch.path(), options) == WatchEnd::kCountReached);
 }
 
-TEST_CASE("watch obeys signals, continues its chain and ends with its target", "[capture]") {
+TEST_CASE("watch obeys signals, continues its chain and ends with its target",
+          "[operations][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(100 * kPage, 1);
@@ -65,7 +66,8 @@ TEST_CASE("watch obeys signals, continues its chain and ends with its target", "
   check_matches(Snapshot::open(scratch / "store/latest"), truth);
 }
 
-TEST_CASE("watch --on-crash passes on signals, and catches a fault in a new thread", "[capture]") {
+TEST_CASE("watch --on-crash passes on signals, and catches a fault in a new thread",
+          "[operations][kernels][threads]") {
   const Scratch scratch;
   Debuggee debuggee;
   Child tool({built("memimg"), "watch", debuggee.id(), "-D", scratch.path(), "--every", "1h",
@@ -84,7 +86,8 @@ TEST_CASE("watch --on-crash passes on signals, and catches a fault in a new thre
   CHECK(snapshot.process().threads[0].tid != debuggee.pid());
 }
 
-TEST_CASE("under --on-crash, a container's first process ends as it would alone", "[capture]") {
+TEST_CASE("under --on-crash, a container's first process ends as it would alone",
+          "[operations][kernels]") {
   NEEDS("root", "namespaces");
   const std::string how = GENERATE("b", "B", "2", "2", "2", "s", "n", "t");
   CAPTURE(how);
@@ -107,7 +110,8 @@ TEST_CASE("under --on-crash, a container's first process ends as it would alone"
   CHECK(Snapshot::open(scratch / "latest").process().threads.at(0).signal() == signal);
 }
 
-TEST_CASE("a heap that grows under watch does not gain a mapping each time", "[capture]") {
+TEST_CASE("a heap that grows under watch does not gain a mapping each time",
+          "[operations][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   const auto count_mappings = [&] { return occurrences(proc_file(puppet.pid(), "maps"), "\n"); };
@@ -129,7 +133,7 @@ TEST_CASE("a heap that grows under watch does not gain a mapping each time", "[c
   CHECK(count_mappings() <= before + 4);
 }
 
-TEST_CASE("a process that is short of mappings is rid of the userfaultfd") {
+TEST_CASE("a process that is short of mappings is rid of the userfaultfd", "[operations]") {
   NEEDS("write-protection");
   const uint64_t limit = std::stoull(read_file("/proc/sys/vm/max_map_count"));
   NEEDS_AS_TRIED("usual-max_map_count", limit < 100'000);
@@ -147,7 +151,7 @@ TEST_CASE("a process that is short of mappings is rid of the userfaultfd") {
   CHECK(trackers[1] != TrackerKind::kUserfaultfd);
 }
 
-TEST_CASE("watch waits for a debugger to leave", "[capture]") {
+TEST_CASE("watch waits for a debugger to leave", "[operations][kernels]") {
   Recording recording;
   std::optional<Snapshot> debugger;
   int postponed = 0;
@@ -167,7 +171,7 @@ TEST_CASE("watch waits for a debugger to leave", "[capture]") {
   recording.check_exact("000002");
 }
 
-TEST_CASE("watch begins a new chain when a level is removed under it") {
+TEST_CASE("watch begins a new chain when a level is removed under it", "[operations]") {
   const std::string victim = GENERATE("000001", "000002", "000003", "000001/pages-1.img");
   const bool during_dump = GENERATE(false, true);
   CAPTURE(victim, during_dump);
@@ -192,7 +196,7 @@ TEST_CASE("watch begins a new chain when a level is removed under it") {
   CHECK(contains(Json(warnings).dump(), "new chain"));
 }
 
-TEST_CASE("watch --keep leaves a parent outside its store as it is") {
+TEST_CASE("watch --keep leaves a parent outside its store as it is", "[operations]") {
   Recording recording;
   recording.take_chain(3);
   const Words before = fingerprint_files(recording.path(""));
@@ -205,7 +209,8 @@ TEST_CASE("watch --keep leaves a parent outside its store as it is") {
   recording.check_exact("3", recording.scratch / "store/latest");
 }
 
-TEST_CASE("a parent can still wait for children that exit as they are frozen", "[capture]") {
+TEST_CASE("a parent can still wait for children that exit as they are frozen",
+          "[operations][kernels]") {
   const Scratch scratch;
   Child loop({"sh", "-c", R"(until [ -e "$0" ]; do /bin/true; done; echo ended)", scratch / "end"});
   WatchOptions options = at_once(repetitions(500));

@@ -4,7 +4,7 @@
 namespace memimg::test {
 namespace {
 
-TEST_CASE("wrong usage is one line and status 2") {
+TEST_CASE("wrong usage is one line and status 2", "[cli]") {
   const std::vector<std::pair<Words, std::string>> cases{
       {{}, "a command is needed"},
       {{"dumb"}, "no command 'dumb'"},
@@ -28,7 +28,7 @@ TEST_CASE("wrong usage is one line and status 2") {
   for (const auto& [arguments, phrase] : cases) check_refused(arguments, phrase, 2);
 }
 
-TEST_CASE("read prints a hex dump, bytes or JSON, however the numbers are typed") {
+TEST_CASE("read prints a hex dump, bytes or JSON, however the numbers are typed", "[cli]") {
   Puppet puppet;
   const Address address = puppet.put("Hello, world\n\x01\xff!tail");
   CHECK(
@@ -44,7 +44,7 @@ TEST_CASE("read prints a hex dump, bytes or JSON, however the numbers are typed"
   check_refused({"read", puppet.id(), "0", "1"}, "nothing is mapped there");
 }
 
-TEST_CASE("maps and info agree with /proc") {
+TEST_CASE("maps and info agree with /proc", "[cli]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map(10 * kPage);
@@ -68,7 +68,7 @@ TEST_CASE("maps and info agree with /proc") {
   check_refused({"maps", scratch / "2", "--pid", "1"}, "no process 1");
 }
 
-TEST_CASE("check gives a remedy for each thing that is lacking") {
+TEST_CASE("check gives a remedy for each thing that is lacking", "[cli]") {
   const Disabled disabled("pagemap-scan,soft-dirty");
   const Json result = Json::parse(try_memimg({"check", "--json"}).out);
   CHECK(result["tracker"] == "hash");
@@ -76,7 +76,7 @@ TEST_CASE("check gives a remedy for each thing that is lacking") {
     CHECK(item["available"] == item["remedy"].is_null());
 }
 
-TEST_CASE("the manual and the completions know every command and option") {
+TEST_CASE("the manual and the completions know every command and option", "[cli]") {
   const std::string usage = read_file(MEMIMG_SOURCE_DIR "/docs/usage.md");
   std::string man_page = read_file(MEMIMG_SOURCE_DIR "/docs/memimg.1");
   std::erase(man_page, '\\');

@@ -39,7 +39,7 @@ std::string lz4(const std::string& plain) {
   return packed;
 }
 
-TEST_CASE("entries of every CRIU release chain together") {
+TEST_CASE("entries of every CRIU release chain together", "[format]") {
   const Scratch scratch;
   const std::string old = pattern(4 * kSmallPage, 1);
   const std::string fresh = pattern(kSmallPage, 3);
@@ -60,7 +60,7 @@ TEST_CASE("entries of every CRIU release chain together") {
   }
 }
 
-TEST_CASE("both LZ4 layouts are read") {
+TEST_CASE("both LZ4 layouts are read", "[format]") {
   const bool early = GENERATE(false, true);
   const Scratch scratch;
   const std::string soft = pattern(2 * kSmallPage, 2);
@@ -83,7 +83,7 @@ TEST_CASE("both LZ4 layouts are read") {
   }
 }
 
-TEST_CASE("what --compress writes is CRIU's block layout") {
+TEST_CASE("what --compress writes is CRIU's block layout", "[format]") {
   const Scratch scratch;
   const std::string plain = pattern(20 * kSmallPage, 2);
   write_level(scratch / "1", {entry(0, 20)}, plain);
@@ -105,7 +105,7 @@ TEST_CASE("what --compress writes is CRIU's block layout") {
                  Wire().number(1, 3).number(15, 1).number(16, 65536).message()));
 }
 
-TEST_CASE("an entry shorter than a block declares the inventory's block size") {
+TEST_CASE("an entry shorter than a block declares the inventory's block size", "[format]") {
   const Scratch scratch;
   write_level(scratch / "1", {entry(0, 3)}, pattern(3 * kSmallPage, 2));
   memimg({"import", scratch / "1", "-D", scratch / "2", "--compress"});
@@ -114,7 +114,7 @@ TEST_CASE("an entry shorter than a block declares the inventory's block size") {
                  Wire().packed(1, {size}).number(2, size).number(3, 16).message()));
 }
 
-TEST_CASE("the page size is the image's own") {
+TEST_CASE("the page size is the image's own", "[format]") {
   const Scratch scratch;
   const std::string plain = pattern(128 * kKiB, 1);
   write_level(scratch / "1", {entry(0, 2)}, plain);
@@ -123,7 +123,7 @@ TEST_CASE("the page size is the image's own") {
   CHECK(compare(read_memory(Snapshot::open(scratch / "2"), at(0, 32)), plain) == "same");
 }
 
-TEST_CASE("a pagemap that cannot be right is refused") {
+TEST_CASE("a pagemap that cannot be right is refused", "[format]") {
   const auto blocks = [](const std::vector<uint64_t>& sizes, uint64_t total, uint64_t per_block) {
     return entry(0, 1)
         .number(4, kPresent)
@@ -149,7 +149,7 @@ TEST_CASE("a pagemap that cannot be right is refused") {
   }
 }
 
-TEST_CASE("a chain 1,000 deep opens under ulimit -n 256") {
+TEST_CASE("a chain 1,000 deep opens under ulimit -n 256", "[format]") {
   const Scratch scratch;
   constexpr uint64_t kDepth = 1000;
   std::string expected = pattern((kDepth + 1) * kSmallPage, 1);

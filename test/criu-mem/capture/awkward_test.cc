@@ -15,7 +15,7 @@ namespace {
 
 #define PLAIN_AND_LIVE() GENERATE(as<std::string>(), "--no-sync", "--live")
 
-TEST_CASE("the main thread has exited and a worker lives", "[capture]") {
+TEST_CASE("the main thread has exited and a worker lives", "[capture][kernels]") {
   const std::string mode = PLAIN_AND_LIVE();
   const Scratch scratch;
   Puppet puppet;
@@ -30,7 +30,7 @@ TEST_CASE("the main thread has exited and a worker lives", "[capture]") {
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
-TEST_CASE("2,000 threads") {
+TEST_CASE("2,000 threads", "[capture]") {
   const std::string mode = PLAIN_AND_LIVE();
   const Scratch scratch;
   Puppet puppet;
@@ -43,7 +43,7 @@ TEST_CASE("2,000 threads") {
   CHECK(puppet.order(kInterruptions, {kInFutex}) == 0);
 }
 
-TEST_CASE("65,000 mappings, and a core of more segments than ELF's count can hold") {
+TEST_CASE("65,000 mappings, and a core of more segments than ELF's count can hold", "[capture]") {
   const std::string mode = PLAIN_AND_LIVE();
   const Scratch scratch;
   Puppet puppet;
@@ -66,7 +66,7 @@ TEST_CASE("65,000 mappings, and a core of more segments than ELF's count can hol
   CHECK(Snapshot::open(scratch / "core").process().mappings.size() > PN_XNUM);
 }
 
-TEST_CASE("memory that cannot be had is reported, and all else is there", "[capture]") {
+TEST_CASE("memory that cannot be had is reported, and all else is there", "[capture][kernels]") {
   const std::string mode = PLAIN_AND_LIVE();
   const Disabled disabled(GENERATE("", "pagemap-scan"));
   const Scratch scratch;
@@ -114,7 +114,7 @@ TEST_CASE("memory that cannot be had is reported, and all else is there", "[capt
   CHECK(compare(core.read(pages(range, 0)), pattern(kPage, 1)) == "same");
 }
 
-TEST_CASE("hostile names stay data", "[capture]") {
+TEST_CASE("hostile names stay data", "[capture][kernels]") {
   const std::string name =
       GENERATE("two words", "new\nline", "quote\"'$(reboot)", "escape\x1b[31m\xc2\x9b",
                "bad\xff\xfe", "back\\012slash", "real (deleted)");
@@ -141,7 +141,8 @@ TEST_CASE("hostile names stay data", "[capture]") {
         contains(memimg({"gdb", scratch / "1", "--", "-nx", "-batch", "-ex", "bt"}), " in main ("));
 }
 
-TEST_CASE("directories with a trailing slash, through a link, or on another filesystem") {
+TEST_CASE("directories with a trailing slash, through a link, or on another filesystem",
+          "[capture]") {
   const Scratch scratch;
   const ScratchDirectory elsewhere("/dev/shm");
   Puppet puppet;
@@ -154,7 +155,7 @@ TEST_CASE("directories with a trailing slash, through a link, or on another file
   check_matches(Snapshot::open(elsewhere.path() + "/3"), truth_of(puppet.pid()));
 }
 
-TEST_CASE("a target in its own namespaces opens after it is gone", "[debuggers]") {
+TEST_CASE("a target in its own namespaces opens after it is gone", "[capture][debuggers]") {
   NEEDS("root", "gdb", "namespaces", "user-namespaces");
   const Scratch scratch;
   Words command{"unshare", "--user", "--map-root-user", "--pid",
@@ -178,7 +179,7 @@ TEST_CASE("a target in its own namespaces opens after it is gone", "[debuggers]"
   CHECK(matches(output, R"(\$\d = (\d+))") == Words{"202", "101", "1"});
 }
 
-TEST_CASE("an ordinary user dumps their own process, and is told why not another's") {
+TEST_CASE("an ordinary user dumps their own process, and is told why not another's", "[capture]") {
   NEEDS("root", "setpriv");
   const Scratch scratch;
   shell(R"(cp "$2" "$3" "$1"; chmod -R a+rwX "$1")",
@@ -235,7 +236,7 @@ class Group {
   std::string path_;
 };
 
-TEST_CASE("a process in a frozen cgroup is dumped and stays frozen") {
+TEST_CASE("a process in a frozen cgroup is dumped and stays frozen", "[capture]") {
   const Group group({"/sys/fs/cgroup", "/sys/fs/cgroup/unified"}, "cgroup.freeze");
   NEEDS_AS_TRIED("cgroups", group.exists());
   const Scratch scratch;
@@ -253,7 +254,7 @@ TEST_CASE("a process in a frozen cgroup is dumped and stays frozen") {
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
-TEST_CASE("memimg works in 128 MiB on a larger process", "[unsanitized]") {
+TEST_CASE("memimg works in 128 MiB on a larger process", "[capture][unsanitized]") {
   const Group group({"/sys/fs/cgroup/memory"}, "memory.limit_in_bytes");
   const Group unified({"/sys/fs/cgroup"}, "memory.max");
   NEEDS_AS_TRIED("cgroups", group.exists() || unified.exists());
@@ -270,7 +271,7 @@ TEST_CASE("memimg works in 128 MiB on a larger process", "[unsanitized]") {
   CHECK(compare(CoreFile(scratch / "core").read(last), puppet.memory(last)) == "same");
 }
 
-TEST_CASE("a slow or closed pipe does not hold the target") {
+TEST_CASE("a slow or closed pipe does not hold the target", "[capture]") {
   Puppet puppet;
   const Range range = puppet.map_filled(8 * kMiB, 2);
   const Words arguments =

@@ -7,7 +7,7 @@
 namespace memimg::test {
 namespace {
 
-TEST_CASE("compression shrinks what it can, and stores the rest raw") {
+TEST_CASE("compression shrinks what it can, and stores the rest raw", "[operations]") {
   const Scratch scratch;
   Puppet puppet;
   const Range soft = puppet.map_filled(8 * kMiB, 2);
@@ -22,7 +22,7 @@ TEST_CASE("compression shrinks what it can, and stores the rest raw") {
   }
 }
 
-TEST_CASE("compression waits until the target runs again") {
+TEST_CASE("compression waits until the target runs again", "[operations]") {
   const Scratch scratch;
   Puppet puppet;
   puppet.map_filled(4 * kMiB, 2);
@@ -38,7 +38,7 @@ TEST_CASE("compression waits until the target runs again") {
   CHECK_FALSE(contains(states, "t"));
 }
 
-TEST_CASE("equal pages are stored once, across addresses, processes and levels") {
+TEST_CASE("equal pages are stored once, across addresses, processes and levels", "[operations]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(4 * kMiB, 1);
@@ -67,7 +67,7 @@ TEST_CASE("equal pages are stored once, across addresses, processes and levels")
   check_matches(Snapshot::open(scratch / "4"), truth_of(puppet.pid()));
 }
 
-TEST_CASE("dedup frees space, and what it took is refused rather than zeros") {
+TEST_CASE("dedup frees space, and what it took is refused rather than zeros", "[operations]") {
   Recording recording(256);
   const DumpOptions options = storing(GENERATE(Compression::kNone, Compression::kLz4));
   recording.puppet.fill(recording.arena, 1);
@@ -100,7 +100,7 @@ TEST_CASE("dedup frees space, and what it took is refused rather than zeros") {
   recording.check_exact("late");
 }
 
-TEST_CASE("levels that are pruned after dedup stay as readable as they were") {
+TEST_CASE("levels that are pruned after dedup stay as readable as they were", "[operations]") {
   Recording recording;
   DumpOptions options = storing(Compression::kNone, GENERATE(false, true));
   options.auto_dedup = true;
@@ -115,7 +115,7 @@ TEST_CASE("levels that are pruned after dedup stay as readable as they were") {
   }
 }
 
-TEST_CASE("dedup refuses a pages file that a hard-linked copy shares") {
+TEST_CASE("dedup refuses a pages file that a hard-linked copy shares", "[operations]") {
   Recording recording;
   recording.take_chain(2);
   shell(R"(cp -al "$1" "$2")", {recording.path("1"), recording.path("copy")});
@@ -123,7 +123,7 @@ TEST_CASE("dedup refuses a pages file that a hard-linked copy shares") {
   recording.check_exact("1", recording.path("copy"));
 }
 
-TEST_CASE("prune keeps the newest levels exact, and touches nothing else") {
+TEST_CASE("prune keeps the newest levels exact, and touches nothing else", "[operations]") {
   Recording recording;
   recording.take_chain(
       6, storing(GENERATE(Compression::kNone, Compression::kZstd), GENERATE(false, true)));
@@ -154,7 +154,8 @@ TEST_CASE("prune keeps the newest levels exact, and touches nothing else") {
   CHECK(verify(recording.path("6")).faults.empty());
 }
 
-TEST_CASE("a shared page is never taken from another level that pruning put in its place") {
+TEST_CASE("a shared page is never taken from another level that pruning put in its place",
+          "[operations]") {
   Recording recording;
   for (const int level : {1, 2, 3}) {
     recording.puppet.fill(pages(recording.arena, 0), 100 + level);
@@ -172,7 +173,7 @@ TEST_CASE("a shared page is never taken from another level that pruning put in i
   CHECK_FALSE(recording.check_exact_or_refused("branch"));
 }
 
-TEST_CASE("watch --keep bounds depth and disk") {
+TEST_CASE("watch --keep bounds depth and disk", "[operations]") {
   Recording recording(512);
   recording.puppet.fill(recording.arena, 1);
   WatchOptions options;
@@ -201,7 +202,7 @@ TEST_CASE("watch --keep bounds depth and disk") {
   CHECK(Snapshot::open(recording.path("latest")).chain().size() == 4);
 }
 
-TEST_CASE("a chain survives being moved, copied and made read-only") {
+TEST_CASE("a chain survives being moved, copied and made read-only", "[operations]") {
   Recording recording;
   recording.take_chain(3, storing(Compression::kLz4, /*share_pages=*/true));
   const std::string copy = GENERATE("mv chain copy", "cp -a chain copy", "rsync -a chain/ copy",
@@ -216,7 +217,7 @@ TEST_CASE("a chain survives being moved, copied and made read-only") {
       "sound"));
 }
 
-TEST_CASE("commands on one chain wait or refuse") {
+TEST_CASE("commands on one chain wait or refuse", "[operations]") {
   Recording recording;
   recording.take_chain(3);
   SECTION("a reader keeps prune out") {
@@ -260,7 +261,7 @@ TEST_CASE("commands on one chain wait or refuse") {
   }
 }
 
-TEST_CASE("random operations agree with a model") {
+TEST_CASE("random operations agree with a model", "[operations]") {
   Recording recording;
   std::mt19937_64 random(GENERATE(1, 2, 3));
   // Those that must be whole, with their parents. The rest must be right or refused.

@@ -58,7 +58,7 @@ std::vector<Range> map_one_of_each(Puppet& puppet, const Scratch& scratch) {
   return written;
 }
 
-TEST_CASE("each filter selects what it does in the kernel", "[capture]") {
+TEST_CASE("each filter selects what it does in the kernel", "[elf][kernels]") {
   NEEDS_AS_TRIED("kernel-cores", kernel_writes_cores_here());
   const int filter = GENERATE(0x33, 0, 0x1, 0x2, 0x4, 0x8, 0x10, 0x20, 0x40, 0x180, 0x1ff);
   CAPTURE(filter);
@@ -88,7 +88,7 @@ TEST_CASE("each filter selects what it does in the kernel", "[capture]") {
   }
 }
 
-TEST_CASE("the notes say what the kernel's do", "[capture]") {
+TEST_CASE("the notes say what the kernel's do", "[elf][kernels]") {
   NEEDS_AS_TRIED("kernel-cores", kernel_writes_cores_here());
   const Scratch scratch;
   Puppet puppet({}, scratch.path());
@@ -138,7 +138,8 @@ TEST_CASE("the notes say what the kernel's do", "[capture]") {
   }
 }
 
-TEST_CASE("a core holds the process's bytes, in a file, a pipe or compressed", "[capture]") {
+TEST_CASE("a core holds the process's bytes, in a file, a pipe or compressed",
+          "[elf][kernels][threads]") {
   const Scratch scratch;
   Puppet puppet;
   const Range arena = puppet.map_filled(900 * kPage, 1);
@@ -164,7 +165,8 @@ TEST_CASE("a core holds the process's bytes, in a file, a pipe or compressed", "
     CHECK(compare(CoreFile(scratch / name).read(arena), puppet.memory(arena)) == "same");
 }
 
-TEST_CASE("gdb shows stacks, thread-locals and vector registers without a warning", "[debuggers]") {
+TEST_CASE("gdb shows stacks, thread-locals and vector registers without a warning",
+          "[elf][debuggers]") {
   NEEDS("gdb");
   const std::string program =
       built(GENERATE("debuggee", "debuggee-no-pie", "debuggee-static", "debuggee-32"));
@@ -194,7 +196,7 @@ TEST_CASE("gdb shows stacks, thread-locals and vector registers without a warnin
 #endif
 }
 
-TEST_CASE("lldb and eu-stack show every thread", "[debuggers]") {
+TEST_CASE("lldb and eu-stack show every thread", "[elf][debuggers]") {
   NEEDS("lldb", "eu-stack");
   const Scratch scratch;
   const Debuggee debuggee;
@@ -215,7 +217,7 @@ TEST_CASE("lldb and eu-stack show every thread", "[debuggers]") {
 #endif
 }
 
-TEST_CASE("gdb does not complain of deleted files and shared memory", "[debuggers]") {
+TEST_CASE("gdb does not complain of deleted files and shared memory", "[elf][debuggers]") {
   NEEDS("gdb", "root");
   const Scratch scratch;
   Puppet puppet;
@@ -224,7 +226,7 @@ TEST_CASE("gdb does not complain of deleted files and shared memory", "[debugger
   CHECK(complaints(gdb({built("puppet"), scratch / "core"}, {"bt"})).empty());
 }
 
-TEST_CASE("a core is on the disk before it replaces a file") {
+TEST_CASE("a core is on the disk before it replaces a file", "[elf]") {
   NEEDS("strace");
   const Scratch scratch;
   const Puppet puppet;

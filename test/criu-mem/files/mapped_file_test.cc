@@ -20,7 +20,7 @@ void check_is_missing(const std::string& source, Range range) {
     CHECK(contains(memimg_gdb(source, {"x/xb " + hex(range.start)}), "Cannot access memory"));
 }
 
-TEST_CASE("a data file that changes later is missing, by whatever way the source came") {
+TEST_CASE("a data file that changes later is missing, by whatever way the source came", "[files]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = map_file(puppet, scratch / "data", kPage, MAP_PRIVATE);
@@ -43,7 +43,7 @@ TEST_CASE("a data file that changes later is missing, by whatever way the source
   for (const std::string& name : sources) check_is_missing(scratch / name, range);
 }
 
-TEST_CASE("written pages that a core leaves out are not taken from the file") {
+TEST_CASE("written pages that a core leaves out are not taken from the file", "[files]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = map_file(puppet, scratch / "data", 2 * kPage, MAP_PRIVATE);
@@ -56,7 +56,8 @@ TEST_CASE("written pages that a core leaves out are not taken from the file") {
   check_is_missing(scratch / "marked", pages(range, 1));
 }
 
-TEST_CASE("a file that is written through its mapping is stored, or is missing", "[capture]") {
+TEST_CASE("a file that is written through its mapping is stored, or is missing",
+          "[files][kernels]") {
   const ScratchDirectory on_disk(directory_of(built("memimg")));
   const Scratch scratch;
   Puppet puppet;
@@ -80,7 +81,8 @@ TEST_CASE("a file that is written through its mapping is stored, or is missing",
   check_is_missing(scratch / "core", small);
 }
 
-TEST_CASE("memimg gdb shows all that a checkpoint stores, whatever the filter", "[debuggers]") {
+TEST_CASE("memimg gdb shows all that a checkpoint stores, whatever the filter",
+          "[files][debuggers]") {
   NEEDS("gdb");
   const Scratch scratch;
   Puppet puppet;
@@ -94,7 +96,7 @@ TEST_CASE("memimg gdb shows all that a checkpoint stores, whatever the filter", 
   CHECK(occurrences(output, fmt::format("{:016x}", pattern_word(3, 0))) == 2);
 }
 
-TEST_CASE("memimg gdb shows a data file that only the checkpoint has", "[debuggers]") {
+TEST_CASE("memimg gdb shows a data file that only the checkpoint has", "[files][debuggers]") {
   NEEDS("gdb");
   const Scratch scratch;
   Puppet puppet;
@@ -109,7 +111,7 @@ TEST_CASE("memimg gdb shows a data file that only the checkpoint has", "[debugge
   }
 }
 
-TEST_CASE("SysV segments with one number in two namespaces are two segments", "[capture]") {
+TEST_CASE("SysV segments with one number in two namespaces are two segments", "[files][kernels]") {
   NEEDS("root", "namespaces");
   const Scratch scratch;
   Puppet puppet;
@@ -126,7 +128,7 @@ TEST_CASE("SysV segments with one number in two namespaces are two segments", "[
   CHECK(read_memory(snapshot, second) == pattern(kPage, 3));
 }
 
-TEST_CASE("a path through /proc/PID/root stays in that process's mounts") {
+TEST_CASE("a path through /proc/PID/root stays in that process's mounts", "[files]") {
   NEEDS("namespaces");
   const Scratch scratch;
   shell(R"(cd "$1"; mkdir data inside)", {scratch.path()});
@@ -147,7 +149,8 @@ TEST_CASE("a path through /proc/PID/root stays in that process's mounts") {
                 pattern(kPage, 3)) == "same");
 }
 
-TEST_CASE("what is written past the end of an object, in its last page, is kept", "[capture]") {
+TEST_CASE("what is written past the end of an object, in its last page, is kept",
+          "[files][kernels]") {
   NEEDS("root");
   const Scratch scratch;
   Puppet puppet;
@@ -163,7 +166,7 @@ TEST_CASE("what is written past the end of an object, in its last page, is kept"
     check_matches(Snapshot::open(scratch / "1"), {{range, puppet.memory(range)}});
 }
 
-TEST_CASE("a lease on a mapped file is not broken, at the dump or after it", "[capture]") {
+TEST_CASE("a lease on a mapped file is not broken, at the dump or after it", "[files][kernels]") {
   const bool before_dump = GENERATE(true, false);
   const int flags = GENERATE(MAP_SHARED, MAP_PRIVATE);
   const Scratch scratch;
@@ -186,7 +189,8 @@ TEST_CASE("a lease on a mapped file is not broken, at the dump or after it", "[c
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
-TEST_CASE("a lease is not broken on a memfd, or on a file that looks like a program", "[capture]") {
+TEST_CASE("a lease is not broken on a memfd, or on a file that looks like a program",
+          "[files][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   std::string path = scratch / "data";
@@ -219,7 +223,7 @@ bool is_right_or_missing(const std::string& source, Range range, const std::stri
 }
 
 TEST_CASE("a file that another process writes through a dirty mapping gives no new byte",
-          "[capture]") {
+          "[files][kernels]") {
   const uint64_t size = GENERATE(64 * kKiB, 17 * kMiB);
   const int flags = GENERATE(MAP_SHARED, MAP_PRIVATE);
   const Scratch scratch;
@@ -237,7 +241,7 @@ TEST_CASE("a file that another process writes through a dirty mapping gives no n
     is_right_or_missing(scratch / source, range, pattern(kPage, 3));
 }
 
-TEST_CASE("a copy of a file stands in only if its contents are the same") {
+TEST_CASE("a copy of a file stands in only if its contents are the same", "[files]") {
   const Scratch scratch;
   write_file(scratch / "data", pattern(2 * kPage, 1));
   Puppet puppet;
@@ -258,7 +262,7 @@ TEST_CASE("a copy of a file stands in only if its contents are the same") {
     CHECK_FALSE(is_right_or_missing(scratch / source, range, puppet.memory(range), in_root));
 }
 
-TEST_CASE("a file that changes under an open snapshot is not read") {
+TEST_CASE("a file that changes under an open snapshot is not read", "[files]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = map_file(puppet, scratch / "data", kPage, MAP_PRIVATE);
@@ -270,7 +274,8 @@ TEST_CASE("a file that changes under an open snapshot is not read") {
   check_throws(ErrorCode::kBusy, [&] { read_memory(snapshot, range); });
 }
 
-TEST_CASE("a file that an overlay has copied up does not stand in for the lower one", "[capture]") {
+TEST_CASE("a file that an overlay has copied up does not stand in for the lower one",
+          "[files][kernels]") {
   NEEDS("overlay");
   const Scratch scratch;
   const MountPoint merged;
@@ -306,7 +311,8 @@ TEST_CASE("a file that an overlay has copied up does not stand in for the lower 
   is_right_or_missing(scratch / "1", lower, pattern(kPage, 1), {"--pid", std::to_string(child)});
 }
 
-TEST_CASE("memimg gdb refuses missing memory however many regions there are", "[debuggers]") {
+TEST_CASE("memimg gdb refuses missing memory however many regions there are",
+          "[files][debuggers]") {
   NEEDS("gdb");
   Puppet puppet;
   const Range range = puppet.map_filled(5000 * kPage, 1);
@@ -315,7 +321,7 @@ TEST_CASE("memimg gdb refuses missing memory however many regions there are", "[
                  "Cannot access memory"));
 }
 
-TEST_CASE("memimg gdb never takes a library from the current directory", "[debuggers]") {
+TEST_CASE("memimg gdb never takes a library from the current directory", "[files][debuggers]") {
   NEEDS("gdb");
   const Scratch scratch;
   shell(R"(cd "$1"; mkdir lib run; cp "$2" lib/plugin.so)",
@@ -338,7 +344,7 @@ TEST_CASE("memimg gdb never takes a library from the current directory", "[debug
   CHECK(matches(outcome.out, R"(in (\w+) .*plugin\.c)") == expected);
 }
 
-TEST_CASE("a program whose library an overlay has copied up still gets a report") {
+TEST_CASE("a program whose library an overlay has copied up still gets a report", "[files]") {
   NEEDS("overlay");
   const Scratch scratch;
   const MountPoint merged;
@@ -356,7 +362,7 @@ TEST_CASE("a program whose library an overlay has copied up still gets a report"
     CHECK(after.at(i)["frames"].size() == before[i]["frames"].size());
 }
 
-TEST_CASE("watch takes a large restless file as it is at each checkpoint") {
+TEST_CASE("watch takes a large restless file as it is at each checkpoint", "[files]") {
   const Scratch scratch;
   Puppet writer;
   const Range written = pages(map_file(writer, scratch / "data", 17 * kMiB, MAP_SHARED), 0);
@@ -373,7 +379,8 @@ TEST_CASE("watch takes a large restless file as it is at each checkpoint") {
   CHECK_FALSE(is_right_or_missing(scratch / "store/000002", range, pattern(kPage, 5)));
 }
 
-TEST_CASE("a settled file that is too large to hash stands in only while it is untouched") {
+TEST_CASE("a settled file that is too large to hash stands in only while it is untouched",
+          "[files]") {
   NEEDS("cachestat");
   const ScratchDirectory on_disk(directory_of(built("memimg")));
   const std::string path = on_disk.path() + "/large";
@@ -396,7 +403,7 @@ TEST_CASE("a settled file that is too large to hash stands in only while it is u
 }
 
 TEST_CASE("memimg gdb reads across the end of a file, and tells two files with one path apart",
-          "[debuggers]") {
+          "[files][debuggers]") {
   NEEDS("gdb", "namespaces");
   const Scratch scratch;
   write_file(scratch / "short", "hello!");
@@ -415,7 +422,8 @@ TEST_CASE("memimg gdb reads across the end of a file, and tells two files with o
                                                      fmt::format("{:016x}", pattern_word(3, 0))});
 }
 
-TEST_CASE("a core that leaves out a stored file has no false warning, and keeps an unchanged one") {
+TEST_CASE("a core that leaves out a stored file has no false warning, and keeps an unchanged one",
+          "[files]") {
   const Scratch scratch;
   Puppet puppet;
   map_file(puppet, scratch / "written", kPage, MAP_SHARED);

@@ -36,7 +36,7 @@ Bits bits_of(const RangeSet& set, Address base) {
   return bits;
 }
 
-TEST_CASE("sets of ranges act as sets, at both ends of the address space") {
+TEST_CASE("sets of ranges act as sets, at both ends of the address space", "[runs]") {
   const Address base(GENERATE(uint64_t{0}, UINT64_MAX - kSize));
   std::mt19937 random(1);
   for (int i = 0; i < 1000; ++i) {
@@ -48,7 +48,7 @@ TEST_CASE("sets of ranges act as sets, at both ends of the address space") {
   }
 }
 
-TEST_CASE("layered runs read as the topmost says, and name the first gap") {
+TEST_CASE("layered runs read as the topmost says, and name the first gap", "[runs]") {
   const Address base(GENERATE(uint64_t{0}, UINT64_MAX - kSize));
   const std::string alphabet = "abcdefghijklmnopqrstuvwxyz";
   const StringBacking backing(alphabet);

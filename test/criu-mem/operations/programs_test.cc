@@ -78,7 +78,7 @@ size_t check_program(const Child& child, const Scratch& scratch) {
   return pids.size();
 }
 
-TEST_CASE("Redis", "[programs]") {
+TEST_CASE("Redis", "[operations][programs]") {
   NEEDS("root", "gdb", "redis-server");
   const Scratch scratch;
   const Child server({"redis-server", "--port", "0", "--unixsocket", scratch / "socket", "--save",
@@ -92,7 +92,7 @@ TEST_CASE("Redis", "[programs]") {
   CHECK(contains(memimg({"grep", "hello-from-a-test", scratch / "4"}), "hello-from-a-test"));
 }
 
-TEST_CASE("nginx", "[programs]") {
+TEST_CASE("nginx", "[operations][programs]") {
   NEEDS("root", "gdb", "nginx");
   const Scratch scratch;
   write_file(
@@ -108,7 +108,7 @@ TEST_CASE("nginx", "[programs]") {
   CHECK(check_program(server, scratch) == 3);
 }
 
-TEST_CASE("PostgreSQL", "[programs]") {
+TEST_CASE("PostgreSQL", "[operations][programs]") {
   NEEDS("root", "gdb", "pg_createcluster");
   const Scratch scratch;
   const std::string as_owner =
@@ -141,7 +141,7 @@ void check_echoing_program(const Words& command, const Scratch& scratch) {
   CHECK(child.receive_line() == "still here");
 }
 
-TEST_CASE("Python with threads", "[programs]") {
+TEST_CASE("Python with threads", "[operations][programs]") {
   NEEDS("root", "gdb", "/usr/bin/python3");
   check_echoing_program(
       {"/usr/bin/python3", "-uc",
@@ -151,7 +151,7 @@ TEST_CASE("Python with threads", "[programs]") {
       Scratch());
 }
 
-TEST_CASE("Node", "[programs]") {
+TEST_CASE("Node", "[operations][programs]") {
   NEEDS("root", "gdb", "node");
   check_echoing_program(
       {"node", "-e",
@@ -159,7 +159,7 @@ TEST_CASE("Node", "[programs]") {
       Scratch());
 }
 
-TEST_CASE("a JVM", "[programs]") {
+TEST_CASE("a JVM", "[operations][programs]") {
   NEEDS("root", "gdb", "javac");
   const Scratch scratch;
   write_file(scratch / "Echo.java", R"(class Echo { public static void main(String[] unused) {
@@ -168,7 +168,7 @@ TEST_CASE("a JVM", "[programs]") {
   check_echoing_program({"java", "-cp", scratch.path(), "Echo"}, scratch);
 }
 
-TEST_CASE("a Go program, in Delve too", "[programs]") {
+TEST_CASE("a Go program, in Delve too", "[operations][programs]") {
   NEEDS("root", "gdb", "dlv");
   const Scratch scratch;
   write_file(scratch / "echo.go", R"(package main
@@ -193,7 +193,7 @@ func main() {
   CHECK(contains(session, " 42\n"));
 }
 
-TEST_CASE("ASan, 32-bit and static builds", "[programs]") {
+TEST_CASE("ASan, 32-bit and static builds", "[operations][programs]") {
   const std::string program = built(GENERATE("debuggee-asan", "debuggee-32", "debuggee-static"));
   NEEDS("root", "gdb");
   if (program.ends_with("-32")) NEEDS("32-bit");

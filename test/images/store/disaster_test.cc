@@ -189,7 +189,7 @@ void check_at_every_operation(Recording& recording, const Scenario& scenario) {
   }
 }
 
-TEST_CASE("dump survives a disaster at any operation", "[crash]") {
+TEST_CASE("dump survives a disaster at any operation", "[store]") {
   Recording recording;
   recording.take_chain(1);
   recording.change();
@@ -205,7 +205,7 @@ TEST_CASE("dump survives a disaster at any operation", "[crash]") {
                             true});
 }
 
-TEST_CASE("import and flatten survive a disaster at any operation", "[crash]") {
+TEST_CASE("import and flatten survive a disaster at any operation", "[store]") {
   Recording recording;
   recording.take_chain(2);
   recording.expected["new"] = recording.expected["2"];
@@ -217,14 +217,14 @@ TEST_CASE("import and flatten survive a disaster at any operation", "[crash]") {
   check_at_every_operation(recording, {command, {"1", "2"}, {"1", "2", "new"}, true});
 }
 
-TEST_CASE("dedup survives a disaster at any operation", "[crash]") {
+TEST_CASE("dedup survives a disaster at any operation", "[store]") {
   Recording recording;
   recording.take_chain(3);
   check_at_every_operation(recording,
                            {[&] { dedup(recording.path("3")); }, {"3"}, {"1", "2", "3"}});
 }
 
-TEST_CASE("prune survives a disaster at any operation", "[crash]") {
+TEST_CASE("prune survives a disaster at any operation", "[store]") {
   Recording recording;
   recording.take_chain(4, storing(Compression::kNone, /*share_pages=*/true));
   const PruneMethod method{GENERATE(Folding::kFlat, Folding::kOntoBase)};
@@ -235,7 +235,7 @@ TEST_CASE("prune survives a disaster at any operation", "[crash]") {
                                        {"3", "4"}});
 }
 
-TEST_CASE("a synced level survives a power cut, though its ancestors were not synced", "[crash]") {
+TEST_CASE("a synced level survives a power cut, though its ancestors were not synced", "[store]") {
   Recording recording;
   recording.remember("3");
   const auto command = [&] {

@@ -13,7 +13,7 @@ void check_holds_all_of(const Snapshot& snapshot, const CoreFile& core) {
   }
 }
 
-TEST_CASE("cores from other machines go in and come out the same") {
+TEST_CASE("cores from other machines go in and come out the same", "[elf]") {
   const std::string path =
       shared_file(std::string("elf-cores/") +
                   GENERATE("core_linux32.elf", "core_linux64.elf", "core_simple64.elf"));
@@ -37,7 +37,7 @@ TEST_CASE("cores from other machines go in and come out the same") {
         matches(registers(path), R"(\n([a-z0-9_]+ +0x\w+))"));
 }
 
-TEST_CASE("gcore's cores are read", "[debuggers]") {
+TEST_CASE("gcore's cores are read", "[elf][debuggers]") {
   NEEDS("gcore");
   const Scratch scratch;
   const Debuggee debuggee;
@@ -51,7 +51,7 @@ TEST_CASE("gcore's cores are read", "[debuggers]") {
   CHECK(memimg_json({"report", path})["cause"].is_null());
 }
 
-TEST_CASE("a truncated core gives what it has, and says what is missing") {
+TEST_CASE("a truncated core gives what it has, and says what is missing", "[elf]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(1024 * kPage, 1);
@@ -73,7 +73,7 @@ TEST_CASE("a truncated core gives what it has, and says what is missing") {
   check_refused({"info", scratch / "cut"}, "cut short");
 }
 
-TEST_CASE("files that are no source are refused") {
+TEST_CASE("files that are no source are refused", "[elf]") {
   const Scratch scratch;
   write_file(scratch / "empty", "");
   check_refused({"info", scratch / "empty"}, "not a checkpoint");
@@ -137,7 +137,7 @@ std::string freebsd_core() {
   return core + pattern(0x1000, 1);
 }
 
-TEST_CASE("a FreeBSD core is read as gdb and lldb read it", "[debuggers]") {
+TEST_CASE("a FreeBSD core is read as gdb and lldb read it", "[elf][debuggers]") {
   const Scratch scratch;
   write_file(scratch / "core", freebsd_core());
   const Snapshot snapshot = Snapshot::open(scratch / "core");

@@ -48,7 +48,7 @@ class Survivor {
   int pid_;
 };
 
-TEST_CASE("CRIU restores a chain of its own that we flattened", "[.guest]") {
+TEST_CASE("CRIU restores a chain of its own that we flattened", "[checkpoint][.guest]") {
   NEEDS("guest");
   NEEDS("soft-dirty");
   const Scratch scratch;
@@ -65,7 +65,7 @@ TEST_CASE("CRIU restores a chain of its own that we flattened", "[.guest]") {
   survivor.check_restores_from(scratch / "flat");
 }
 
-TEST_CASE("CRIU restores a chain that we made of its full dumps", "[.guest]") {
+TEST_CASE("CRIU restores a chain that we made of its full dumps", "[checkpoint][.guest]") {
   NEEDS("guest");
   const Scratch scratch;
   const Survivor survivor;
@@ -85,7 +85,7 @@ TEST_CASE("CRIU restores a chain that we made of its full dumps", "[.guest]") {
   survivor.check_restores_from(scratch / "3");
 }
 
-TEST_CASE("swapped pages are stored", "[.guest]") {
+TEST_CASE("swapped pages are stored", "[checkpoint][.guest]") {
   NEEDS("guest");
   const std::string mode = GENERATE("--no-sync", "--live");
   const Scratch scratch;
@@ -105,7 +105,8 @@ TEST_CASE("swapped pages are stored", "[.guest]") {
           "same");
 }
 
-TEST_CASE("hugetlb pages are stored, and untouched ones are not allocated", "[.guest]") {
+TEST_CASE("hugetlb pages are stored, and untouched ones are not allocated",
+          "[checkpoint][.guest]") {
   NEEDS("guest");
   const std::string mode = GENERATE("--no-sync", "--live");
   const Scratch scratch;
@@ -122,7 +123,7 @@ TEST_CASE("hugetlb pages are stored, and untouched ones are not allocated", "[.g
   CHECK(compare(read_memory(Snapshot::open(scratch / "1"), range), puppet.memory(range)) == "same");
 }
 
-TEST_CASE("import - works as the kernel's core handler", "[.guest]") {
+TEST_CASE("import - works as the kernel's core handler", "[checkpoint][.guest]") {
   NEEDS("guest");
   const std::string flag = GENERATE("--slim", "--compress=zstd");
   const std::string setting = "/proc/sys/kernel/core_pattern";
@@ -142,7 +143,8 @@ TEST_CASE("import - works as the kernel's core handler", "[.guest]") {
   CHECK(memimg_json({"info", checkpoint})["chain"][0]["disk_bytes"] < 400 * kKiB);
 }
 
-TEST_CASE("a private mapping of /dev/zero in CRIU's images is anonymous memory", "[.guest]") {
+TEST_CASE("a private mapping of /dev/zero in CRIU's images is anonymous memory",
+          "[checkpoint][.guest]") {
   NEEDS("guest");
   const Scratch scratch;
   Puppet puppet;
@@ -156,7 +158,7 @@ TEST_CASE("a private mapping of /dev/zero in CRIU's images is anonymous memory",
 }
 
 TEST_CASE("pages with no access are stored, or missing where the kernel keeps them from us",
-          "[.guest][.force_override]") {
+          "[checkpoint][.guest][.force_override]") {
   NEEDS("guest");
   const std::string mode = GENERATE("--no-sync", "--live");
   const Scratch scratch;

@@ -18,7 +18,7 @@ ExtentKind kind_at(const Snapshot& snapshot, Range range) {
   return extents[0].kind;
 }
 
-TEST_CASE("every kind of mapping is stored as the process has it", "[capture]") {
+TEST_CASE("every kind of mapping is stored as the process has it", "[capture][kernels]") {
   EACH_KERNEL_INTERFACE();
   const Scratch scratch;
   write_file(scratch / "kept", pattern(8 * kPage, 3));
@@ -54,7 +54,7 @@ TEST_CASE("every kind of mapping is stored as the process has it", "[capture]") 
 }
 
 TEST_CASE("shared pages that only another process touched are stored, once for a tree",
-          "[capture]") {
+          "[capture][kernels]") {
   NEEDS("root");
   const Scratch scratch;
   Puppet puppet;
@@ -79,7 +79,7 @@ TEST_CASE("shared pages that only another process touched are stored, once for a
   for (const int child : children) check_matches(tree, truth_of(child), child);
 }
 
-TEST_CASE("a chain is exact after random writes and remappings", "[capture]") {
+TEST_CASE("a chain is exact after random writes and remappings", "[capture][kernels][threads]") {
   NEEDS("root");
   EACH_KERNEL_INTERFACE();
   std::mt19937_64 random(GENERATE(1, 2));
@@ -106,7 +106,7 @@ TEST_CASE("a chain is exact after random writes and remappings", "[capture]") {
   CHECK(verify(scratch / std::to_string(truths.size() - 1)).faults.empty());
 }
 
-TEST_CASE("an incremental dump stores only what changed", "[capture]") {
+TEST_CASE("an incremental dump stores only what changed", "[capture][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(1000 * kPage, 1);
@@ -126,7 +126,8 @@ TEST_CASE("an incremental dump stores only what changed", "[capture]") {
   CHECK((status_of(scratch / "3/pages-1.img")->st_mode & 0777) == 0600);
 }
 
-TEST_CASE("a parent from before an exec, or of another process, does no harm", "[capture]") {
+TEST_CASE("a parent from before an exec, or of another process, does no harm",
+          "[capture][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   Puppet stranger;
@@ -142,7 +143,7 @@ TEST_CASE("a parent from before an exec, or of another process, does no harm", "
   }
 }
 
-TEST_CASE("a dump faults nothing in, and breaks no copy-on-write sharing", "[capture]") {
+TEST_CASE("a dump faults nothing in, and breaks no copy-on-write sharing", "[capture][kernels]") {
   EACH_KERNEL_INTERFACE();
   const bool live = GENERATE(false, true);
   const Scratch scratch;
@@ -167,7 +168,7 @@ TEST_CASE("a dump faults nothing in, and breaks no copy-on-write sharing", "[cap
   CHECK(std::get<2>(before) == 0);
 }
 
-TEST_CASE("MADV_DONTDUMP keeps a range out, even if the parent has it", "[capture]") {
+TEST_CASE("MADV_DONTDUMP keeps a range out, even if the parent has it", "[capture][kernels]") {
   const Disabled disabled(GENERATE("", "bpf"));
   const std::string mode = GENERATE("--no-sync", "--live");
   const int sharing = GENERATE(MAP_PRIVATE, MAP_SHARED);
@@ -190,7 +191,7 @@ TEST_CASE("MADV_DONTDUMP keeps a range out, even if the parent has it", "[captur
   CHECK(contains(memimg({"core", scratch / "all", "-o", "-", "--all"}), sample));
 }
 
-TEST_CASE("a terabyte that is barely touched costs almost nothing", "[capture]") {
+TEST_CASE("a terabyte that is barely touched costs almost nothing", "[capture][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   const uint64_t size = 1024 * kGiB;
@@ -206,7 +207,7 @@ TEST_CASE("a terabyte that is barely touched costs almost nothing", "[capture]")
   CHECK(compare(read_memory(Snapshot::open(scratch / "core"), last), pattern(kPage, 5)) == "same");
 }
 
-TEST_CASE("crit reads every protobuf image", "[capture]") {
+TEST_CASE("crit reads every protobuf image", "[capture][kernels]") {
   NEEDS("crit");
   const Scratch scratch;
   Puppet puppet;
@@ -242,7 +243,8 @@ TEST_CASE("crit reads every protobuf image", "[capture]") {
                 pattern(range.size(), 9)) == "same");
 }
 
-TEST_CASE("a huge page with no access is stored, beside a vast reservation or not", "[capture]") {
+TEST_CASE("a huge page with no access is stored, beside a vast reservation or not",
+          "[capture][kernels]") {
   const Disabled disabled(GENERATE("", "pagemap-scan"));
   const Scratch scratch;
   Puppet puppet;

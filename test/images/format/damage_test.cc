@@ -16,7 +16,8 @@ void flip(const std::string& path, uint64_t bit) {
   file.write_at(bit / 8, {&byte, 1});
 }
 
-TEST_CASE("any flipped bit, truncation or lost file is caught, and gives no wrong byte") {
+TEST_CASE("any flipped bit, truncation or lost file is caught, and gives no wrong byte",
+          "[format]") {
   Recording recording(24);
   recording.puppet.fill(recording.puppet.map_memfd(kPage), 1);
   recording.take_chain(2,
@@ -58,7 +59,7 @@ TEST_CASE("any flipped bit, truncation or lost file is caught, and gives no wron
   CHECK(verify(recording.path("2")).faults.empty());
 }
 
-TEST_CASE("verify names the place of a fault, and --salvage exports the rest") {
+TEST_CASE("verify names the place of a fault, and --salvage exports the rest", "[format]") {
   Recording recording;
   const Range range = recording.puppet.map_filled(8 * kPage, 77);
   recording.take_chain(2);
@@ -91,7 +92,7 @@ TEST_CASE("verify names the place of a fault, and --salvage exports the rest") {
   CHECK(compare(CoreFile(core).read(range), pattern(range.size(), 79)) == "same");
 }
 
-TEST_CASE("a missing, wrong or looping parent is one clear line") {
+TEST_CASE("a missing, wrong or looping parent is one clear line", "[format]") {
   Recording recording;
   recording.take_chain(3);
   recording.take("other", "");
@@ -109,7 +110,7 @@ TEST_CASE("a missing, wrong or looping parent is one clear line") {
   CHECK(fingerprint_files(recording.scratch.path()) == before);
 }
 
-TEST_CASE("nothing is overwritten, and a parent must be a checkpoint") {
+TEST_CASE("nothing is overwritten, and a parent must be a checkpoint", "[format]") {
   Recording recording;
   recording.take_chain(1);
   const Words before = fingerprint_files(recording.scratch.path());
@@ -124,7 +125,7 @@ TEST_CASE("nothing is overwritten, and a parent must be a checkpoint") {
   CHECK(list_directory(recording.path("")) == Words{"1"});
 }
 
-TEST_CASE("a newer format is refused by name") {
+TEST_CASE("a newer format is refused by name", "[format]") {
   Recording recording;
   recording.take_chain(1);
   pb::Sealed sealed;
@@ -135,7 +136,7 @@ TEST_CASE("a newer format is refused by name") {
   check_refused({"info", recording.path("1")}, "format version 2");
 }
 
-TEST_CASE("a full disk or a size limit leaves nothing, and the target runs on") {
+TEST_CASE("a full disk or a size limit leaves nothing, and the target runs on", "[format]") {
   const Scratch scratch;
   Puppet puppet;
   puppet.map_filled(8 * kMiB, 2);

@@ -84,24 +84,25 @@ void check_dumps_are_exact(TrackerKind tracker) {
   CHECK(puppet.order(kCheckChurn) == 0);
 }
 
-TEST_CASE("live dumps are exact with userfaultfd", "[capture]") {
+TEST_CASE("live dumps are exact with userfaultfd", "[capture][kernels][threads]") {
   NEEDS("root", "write-protection");
   check_dumps_are_exact(TrackerKind::kUserfaultfd);
 }
 
-TEST_CASE("live dumps are exact with soft-dirty", "[capture]") {
+TEST_CASE("live dumps are exact with soft-dirty", "[capture][kernels][threads]") {
   const Disabled disabled("userfaultfd");
   NEEDS("root", "soft-dirty");
   check_dumps_are_exact(TrackerKind::kSoftDirty);
 }
 
-TEST_CASE("live dumps are exact with hashes", "[capture]") {
+TEST_CASE("live dumps are exact with hashes", "[capture][kernels][threads]") {
   NEEDS("root");
   const Disabled disabled("userfaultfd,soft-dirty,bpf");
   check_dumps_are_exact(TrackerKind::kHash);
 }
 
-TEST_CASE("a gentle walk visits everything once, and in small pieces where that is slow") {
+TEST_CASE("a gentle walk visits everything once, and in small pieces where that is slow",
+          "[capture]") {
   const RangeSet ranges(
       std::vector{Range::of(Address(kMiB + kPage), 20 * kMiB), Range::of(Address(kGiB), kPage)});
   RangeSet visited;
@@ -116,7 +117,7 @@ TEST_CASE("a gentle walk visits everything once, and in small pieces where that 
   CHECK(bytes == ranges.bytes());
 }
 
-TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]") {
+TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture][kernels]") {
   if (!machine_has("write-protection")) NEEDS("soft-dirty", "root");
   const Scratch scratch;
   Puppet puppet;
@@ -139,7 +140,7 @@ TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]
     check_matches(Snapshot::open(scratch / "1"), truth_of(pid), pid);
 }
 
-TEST_CASE("a target that it is unsafe to inject into gets the next tracker", "[capture]") {
+TEST_CASE("a target that it is unsafe to inject into gets the next tracker", "[capture][kernels]") {
   NEEDS("write-protection");
   const Scratch scratch;
   Puppet puppet;
@@ -164,7 +165,7 @@ TEST_CASE("a target that it is unsafe to inject into gets the next tracker", "[c
 }
 
 TEST_CASE("a write to a pinned page, which no tracker sees, is in the next checkpoint",
-          "[capture]") {
+          "[capture][kernels]") {
   const Scratch scratch;
   write_file(scratch / "input", pattern(kPage, 9));
   Puppet puppet;
