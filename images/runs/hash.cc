@@ -33,14 +33,24 @@ Hash checksum(Bytes data, uint64_t seed) {
 }
 
 Hash checksum(const File& file) {
-  XXH3_state_t state{};
-  XXH3_128bits_reset(&state);
+  Checksummer sum;
   const BorrowedBuffer buffer(256 * kKiB);
   for (uint64_t offset = 0; const size_t got = file.read_some_at(offset, buffer.bytes());) {
-    XXH3_128bits_update(&state, buffer.bytes().data(), got);
+    sum.add(buffer.bytes().first(got));
     offset += got;
   }
-  const XXH128_hash_t hash = XXH3_128bits_digest(&state);
+  return sum.result();
+}
+
+struct Checksummer::State : XXH3_state_t {};
+
+Checksummer::Checksummer() : state_(std::make_unique<State>()) { XXH3_128bits_reset(state_.get()); }
+Checksummer::~Checksummer() = default;
+
+void Checksummer::add(Bytes data) { XXH3_128bits_update(state_.get(), data.data(), data.size()); }
+
+Hash Checksummer::result() const {
+  const XXH128_hash_t hash = XXH3_128bits_digest(state_.get());
   return {hash.low64, hash.high64};
 }
 

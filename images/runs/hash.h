@@ -1,6 +1,7 @@
 // 128-bit XXH3: keyed for pages, plain for metadata.
 #pragma once
 
+#include <memory>
 #include <string>
 
 #include "images/util/bytes.h"
@@ -20,6 +21,22 @@ struct Hash {
 
 Hash checksum(Bytes data, uint64_t seed = 0);
 Hash checksum(const File& file);
+
+// The checksum of bytes that come a piece at a time.
+class Checksummer {
+ public:
+  Checksummer();
+  Checksummer(const Checksummer&) = delete;
+  Checksummer& operator=(const Checksummer&) = delete;
+  ~Checksummer();
+
+  void add(Bytes data);
+  Hash result() const;
+
+ private:
+  struct State;
+  std::unique_ptr<State> state_;
+};
 
 std::string random_bytes(size_t size);
 

@@ -76,6 +76,11 @@ struct stat File::status() const {
   return status;
 }
 
+bool File::is_still_at_its_path() const {
+  const auto now = status_of(path_);
+  return now && same_inode(*now, status());
+}
+
 RangeSet File::data_ranges(Range range) const {
   RangeSet data;
   for (Address at = range.start; at < range.end;) {

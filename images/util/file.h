@@ -38,6 +38,8 @@ class File {
 
   struct stat status() const;
   uint64_t size() const { return static_cast<uint64_t>(status().st_size); }
+  // Whether its path still leads to it.
+  bool is_still_at_its_path() const;
   // The parts of `range` that are not holes.
   RangeSet data_ranges(Range range) const;
 

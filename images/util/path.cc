@@ -76,6 +76,10 @@ std::string directory_of(const std::string& path) {
 
 std::string name_of(const std::string& path) { return path.substr(path.rfind('/') + 1); }
 
+std::string join_path(const std::string& directory, const std::string& name) {
+  return directory + '/' + name;
+}
+
 std::string canonical_path(const std::string& path) {
   if (path.empty()) fail(ErrorCode::kInvalidArgument, "a path is empty");
   std::error_code error;

@@ -8,6 +8,7 @@ namespace memimg {
 
 std::string directory_of(const std::string& path);
 std::string name_of(const std::string& path);
+std::string join_path(const std::string& directory, const std::string& name);
 
 // Absolute, without links or a trailing slash. The last parts need not exist. A link into
 // another process's mounts, such as /proc/PID/root, stays: there is no other way there.
