@@ -9,6 +9,7 @@
 #include "criu-mem/archive/archive_reader.h"
 #include "criu-mem/model/elf_image.h"
 #include "images/format/level.h"
+#include "images/store/directory_store.h"
 #include "images/util/input_limits.h"
 
 namespace memimg {
@@ -71,7 +72,7 @@ class TreeUnpacker {
   std::string finish() {
     std::set<std::string> newest;
     for (const std::string& directory : directories_) {
-      if (Level::looks_like_one(directory) && name_of(directory) != names::kBase)
+      if (Level::looks_like_one(DirectoryStore(), directory) && name_of(directory) != names::kBase)
         newest.insert(directory);
     }
     for (const auto& [child, parent] : parents_) {

@@ -1,27 +1,17 @@
 #include "criu-mem/capture/mirror.h"
 
-#include "images/store/store_io.h"
-
 namespace memimg {
 
-Mirror::Mirror(std::string directory, uint64_t page_size)
-    : directory_(std::move(directory)),
-      named_(false),
-      hasher_(PageHasher::with_new_key(page_size)) {}
-
-Mirror::Mirror(std::string directory, PageHasher hasher, std::shared_ptr<Chain> parent)
-    : directory_(std::move(directory)),
-      named_(true),
-      hasher_(std::move(hasher)),
-      parent_(std::move(parent)) {}
+Mirror::Mirror(const std::string& directory, uint64_t page_size)
+    : Mirror([directory, hasher = PageHasher::with_new_key(page_size)](const std::string&) {
+        return std::make_shared<Spool>(std::make_shared<WritableFile>(File::temporary(directory)),
+                                       hasher, RunMap());
+      }) {}
 
 Spool& Mirror::spool(const std::string& page_set) {
-  if (const auto found = spools_.find(page_set); found != spools_.end()) return *found->second;
-  File file = named_ ? store_io().create(fmt::format("{}/spool-{}", directory_, page_set))
-                     : File::temporary(directory_);
-  auto spool = std::make_shared<Spool>(std::move(file), hasher_,
-                                       parent_ ? parent_->resolve(page_set) : RunMap());
-  return *spools_.emplace(page_set, std::move(spool)).first->second;
+  auto found = spools_.find(page_set);
+  if (found == spools_.end()) found = spools_.emplace(page_set, make_spool_(page_set)).first;
+  return *found->second;
 }
 
 void Mirror::absorb(SnapshotData& data, const std::vector<RangeSet>& up_to_date,
@@ -53,11 +43,6 @@ void Mirror::absorb(SnapshotData& data, const std::vector<RangeSet>& up_to_date,
     if (!file.page_set.empty()) repoint(file.page_set, file.runs);
   }
   for (const auto& [page_set, spool] : spools_) data.owners.push_back(spool);
-  data.owners.push_back(parent_);
-}
-
-void Mirror::remove_files() const {
-  for (const auto& [page_set, spool] : spools_) store_io().remove(spool->file().path());
 }
 
 }  // namespace memimg

@@ -3,7 +3,6 @@
 #include <map>
 
 #include "criu-mem/model/snapshot_data.h"
-#include "images/format/chain.h"
 #include "images/runs/spool.h"
 
 namespace memimg {
@@ -11,11 +10,11 @@ namespace memimg {
 // A private copy of a target's memory: one spool for each page set.
 class Mirror {
  public:
+  using MakeSpool = std::function<std::shared_ptr<Spool>(const std::string& page_set)>;
+
+  explicit Mirror(MakeSpool make_spool) : make_spool_(std::move(make_spool)) {}
   // In nameless files in `directory`.
-  Mirror(std::string directory, uint64_t page_size);
-  // In named files in a checkpoint's staging directory, which its writer may take over. Pages equal
-  // to those of `parent`, if there is one, are not copied.
-  Mirror(std::string directory, PageHasher hasher, std::shared_ptr<Chain> parent);
+  Mirror(const std::string& directory, uint64_t page_size);
 
   Spool& spool(const std::string& page_set);
 
@@ -24,15 +23,11 @@ class Mirror {
   void absorb(SnapshotData& data, const std::vector<RangeSet>& up_to_date,
               const Progress& progress);
 
-  // Removes the named files that were not taken over.
-  void remove_files() const;
+  Spools take_spools() { return std::move(spools_); }
 
  private:
-  std::string directory_;
-  bool named_;
-  PageHasher hasher_;
-  std::shared_ptr<Chain> parent_;
-  std::map<std::string, std::shared_ptr<Spool>> spools_;
+  MakeSpool make_spool_;
+  Spools spools_;
 };
 
 }  // namespace memimg

@@ -7,6 +7,7 @@
 #include "criu-mem/capture/survey/survey.h"
 #include "criu-mem/capture/tracking/pinning.h"
 #include "criu-mem/capture/tracking/tracker.h"
+#include "images/format/chain.h"
 
 namespace memimg {
 

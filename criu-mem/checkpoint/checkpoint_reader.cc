@@ -41,10 +41,8 @@ uint64_t infer_page_size(const Level& level) {
       try {
         const Pagemap map =
             parse_pagemap(level.open(names::pagemap(page_set), Magic::kPagemap), size);
-        const auto pages = status_of(level.path(names::pages(map.pages_id)));
-        if (pages && pages->st_size > 0 &&
-            map.file_bytes() == static_cast<uint64_t>(pages->st_size))
-          return size;
+        const std::shared_ptr<const Blob> pages = level.find_pages(map.pages_id);
+        if (pages && pages->size() > 0 && map.file_bytes() == pages->size()) return size;
       } catch (const Error&) {
         // Not this size.
       }
@@ -53,10 +51,10 @@ uint64_t infer_page_size(const Level& level) {
   return limits::kMinPageSize;
 }
 
-[[noreturn]] void fail_with_hint(const std::string& directory) {
+[[noreturn]] void fail_with_hint(const Store& store, const std::string& directory) {
   std::string found;
-  for (const std::string& name : list_directory(directory)) {
-    if (name.starts_with('.') || !Level::looks_like_one(fmt::format("{}/{}", directory, name)))
+  for (const std::string& name : store.list(directory)) {
+    if (name.starts_with('.') || !Level::looks_like_one(store, join_path(directory, name)))
       continue;
     if (found != "latest" && found != "checkpoint" &&
         (name.size() >= found.size() || name == "latest"))
@@ -120,7 +118,7 @@ class CheckpointReader {
     for (const std::string& page_set : level_.page_sets()) {
       if (const auto pid = parse_number<int>(page_set)) pids.insert(*pid);
     }
-    if (pids.empty()) fail_corrupt(level_.directory(), "it has neither {} nor pages", kTreeImage);
+    if (pids.empty()) fail_corrupt(level_.place(), "it has neither {} nor pages", kTreeImage);
     for (const int pid : pids) {
       Process& process = data_.processes.emplace_back();
       process.pid = pid;
@@ -177,7 +175,7 @@ class CheckpointReader {
 
   Mapping read_our_mapping(const pb::Area& area, FileTable& files) {
     if (area.kind() > static_cast<uint32_t>(MappingKind::kDevice))
-      fail_corrupt(level_.directory(), "a mapping has an unknown kind");
+      fail_corrupt(level_.place(), "a mapping has an unknown kind");
     Mapping mapping{
         {}, static_cast<MappingKind>(area.kind()), area.flags(), area.offset(), area.label(), {}};
     if (!area.has_label())
@@ -309,13 +307,11 @@ void warn_of_holes(SnapshotData& data) {
 
 }  // namespace
 
-std::shared_ptr<Chain> open_chain(const std::string& directory, Chain::Access access) {
-  const auto status = status_of(directory);
-  if (!status) fail_errno("cannot open the checkpoint {}", directory);
-  if (!S_ISDIR(status->st_mode))
-    fail(ErrorCode::kInvalidArgument, "{} is not a checkpoint directory", directory);
-  if (!Level::looks_like_one(directory)) fail_with_hint(directory);
-  return std::make_shared<Chain>(directory, access, infer_page_size);
+std::shared_ptr<Chain> open_chain(const std::shared_ptr<Store>& store, const std::string& place,
+                                  Chain::Access access) {
+  store->status(place);
+  if (!Level::looks_like_one(*store, place)) fail_with_hint(*store, place);
+  return std::make_shared<Chain>(store, place, access, infer_page_size);
 }
 
 std::shared_ptr<SnapshotData> read_checkpoint(const std::shared_ptr<Chain>& chain) {
@@ -367,16 +363,15 @@ std::vector<ChainLevel> Snapshot::chain() const {
   for (size_t i = 0; data_->chain && i < data_->chain->depth(); ++i) {
     const Level& level = data_->chain->level(i);
     ChainLevel& out = levels.emplace_back();
-    out.directory = data_->unpacked_in.empty()
-                        ? level.directory()
-                        : relative_path(level.directory(), data_->unpacked_in);
+    out.directory = data_->unpacked_in.empty() ? level.place()
+                                               : relative_path(level.place(), data_->unpacked_in);
     out.ours = level.ours();
     out.time += std::chrono::duration_cast<std::chrono::system_clock::duration>(
         std::chrono::nanoseconds(level.time_ns()));
     if (level.manifest().has_frozen_ns()) out.frozen.emplace(level.manifest().frozen_ns());
     out.compression = static_cast<Compression>(std::min(level.manifest().compression(), 2U));
     out.pages_stored = level.manifest().pages_stored();
-    out.disk_bytes = level.disk_bytes();
+    out.disk_bytes = level.store().used_bytes(level.place());
     for (const std::string& page_set :
          level.ours() ? std::vector<std::string>() : level.page_sets()) {
       const Pagemap map =

@@ -6,8 +6,8 @@
 
 namespace memimg {
 
-// Says what the user probably meant if `directory` is not a checkpoint.
-std::shared_ptr<Chain> open_chain(const std::string& directory,
+// Says what the user probably meant if `place` is not a checkpoint.
+std::shared_ptr<Chain> open_chain(const std::shared_ptr<Store>& store, const std::string& place,
                                   Chain::Access access = Chain::Access::kRead);
 
 // The processes, mappings and stored pages of a level, ours or CRIU's. Mapped files are not looked

@@ -68,8 +68,9 @@ bool is_elf(const FileContents& contents) {
 
 }  // namespace
 
-std::shared_ptr<Chain> open_parent(const StoreOptions& options) {
-  return options.parent.empty() ? nullptr : open_chain(options.parent);
+std::shared_ptr<Chain> open_parent(const std::shared_ptr<Store>& store,
+                                   const StoreOptions& options) {
+  return options.parent.empty() ? nullptr : open_chain(store, options.parent);
 }
 
 RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set) {
@@ -95,12 +96,13 @@ void refuse_lost_pages(const RunMap& runs) {
   }
 }
 
-CheckpointWriter::CheckpointWriter(const std::string& directory, const StoreOptions& options,
-                                   std::shared_ptr<Chain> parent, uint64_t page_size)
+CheckpointWriter::CheckpointWriter(Store& store, const std::string& place,
+                                   const StoreOptions& options, std::shared_ptr<Chain> parent,
+                                   uint64_t page_size)
     : options_(options),
       attached_(open_attachments(options.attach)),
       parent_(std::move(parent)),
-      staging_(directory),
+      staging_(store.begin(place, Store::Mode::kCreate)),
       hasher_(parent_ ? parent_->hasher() : PageHasher::with_new_key(page_size)),
       pages_(staging_, hasher_, {options.compression, options.share_pages}, parent_.get()) {
   manifest_.set_id(random_bytes(kIdBytes));
@@ -110,18 +112,18 @@ CheckpointWriter::CheckpointWriter(const std::string& directory, const StoreOpti
   const Level& level = parent_->level(0);
   if (parent_->page_size() != page_size) {
     fail(ErrorCode::kInvalidArgument,
-         "{} has pages of {} bytes, not {}, so it cannot be the parent", level.directory(),
+         "{} has pages of {} bytes, not {}, so it cannot be the parent", level.place(),
          parent_->page_size(), page_size);
   }
   if (parent_->depth() >= limits::kChainDepth) {
     fail(ErrorCode::kInvalidArgument, "{} is as deep as a chain can be; prune it first",
-         level.directory());
+         level.place());
   }
   manifest_.set_parent_id(level.id());
   staging_.set_parent(*parent_, 0);
 }
 
-void CheckpointWriter::copy_memory(const SnapshotData& data) {
+void CheckpointWriter::copy_memory(const SnapshotData& data, Spools spools) {
   std::vector<PageSetSource> sets;
   std::set<std::string> taken;
   const auto add = [&](PageSetSource source) {
@@ -152,7 +154,7 @@ void CheckpointWriter::copy_memory(const SnapshotData& data) {
     if (!taken.contains(name) && !name.starts_with("attachment-"))
       add({name, data.chain->resolve(name), {}, {}});
   }
-  pages_.copy(sets, options_.progress);
+  pages_.copy(sets, options_.progress, std::move(spools));
 }
 
 void CheckpointWriter::copy_files(const SnapshotData& data, std::vector<std::string>& warnings) {
@@ -238,7 +240,7 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
   result.bytes_written =
       staging_.publish(manifest_, options_.sync ? Durability::kSync : Durability::kNoSync);
   result.partial = is_partial(data);
-  result.directory = staging_.destination();
+  result.directory = staging_.draft().place();
   result.frozen = frozen.value_or(std::chrono::nanoseconds());
   result.pages_stored = pages_.counts().stored;
   result.pages_in_parent = pages_.counts().in_parent;
@@ -247,15 +249,15 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
   return result;
 }
 
-void pass_on_metadata(const Level& level, Staging& staging) {
+void pass_on_metadata(const Level& level, LevelWriter& staging) {
   for (const std::string& name : level.image_names()) {
     if (name != names::kInventory && !names::is_page_layer(name))
-      staging.add_copy(name, level.open_checked(name));
+      staging.add_copy(name, *level.open_checked(name));
   }
 }
 
 void write_inventory(const Level* original, const pb::Manifest& manifest, const Chain* parent,
-                     size_t parent_level, Staging& staging) {
+                     size_t parent_level, LevelWriter& staging) {
   const auto inventory_of = [](const Level& level) {
     return level.open(names::kInventory, Magic::kInventory).expect<pb::Inventory>();
   };

@@ -12,16 +12,18 @@ class CheckpointWriter {
  public:
   // `parent` may be null. Everything that can be refused is refused here, before a target is
   // frozen.
-  CheckpointWriter(const std::string& directory, const StoreOptions& options,
+  CheckpointWriter(Store& store, const std::string& place, const StoreOptions& options,
                    std::shared_ptr<Chain> parent, uint64_t page_size);
 
-  const Staging& staging() const { return staging_; }
-  const PageHasher& hasher() const { return hasher_; }
+  uint64_t free_bytes() const { return staging_.draft().free_bytes(); }
+  std::shared_ptr<Spool> make_spool(const std::string& page_set) {
+    return pages_.make_spool(page_set);
+  }
   bool stores_files() const { return manifest_.with_files(); }
   void preload_parent() { pages_.preload_parent(); }
 
   // Reads the snapshot's memory. After this its target may be resumed.
-  void copy_memory(const SnapshotData& data);
+  void copy_memory(const SnapshotData& data, Spools spools = {});
   StoreResult finish(const SnapshotData& data, std::optional<std::chrono::nanoseconds> frozen);
 
  private:
@@ -37,7 +39,7 @@ class CheckpointWriter {
   StoreOptions options_;
   std::vector<std::pair<std::string, File>> attached_;
   std::shared_ptr<Chain> parent_;
-  Staging staging_;
+  LevelWriter staging_;
   PageHasher hasher_;
   PageWriter pages_;
   pb::Manifest manifest_;
@@ -45,14 +47,15 @@ class CheckpointWriter {
 };
 
 // The parent that `options` names, or null.
-std::shared_ptr<Chain> open_parent(const StoreOptions& options);
+std::shared_ptr<Chain> open_parent(const std::shared_ptr<Store>& store,
+                                   const StoreOptions& options);
 
 // Copies the images that describe a level's processes, known to us or not.
-void pass_on_metadata(const Level& level, Staging& staging);
+void pass_on_metadata(const Level& level, LevelWriter& staging);
 // With the version that tells CRIU whether it can read the pages. Other fields come from
 // `original`.
 void write_inventory(const Level* original, const pb::Manifest& manifest, const Chain* parent,
-                     size_t parent_level, Staging& staging);
+                     size_t parent_level, LevelWriter& staging);
 // Where CRIU restores a page set only from raw pages of the level itself.
 RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set);
 // Throws if dedup has taken some of these pages.

@@ -61,9 +61,15 @@ FileTable::FileTable(Chain& chain, SnapshotData& data)
     stored_[stored.file_id()] = stored;
 }
 
+const Blob& FileTable::open_to_keep(const std::string& name) {
+  const std::shared_ptr<const Blob> blob = level_.open_checked(name);
+  data_.owners.push_back(blob);
+  return *blob;
+}
+
 void FileTable::load_segments(const std::string& name) {
-  RawImageReader image(level_.open_checked(name), Magic::kIpcSegments);
-  const Backing& backing = data_.make<FileBacking>(image.file().path(), image.file().status());
+  const Blob& backing = open_to_keep(name);
+  RawImageReader image(backing, Magic::kIpcSegments);
   for (pb::IpcSegment record; image.next(record);) {
     Segment& segment = segments_[record.identity().id()] = {record, {}};
     if (record.in_pagemap()) continue;
@@ -83,23 +89,22 @@ FileContents FileTable::stored_contents(const std::string& page_set, std::option
 }
 
 FileContents FileTable::ghost_contents(uint32_t ghost_id, MappedFile& file) {
-  RawImageReader image(level_.open_checked(fmt::format("ghost-file-{:x}.img", ghost_id)),
-                       Magic::kGhost);
-  const Backing& backing = data_.make<FileBacking>(image.file().path(), image.file().status());
+  const Blob& backing = open_to_keep(fmt::format("ghost-file-{:x}.img", ghost_id));
+  RawImageReader image(backing, Magic::kGhost);
   pb::GhostHeader header;
-  if (!image.next(header)) fail_corrupt(image.file().path(), "it is truncated");
+  if (!image.next(header)) fail_corrupt(backing.name(), "it is truncated");
   RunMap runs;
   uint64_t size = header.size();
   if (header.chunked()) {
     for (pb::GhostChunk chunk; image.next(chunk);) {
       if (chunk.offset() > limits::kFileBytes)
-        fail_corrupt(image.file().path(), "a chunk is out of bounds");
+        fail_corrupt(backing.name(), "a chunk is out of bounds");
       runs.add(Run::stored(Range::of(Address(chunk.offset()), chunk.length()), backing,
                            image.skip(chunk.length())));
     }
   } else {
     size = image.remaining();
-    if (size < file.size.value_or(0)) fail_corrupt(image.file().path(), "it is truncated");
+    if (size < file.size.value_or(0)) fail_corrupt(backing.name(), "it is truncated");
     runs.add(Run::stored(Range::of(Address(0), size), backing, image.skip(size)));
   }
   file.kind = MappingKind::kDeletedFile;

@@ -29,6 +29,7 @@ class FileTable {
     RunMap inline_contents;
   };
 
+  const Blob& open_to_keep(const std::string& name);
   void load_segments(const std::string& name);
   size_t add_file(const pb::FileRecord& record);
   size_t add_object(MappedFile file, uint64_t object_id);

@@ -66,7 +66,7 @@ void describe_thread(const Thread& thread, int nice, pb::ThreadState& out) {
 }
 
 // Returns the tids that it wrote images for.
-std::vector<int> write_tasks(const Process& process, Staging& staging) {
+std::vector<int> write_tasks(const Process& process, LevelWriter& staging) {
   std::vector<Thread> threads = process.threads;
   // The process's own facts go with its leader, even one that has exited.
   if (std::ranges::find(threads, process.pid, &Thread::tid) == threads.end())
@@ -123,7 +123,7 @@ void describe_area(const SnapshotData& data, const Mapping& mapping, pb::Area& a
   }
 }
 
-void write_address_space(const SnapshotData& data, size_t index, Staging& staging) {
+void write_address_space(const SnapshotData& data, size_t index, LevelWriter& staging) {
   const Process& process = data.processes[index];
   const Landmarks& landmarks = data.memory[index].landmarks;
   pb::AddressSpace space;
@@ -183,7 +183,7 @@ pb::FileRecord file_record(uint32_t id, const MappedFile& file) {
   return record;
 }
 
-void write_files(const SnapshotData& data, Staging& staging) {
+void write_files(const SnapshotData& data, LevelWriter& staging) {
   ImageBuilder files(Magic::kFiles);
   ImageBuilder inodes(Magic::kMemoryInodes);
   bool has_inodes = false;
@@ -220,7 +220,7 @@ void write_files(const SnapshotData& data, Staging& staging) {
 
 }  // namespace
 
-void write_metadata(const SnapshotData& data, Staging& staging) {
+void write_metadata(const SnapshotData& data, LevelWriter& staging) {
   ImageBuilder tree(Magic::kTree);
   for (size_t i = 0; i < data.processes.size(); ++i) {
     const Process& process = data.processes[i];

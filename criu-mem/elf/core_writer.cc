@@ -5,6 +5,7 @@
 #include "criu-mem/elf/core_layout.h"
 #include "images/format/level.h"
 #include "images/runs/codec.h"
+#include "images/store/directory_store.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
 
@@ -104,7 +105,8 @@ CoreResult write_core(const Snapshot& snapshot, const std::string& path,
     return write_core(snapshot, File::open(path, O_WRONLY).descriptor(), options);
   }
   const std::string destination = canonical_path(path);
-  if (destination.ends_with(".img") && Level::looks_like_one(directory_of(destination))) {
+  if (destination.ends_with(".img") &&
+      Level::looks_like_one(DirectoryStore(), directory_of(destination))) {
     fail(ErrorCode::kInvalidArgument, "{} names an image of a checkpoint; write the core elsewhere",
          path);
   }

@@ -6,6 +6,7 @@
 #include "criu-mem/model/leases.h"
 #include "criu-mem/model/snapshot_data.h"
 #include "images/runs/backings.h"
+#include "images/util/lazy_file.h"
 #include "proto/memory.pb.h"
 
 namespace memimg {

@@ -1,7 +1,7 @@
-#include <memimg/checkpoint.h>
+
 
 #include "criu-mem/checkpoint/checkpoint_reader.h"
-#include "images/format/staging.h"
+#include "criu-mem/operations/on_store.h"
 
 namespace memimg {
 namespace {
@@ -26,7 +26,7 @@ Needs find_needs(Chain& chain) {
 void release_pages(Chain& chain, size_t index, Needs& needs, DedupResult& result) {
   const Level& level = chain.level(index);
   pb::DedupRecord record;
-  std::vector<std::pair<const PageFile*, RangeSet>> holes;
+  std::vector<std::pair<std::string, RangeSet>> holes;
   uint64_t new_bytes = 0;
   for (const std::string& page_set : level.page_sets()) {
     const PageFile& file = chain.open_page_set(index, page_set).file;
@@ -39,36 +39,25 @@ void release_pages(Chain& chain, size_t index, Needs& needs, DedupResult& result
       entry.add_bounds(range.start.value());
       entry.add_bounds(range.end.value());
     }
-    holes.emplace_back(&file, file.file_ranges(released));
+    holes.emplace_back(names::pages(file.pages_id()), file.file_ranges(released));
   }
-  for (const auto& [file, ranges] : holes) {
-    // A copy made of hard links would get the holes without the record.
-    if (File::open(file->path()).status().st_nlink > 1) {
-      fail(ErrorCode::kUnsupported,
-           "{} has other hard links, which dedup would damage; remove them or copy it",
-           file->path());
-    }
-  }
+  Store& store = chain.store();
+  // A copy that shared the blobs would get the holes without the record.
+  for (const auto& [name, ranges] : holes) store.check_can_punch(level.place(), name);
   // The record is durable before the first hole, so no reader ever takes a hole for zeros.
-  if (new_bytes > 0) replace_file(level.path(names::kDedupRecord), seal(record));
+  if (new_bytes > 0) store.replace(level.place(), names::kDedupRecord, seal(record));
   result.pages_released += new_bytes / chain.page_size();
-  for (const auto& [page_file, ranges] : holes) {
-    const File file = File::open(page_file->path(), O_RDWR | O_NOFOLLOW);
-    const uint64_t before = allocated_bytes(file.status());
-    for (const Range& range : ranges) {
-      if (!file.data_ranges(range).empty()) store_io().punch(file, range);
-    }
-    result.bytes_freed += before - std::min(before, allocated_bytes(file.status()));
-  }
+  for (const auto& [name, ranges] : holes)
+    result.bytes_freed += store.punch(level.place(), name, ranges);
 }
 
 }  // namespace
 
-DedupResult dedup(const std::string& directory) {
-  const std::shared_ptr<Chain> chain = open_chain(directory, Chain::Access::kModify);
+DedupResult dedup(const std::shared_ptr<Store>& store, const std::string& place) {
+  const std::shared_ptr<Chain> chain = open_chain(store, place, Chain::Access::kModify);
   Needs needs = find_needs(*chain);
   // The older copies are about to go, so the newer ones had better be on the disk.
-  sync_levels(*chain, 0);
+  chain->sync(0);
   DedupResult result;
   for (size_t index = 1; index < chain->depth(); ++index)
     release_pages(*chain, index, needs, result);

@@ -3,27 +3,28 @@
 #include <unistd.h>
 
 #include "criu-mem/checkpoint/checkpoint_writer.h"
+#include "criu-mem/operations/on_store.h"
 
 namespace memimg {
 namespace {
 
 using Clock = std::chrono::steady_clock;
 
-bool has_room_to_spool(const Staging& staging, const SnapshotData& data) {
+bool has_room_to_spool(const CheckpointWriter& writer, const SnapshotData& data) {
   const uint64_t bytes = stored_bytes(data);
-  return staging.free_bytes() > bytes + bytes / 8;
+  return writer.free_bytes() > bytes + bytes / 8;
 }
 
 }  // namespace
 
-StoreResult dump_target(Target& target, const std::string& directory, const DumpOptions& options,
-                        const std::shared_ptr<Chain>& parent) {
+StoreResult dump_target(Target& target, Store& store, const std::string& directory,
+                        const DumpOptions& options, const std::shared_ptr<Chain>& parent) {
   const Pulse::Scope at_work(target.pulse());
   const auto start = Clock::now();
-  CheckpointWriter writer(directory, options.store, parent, getpagesize());
+  CheckpointWriter writer(store, directory, options.store, parent, getpagesize());
   target.choose(writer.stores_files() ? Surveyor::Files::kWholePrograms
                                       : Surveyor::Files::kMappedParts);
-  Mirror mirror(writer.staging().directory(), writer.hasher(), parent);
+  Mirror mirror([&](const std::string& page_set) { return writer.make_spool(page_set); });
   std::shared_ptr<SnapshotData> data;
   try {
     if (options.capture.live) {
@@ -32,7 +33,7 @@ StoreResult dump_target(Target& target, const std::string& directory, const Dump
       writer.preload_parent();
       data = target.freeze();
       if (options.store.compression != Compression::kNone) {
-        if (has_room_to_spool(writer.staging(), *data)) {
+        if (has_room_to_spool(writer, *data)) {
           mirror.absorb(*data, {}, options.store.progress);
         } else {
           data->warnings.emplace_back(
@@ -45,9 +46,9 @@ StoreResult dump_target(Target& target, const std::string& directory, const Dump
     // once.
     if (options.capture.live && !target.is_used_again()) target.detach();
     const Courtesy courtesy(options.capture.live);
-    writer.copy_memory(*data);
+    writer.copy_memory(*data, mirror.take_spools());
     data->resume();
-    mirror.remove_files();
+
     StoreResult result = writer.finish(*data, target.longest_freeze());
     result.tracker = tracker;
     result.warnings.insert(result.warnings.end(), data->warnings.begin(), data->warnings.end());
@@ -60,34 +61,36 @@ StoreResult dump_target(Target& target, const std::string& directory, const Dump
   }
 }
 
-StoreResult dump(int pid, const std::string& directory, const DumpOptions& options) {
+StoreResult dump(const std::shared_ptr<Store>& store, int pid, const std::string& directory,
+                 const DumpOptions& options) {
   const auto start = Clock::now();
   const auto target = std::make_shared<Target>(pid, options.capture);
-  StoreResult result = dump_target(*target, directory, options, open_parent(options.store));
+  StoreResult result =
+      dump_target(*target, *store, directory, options, open_parent(store, options.store));
   target->detach();
-  if (options.auto_dedup) dedup_after_dump(result);
+  if (options.auto_dedup) dedup_after_dump(store, result);
   result.total = Clock::now() - start;
   return result;
 }
 
-void dedup_after_dump(StoreResult& result) {
+void dedup_after_dump(const std::shared_ptr<Store>& store, StoreResult& result) {
   try {
-    dedup(result.directory);
+    dedup(store, result.directory);
   } catch (const Error& error) {
     result.warnings.push_back(
         fmt::format("the checkpoint is complete, but dedup failed: {}", error.what()));
   }
 }
 
-StoreResult import_snapshot(const Snapshot& source, const std::string& directory,
-                            const StoreOptions& options) {
+StoreResult import_snapshot(const std::shared_ptr<Store>& store, const Snapshot& source,
+                            const std::string& directory, const StoreOptions& options) {
   const auto start = Clock::now();
   const SnapshotData& data = *source.internal();
   const Pulse::Scope at_work(data.pulse.get());
   if (data.freebsd)
     fail(ErrorCode::kUnsupported,
          "a FreeBSD core cannot be stored as a checkpoint; `info`, `maps` and `read` work on it");
-  CheckpointWriter writer(directory, options, open_parent(options), data.page_size);
+  CheckpointWriter writer(*store, directory, options, open_parent(store, options), data.page_size);
   writer.copy_memory(data);
   source.resume();
   StoreResult result = writer.finish(data, data.longest_freeze());

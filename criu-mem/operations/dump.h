@@ -7,10 +7,10 @@
 namespace memimg {
 
 // One checkpoint of a target that may outlive it.
-StoreResult dump_target(Target& target, const std::string& directory, const DumpOptions& options,
-                        const std::shared_ptr<Chain>& parent);
+StoreResult dump_target(Target& target, Store& store, const std::string& directory,
+                        const DumpOptions& options, const std::shared_ptr<Chain>& parent);
 
 // The checkpoint stands whether or not this works, so a failure is only a warning.
-void dedup_after_dump(StoreResult& result);
+void dedup_after_dump(const std::shared_ptr<Store>& store, StoreResult& result);
 
 }  // namespace memimg

@@ -7,6 +7,7 @@
 #include "criu-mem/elf/core_reader.h"
 #include "criu-mem/files/container_files.h"
 #include "criu-mem/model/elf_image.h"
+#include "criu-mem/operations/on_store.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -58,8 +59,9 @@ std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) 
 }
 
 std::shared_ptr<SnapshotData> open_checkpoint(const Source& source, const OpenOptions& options) {
-  const std::shared_ptr<SnapshotData> data = read_checkpoint(open_chain(
-      source.directory, options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead));
+  const std::shared_ptr<SnapshotData> data =
+      read_checkpoint(open_chain(local_store(), source.directory,
+                                 options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead));
   if (source.unpacked.scratch) {
     data->owners.push_back(source.unpacked.scratch);
     data->unpacked_in = source.unpacked.scratch->path();
@@ -91,7 +93,8 @@ Source locate_source(const std::string& source, const OpenOptions& options) {
   File input = source == "-" ? File::duplicate(STDIN_FILENO, "standard input") : File::open(source);
   if (S_ISREG(input.status().st_mode) && has_elf_magic(reader_of(input)(0, SELFMAG))) {
     located.unpacked.core = std::move(input);
-  } else if (source.ends_with(".img") && Level::looks_like_one(directory_of(source))) {
+  } else if (source.ends_with(".img") &&
+             Level::looks_like_one(*local_store(), directory_of(source))) {
     fail(ErrorCode::kInvalidArgument, "{} is one image of a checkpoint; give its directory, {}",
          source, directory_of(source));
   } else {

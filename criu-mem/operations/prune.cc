@@ -3,18 +3,17 @@
 //   1. Rewrite the kept levels that share pages with doomed ones, so that they do not.
 //   2. Rewrite the oldest kept level so that it needs no doomed parent, and lists the doomed.
 //   3. Remove those, newest first. After a crash, the list lets a rerun finish.
-#include "criu-mem/operations/prune.h"
-
 #include <set>
 
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/checkpoint/checkpoint_writer.h"
+#include "criu-mem/operations/on_store.h"
 #include "images/util/path.h"
 
 namespace memimg {
 namespace {
 
-bool is_base(const Level& level) { return name_of(level.directory()) == names::kBase; }
+bool is_base(const Level& level) { return name_of(level.place()) == names::kBase; }
 
 // CRIU keeps no list of what it wrote, so only the name can tell.
 bool is_named_like_crius(const std::string& name) {
@@ -22,9 +21,9 @@ bool is_named_like_crius(const std::string& name) {
          name == "irmap-cache" || name == "descriptors.json";
 }
 
-// Replacing or removing a directory would take with it whatever a user had put there.
+// Replacing or removing a level would take with it whatever a user had put there.
 void refuse_foreign_entries(const Level& level) {
-  for (const std::string& name : list_directory(level.directory())) {
+  for (const std::string& name : level.store().list(level.place())) {
     if ((level.has(name) && (level.ours() || is_named_like_crius(name))) ||
         names::is_page_layer(name) || name.starts_with(names::kDedupRecord) ||
         name == names::kParent || name == names::kBase) {
@@ -37,20 +36,21 @@ void refuse_foreign_entries(const Level& level) {
 
 class Pruner {
  public:
-  Pruner(std::string directory, const PruneOptions& options, const PruneMethod& method)
-      : directory_(std::move(directory)), options_(options), method_(method) {}
+  Pruner(std::shared_ptr<Store> store, std::string place, const PruneOptions& options,
+         const PruneMethod& method)
+      : store_(std::move(store)), place_(std::move(place)), options_(options), method_(method) {}
 
   PruneResult run() {
     if (options_.keep == 0)
       fail(ErrorCode::kInvalidArgument, "at least one checkpoint must be kept");
-    chain_ = open_chain(directory_, options_.dry_run ? Chain::Access::kRead : method_.access);
+    chain_ = open_chain(store_, place_, options_.dry_run ? Chain::Access::kRead : method_.access);
     kept_ = std::min<size_t>(options_.keep, chain_->depth());
     if (is_base(level(kept_ - 1)) && kept_ > 1) --kept_;
     if (!is_in_bounds(oldest_kept())) return result_;
     list_doomed();
     find_branches();
     for (size_t i = 0; i < kept_; ++i) {
-      if (!options_.dry_run) Staging::sweep(level(i).directory());
+      if (!options_.dry_run) store_->sweep(level(i).place());
     }
     const bool only_base = chain_->depth() == kept_ + 1 && is_base(level(kept_));
     if (chain_->depth() > kept_ && is_in_bounds(level(kept_)) &&
@@ -63,40 +63,40 @@ class Pruner {
  private:
   const Level& level(size_t index) const { return chain_->level(index); }
   bool is_in_bounds(const Level& one) const {
-    return method_.only_inside.empty() || one.directory().starts_with(method_.only_inside + "/");
+    return method_.only_inside.empty() || one.place().starts_with(method_.only_inside + "/");
   }
   const Level& oldest_kept() const { return level(kept_ - 1); }
 
   std::string path_of(const pb::FoldedLevel& doomed, const Level& listed_in) const {
-    return canonical_path(listed_in.path(doomed.relative_path()));
+    return store_->locate(listed_in.path(doomed.relative_path()));
   }
 
   void add_doomed(const std::string& path, const std::string& id) {
     pb::FoldedLevel& doomed = doomed_.emplace_back();
-    doomed.set_relative_path(relative_path(path, oldest_kept().directory()));
+    doomed.set_relative_path(relative_path(path, oldest_kept().place()));
     doomed.set_id(id);
   }
 
   void list_doomed() {
-    for (size_t i = 0; i < chain_->depth(); ++i) members_.insert(level(i).directory());
+    for (size_t i = 0; i < chain_->depth(); ++i) members_.insert(level(i).place());
     for (size_t i = kept_; i < chain_->depth(); ++i) {
       if (is_base(level(i)) || !is_in_bounds(level(i))) continue;
       refuse_foreign_entries(level(i));
-      add_doomed(level(i).directory(), level(i).id());
+      add_doomed(level(i).place(), level(i).id());
     }
     for (size_t i = 0; i < chain_->depth(); ++i) {
       for (const pb::FoldedLevel& earlier : level(i).manifest().folded()) {
         const std::string path = path_of(earlier, level(i));
-        if (!options_.dry_run) Staging::sweep(path);
+        if (!options_.dry_run) store_->sweep(path);
         if (is_still_there(path, earlier.id()) && members_.insert(path).second)
           add_doomed(path, earlier.id());
       }
     }
   }
 
-  static bool is_still_there(const std::string& path, const std::string& id) {
+  bool is_still_there(const std::string& path, const std::string& id) const {
     try {
-      return Level::looks_like_one(path) && Level(path).id() == id;
+      return Level::looks_like_one(*store_, path) && Level(*store_, path).id() == id;
     } catch (const Error&) {
       return false;
     }
@@ -121,14 +121,18 @@ class Pruner {
       if (name_of(member) != names::kBase) folders.insert(directory_of(member));
     }
     for (const std::string& folder : folders) {
-      for (const std::string& name : list_directory(folder)) {
-        const std::string sibling = fmt::format("{}/{}", folder, name);
-        const std::string link = fmt::format("{}/{}", sibling, names::kParent);
-        if (name.starts_with('.') || members_.contains(sibling) || !status_of(link)) continue;
-        if (const std::string real = canonical_path(sibling); !members_.contains(real))
-          parent_of_branch_[real] = canonical_path(link);
+      for (const std::string& name : store_->list(folder)) {
+        const std::string sibling = join_path(folder, name);
+        if (!name.starts_with('.') && !members_.contains(sibling) && store_->parent(sibling) &&
+            !members_.contains(store_->locate(sibling)))
+          add_branch(store_->locate(sibling));
       }
     }
+  }
+
+  void add_branch(const std::string& place) {
+    if (const auto parent = store_->parent(place); parent && parent->place)
+      parent_of_branch_[place] = *parent->place;
   }
 
   // Such a checkpoint is not ours to rewrite, and would lose its way to those pages.
@@ -139,7 +143,8 @@ class Pruner {
       for (; parent_of_branch_.contains(fork) && steps <= parent_of_branch_.size(); ++steps)
         fork = parent_of_branch_.at(fork);
       for (size_t i = 0; i < kept_; ++i) {
-        if (level(i).directory() != fork || !shares_with_doomed(Level(branch), steps + kept_ - i))
+        if (level(i).place() != fork ||
+            !shares_with_doomed(Level(*store_, branch), steps + kept_ - i))
           continue;
         fail(ErrorCode::kBusy,
              "{} shares pages with levels that would go; prune from there, or flatten it first",
@@ -178,7 +183,7 @@ class Pruner {
       if (i + 1 < kept_ && !shares_with_doomed(level(i), kept_ - i)) continue;
       refuse_foreign_entries(level(i));
       to_rewrite.push_back(i);
-      result_.rewritten.push_back(level(i).directory());
+      result_.rewritten.push_back(level(i).place());
     }
     if (options_.dry_run) return;
     // Newest first: a level is read only for itself and for newer ones.
@@ -189,7 +194,7 @@ class Pruner {
   void rewrite(size_t index) {
     const Level& old = level(index);
     const std::vector<PageSetSource> sets = page_sets_of(index);
-    Staging staging(old.directory(), Staging::Mode::kReplace);
+    LevelWriter staging(store_->begin(old.place(), Store::Mode::kReplace));
     pb::Manifest manifest = old.manifest();
     manifest.set_id(old.id());
     manifest.set_time_ns(old.time_ns());
@@ -202,7 +207,7 @@ class Pruner {
       for (const pb::FoldedLevel& doomed : doomed_) *manifest.add_folded() = doomed;
       if (method_.folding == Folding::kOntoBase && is_close_to_root(sets)) {
         parent = chain_->depth() - 1;
-        staging.add_base(level(*parent));
+        staging.embed_parent(level(*parent));
       }
     }
     parent ? manifest.set_parent_id(level(*parent).id()) : manifest.clear_parent_id();
@@ -223,17 +228,17 @@ class Pruner {
     const std::string path = path_of(doomed, oldest_kept());
     if (std::ranges::any_of(parent_of_branch_,
                             [&](const auto& branch) { return branch.second == path; })) {
-      if (const std::string link = path + "/" + names::kParent; status_of(link))
-        parent_of_branch_[path] = canonical_path(link);
+      add_branch(path);
       result_.spared.push_back(path);
       return;
     }
-    refuse_foreign_entries(Level(path));
-    if (!options_.dry_run) Staging::discard(path);
+    refuse_foreign_entries(Level(*store_, path));
+    if (!options_.dry_run) store_->remove(path);
     result_.removed.push_back(path);
   }
 
-  std::string directory_;
+  std::shared_ptr<Store> store_;
+  std::string place_;
   const PruneOptions& options_;
   PruneMethod method_;
   std::shared_ptr<Chain> chain_;
@@ -246,13 +251,9 @@ class Pruner {
 
 }  // namespace
 
-PruneResult prune_chain(const std::string& directory, const PruneOptions& options,
-                        const PruneMethod& method) {
-  return Pruner(directory, options, method).run();
-}
-
-PruneResult prune(const std::string& directory, const PruneOptions& options) {
-  return prune_chain(directory, options, {});
+PruneResult prune(const std::shared_ptr<Store>& store, const std::string& place,
+                  const PruneOptions& options, const PruneMethod& method) {
+  return Pruner(store, place, options, method).run();
 }
 
 }  // namespace memimg

@@ -1,6 +1,7 @@
 #include <memimg/checkpoint.h>
 
 #include "criu-mem/checkpoint/checkpoint_reader.h"
+#include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/open.h"
 #include "images/util/path.h"
 
@@ -16,10 +17,11 @@ class Verifier {
  public:
   explicit Verifier(const Progress& progress) : progress_(progress) {}
 
-  Verification check_chain(const std::string& directory) && {
+  Verification check_chain(const std::shared_ptr<Store>& store, const std::string& directory) && {
     std::shared_ptr<Chain> chain;
-    if (!Level::looks_like_one(directory)) open_chain(directory);  // It throws, with a hint.
-    attempt(0, directory, [&] { chain = open_chain(directory, Chain::Access::kSalvage); });
+    if (!Level::looks_like_one(*store, directory))
+      open_chain(store, directory);  // It throws, with a hint.
+    attempt(0, directory, [&] { chain = open_chain(store, directory, Chain::Access::kSalvage); });
     if (!chain) return std::move(result_);
     result_.levels = chain->depth();
     if (const auto& broken = chain->broken_link();
@@ -30,13 +32,13 @@ class Verifier {
            broken->what()});
     }
     uint64_t total = 0;
-    for (size_t i = 0; i < chain->depth(); ++i) total += chain->level(i).disk_bytes();
+    for (size_t i = 0; i < chain->depth(); ++i) total += store->used_bytes(chain->level(i).place());
     Meter meter(progress_, total);
     for (size_t i = 0; i < chain->depth(); ++i) check_level(*chain, i, meter);
     // With the parts sound, see that they make a whole.
     if (result_.faults.empty()) {
       attempt(0, directory, [&] {
-        const std::shared_ptr<SnapshotData> data = read_checkpoint(open_chain(directory));
+        const std::shared_ptr<SnapshotData> data = read_checkpoint(open_chain(store, directory));
         for (const std::string& page_set : data->chain->level(0).page_sets()) {
           for (const Range& range :
                data->chain->resolve(page_set).ranges(MissingReason::kDeduplicated)) {
@@ -93,7 +95,7 @@ class Verifier {
 
   void check_level(Chain& chain, size_t index, Meter& meter) {
     const Level& level = chain.level(index);
-    const auto check = [&](const auto& step) { attempt(index, level.directory(), step); };
+    const auto check = [&](const auto& step) { attempt(index, level.place(), step); };
     for (const std::string& name : level.image_names()) check([&] { level.open_checked(name); });
     check([&] { level.released(); });
     for (const std::string& page_set : level.page_sets()) {
@@ -101,7 +103,7 @@ class Verifier {
         const Chain::OpenPageSet set = chain.open_page_set(index, page_set);
         check([&] { set.file.check_size(); });
         const RunMap stored = set.stored();
-        check_pages(stored, chain.page_size(), {index, level.directory(), {}, {}}, meter);
+        check_pages(stored, chain.page_size(), {index, level.place(), {}, {}}, meter);
         (level.ours() ? result_.pages_checked : result_.pages_unhashed) +=
             stored.ranges(ExtentKind::kStored).bytes() / chain.page_size();
         set.file.check_hash_file();
@@ -122,7 +124,8 @@ Verification verify(const std::string& source, const Progress& progress) {
   if (located.pid)
     fail(ErrorCode::kInvalidArgument, "{} is a running process; give a checkpoint or a core",
          source);
-  if (!located.directory.empty()) return Verifier(progress).check_chain(located.directory);
+  if (!located.directory.empty())
+    return Verifier(progress).check_chain(local_store(), located.directory);
   return Verifier(progress).check_snapshot(*open_source(located, options), source);
 }
 

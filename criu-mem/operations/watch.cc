@@ -1,11 +1,10 @@
-#include <sys/file.h>
 
 #include <thread>
 
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/checkpoint/checkpoint_writer.h"
 #include "criu-mem/operations/dump.h"
-#include "criu-mem/operations/prune.h"
+#include "criu-mem/operations/on_store.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
@@ -16,58 +15,54 @@ namespace {
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
-// The directory of numbered checkpoints, held against other watchers.
-class Store {
+// A folder of numbered checkpoints, held against other watchers.
+class Series {
  public:
-  explicit Store(const std::string& path) : path_(canonical_path(path)) {
-    if (Level::looks_like_one(path_))
-      fail(ErrorCode::kInvalidArgument, "{} is a checkpoint; give the directory above it", path_);
-    store_io().make_directories(path_);
-    lock_ = File::open(path_, O_RDONLY | O_DIRECTORY);
-    if (flock(lock_.descriptor(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK) {
+  Series(Store& store, const std::string& folder) : store_(store), folder_(store.locate(folder)) {
+    if (Level::looks_like_one(store, folder_))
+      fail(ErrorCode::kInvalidArgument, "{} is a checkpoint; give the directory above it", folder_);
+    claim_ = store.claim(folder_);
+    if (!claim_) {
       fail(ErrorCode::kBusy, "another watch is writing to {}; stop it or choose another directory",
-           path_);
+           folder_);
     }
-    // The link is written after the checkpoint, so the numbers are what to believe.
-    for (const std::string& name : list_directory(path_)) {
+    // The alias is set after the checkpoint is published, so the numbers are what to believe.
+    for (const std::string& name : store.list(folder_)) {
       if (const auto number = parse_number(name); number && name == name_for(*number))
         newest_ = std::max(newest_, *number);
     }
   }
 
-  const std::string& path() const { return path_; }
+  const std::string& folder() const { return folder_; }
 
   // Empty if there is none.
-  std::string newest() const { return newest_ == 0 ? "" : path_ + "/" + name_for(newest_); }
-  std::string next() const { return path_ + "/" + name_for(newest_ + 1); }
+  std::string newest() const { return newest_ == 0 ? "" : join_path(folder_, name_for(newest_)); }
+  std::string next() const { return join_path(folder_, name_for(newest_ + 1)); }
 
-  void advance() {
-    const std::string link = path_ + "/.latest.partial";
-    store_io().remove(link);
-    store_io().symlink(name_for(++newest_), link);
-    store_io().rename(link, path_ + "/latest");
-  }
+  void advance() { store_.set_alias(folder_, "latest", name_for(++newest_)); }
 
  private:
   static std::string name_for(uint64_t number) { return fmt::format("{:06}", number); }
 
-  std::string path_;
-  File lock_;
+  Store& store_;
+  std::string folder_;
+  Store::Lock claim_;
   uint64_t newest_ = 0;
 };
 
 class Watcher {
  public:
-  Watcher(int pid, const std::string& store, WatchOptions options)
+  Watcher(std::shared_ptr<Store> store, int pid, const std::string& folder, WatchOptions options)
       : options_(checked(std::move(options))),
         target_(std::make_shared<Target>(
             pid, options_.dump.capture,
             options_.on_crash ? Target::Use::kUntilCrash : Target::Use::kRepeatedly)),
         pid_(target_->pid()),
         started_at_(start_time()),
-        store_(store) {
-    if (!store_.newest().empty()) options_.dump.store.parent = store_.newest();
-    chain_ = open_parent(options_.dump.store);
+        store_(std::move(store)),
+        series_(*store_, folder) {
+    if (!series_.newest().empty()) options_.dump.store.parent = series_.newest();
+    chain_ = open_parent(store_, options_.dump.store);
   }
 
   WatchEnd run() {
@@ -130,16 +125,16 @@ class Watcher {
     if (chain_ && chain_->depth() + 1 >= limits::kChainDepth) begin_new_chain();
     StoreResult result = dump_onto_whole_chain();
     const int signal = target_->captured_signal();
-    store_.advance();
+    series_.advance();
     if (options_.keep || options_.dump.auto_dedup) {
       chain_ = nullptr;  // Our own lock would keep these out.
       if (options_.keep) prune_quietly(result);
-      if (options_.dump.auto_dedup) dedup_after_dump(result);
+      if (options_.dump.auto_dedup) dedup_after_dump(store_, result);
     }
     if (chain_) {
       chain_->extend(result.directory);
     } else {
-      chain_ = open_chain(result.directory);
+      chain_ = open_chain(store_, result.directory);
     }
     if (options_.on_checkpoint) options_.on_checkpoint(result, signal);
     return signal;
@@ -154,13 +149,13 @@ class Watcher {
   StoreResult dump_onto_whole_chain() {
     std::string damage;
     try {
-      return dump_target(*target_, store_.next(), options_.dump, chain_);
+      return dump_target(*target_, *store_, series_.next(), options_.dump, chain_);
     } catch (const Error&) {
       damage = find_damage();
       if (damage.empty()) throw;
     }
     begin_new_chain();
-    StoreResult result = dump_target(*target_, store_.next(), options_.dump, nullptr);
+    StoreResult result = dump_target(*target_, *store_, series_.next(), options_.dump, nullptr);
     result.warnings.push_back("this checkpoint begins a new chain: " + damage);
     return result;
   }
@@ -177,10 +172,9 @@ class Watcher {
   // A reader of the store only puts it off until the next checkpoint.
   void prune_quietly(StoreResult& result) const {
     try {
-      prune_chain(
-          result.directory, {*options_.keep, false, options_.dump.store.progress},
-          {Folding::kOntoBase, Chain::Access::kModifyIfIdle,
-           options_.dump.store.sync ? Durability::kSync : Durability::kNoSync, store_.path()});
+      prune(store_, result.directory, {*options_.keep, false, options_.dump.store.progress},
+            {Folding::kOntoBase, Chain::Access::kModifyIfIdle,
+             options_.dump.store.sync ? Durability::kSync : Durability::kNoSync, series_.folder()});
     } catch (const Error& error) {
       if (error.code() == ErrorCode::kCancelled) return;
       result.warnings.push_back(fmt::format("old checkpoints are kept for now: {}", error.what()));
@@ -191,14 +185,16 @@ class Watcher {
   std::shared_ptr<Target> target_;
   int pid_;
   uint64_t started_at_;
-  Store store_;
+  std::shared_ptr<Store> store_;
+  Series series_;
   std::shared_ptr<Chain> chain_;
 };
 
 }  // namespace
 
-WatchEnd watch(int pid, const std::string& store, const WatchOptions& options) {
-  return Watcher(pid, store, options).run();
+WatchEnd watch(const std::shared_ptr<Store>& store, int pid, const std::string& folder,
+               const WatchOptions& options) {
+  return Watcher(store, pid, folder, options).run();
 }
 
 }  // namespace memimg

@@ -1,11 +1,7 @@
 // Opening a chain: finding its levels and locking it. chain_resolve.cc turns them into runs.
 #include "images/format/chain.h"
 
-#include <sys/file.h>
-
-#include <chrono>
 #include <set>
-#include <thread>
 
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
@@ -13,58 +9,41 @@
 namespace memimg {
 namespace {
 
-using namespace std::chrono_literals;
-
-constexpr auto kWaitForReaders = 5s;
-
-// The canonical directories from `directory` up, as far as the links lead.
-std::vector<std::string> follow_links(const std::string& directory) {
-  std::vector<std::string> path{directory};
-  std::set<std::string> seen{directory};
-  while (const auto target = read_link(path.back() + "/" + names::kParent)) {
-    const std::string link = path.back() + "/" + names::kParent;
-    if (!status_of(link)) break;
-    path.push_back(canonical_path(link));
-    if (!seen.insert(path.back()).second) {
-      fail(ErrorCode::kCorrupt, "{} leads back to {}, so the chain loops; repair the link", link,
-           path.back());
+// The places from `place` up, as far as their parents can be found.
+std::vector<std::string> find_ancestry(const Store& store, const std::string& place) {
+  std::vector<std::string> path{place};
+  std::set<std::string> seen{place};
+  while (const auto parent = store.parent(path.back()).value_or(Store::Parent()).place) {
+    if (!seen.insert(*parent).second) {
+      fail(ErrorCode::kCorrupt, "{} leads back to {}, so the chain loops; repair the link",
+           join_path(path.back(), names::kParent), *parent);
     }
+    path.push_back(*parent);
     if (path.size() > limits::kChainDepth) {
-      fail(ErrorCode::kCorrupt, "{} is over {} levels deep", directory, limits::kChainDepth);
+      fail(ErrorCode::kCorrupt, "{} is over {} levels deep", place, limits::kChainDepth);
     }
   }
   return path;
 }
 
-void lock(const File& root, Chain::Access access) {
-  const bool modify = access == Chain::Access::kModify || access == Chain::Access::kModifyIfIdle;
-  const auto deadline =
-      std::chrono::steady_clock::now() + (access == Chain::Access::kModify ? kWaitForReaders : 0s);
-  while (flock(root.descriptor(), modify ? LOCK_EX | LOCK_NB : LOCK_SH) != 0) {
-    if (errno == EINTR) continue;
-    if (errno != EWOULDBLOCK) {
-      if (modify) fail_errno("cannot lock {}", root.path());
-      return;  // Where nobody can lock, nobody can modify either.
-    }
-    if (std::chrono::steady_clock::now() >= deadline) {
-      fail(ErrorCode::kBusy, "another command is using the chain of {}; try again when it ends",
-           root.path());
-    }
-    std::this_thread::sleep_for(5ms);
-  }
+Store::Sharing sharing_for(Chain::Access access) {
+  if (access == Chain::Access::kModify) return Store::Sharing::kExclusive;
+  return access == Chain::Access::kModifyIfIdle ? Store::Sharing::kExclusiveIfIdle
+                                                : Store::Sharing::kShared;
 }
 
 }  // namespace
 
-Chain::Chain(const std::string& directory, Access access, PageSizeOf& page_size_of)
-    : access_(access), whole_at_ns_(now_ns()) {
-  walk(canonical_path(directory));
+Chain::Chain(std::shared_ptr<Store> store, const std::string& place, Access access,
+             PageSizeOf& page_size_of)
+    : store_(std::move(store)), access_(access), whole_at_ns_(now_ns()) {
+  walk(store_->locate(place));
   const Level& newest = level(0);
   const uint64_t page_size = newest.ours() ? newest.manifest().page_size() : page_size_of(newest);
   for (const Link& link : levels_) {
     if (!link.level.ours()) continue;
     if (link.level.manifest().page_size() != page_size) {
-      fail_corrupt(link.level.directory(), "its page size is not its child's");
+      fail_corrupt(link.level.place(), "its page size is not its child's");
     }
     if (!hasher_) hasher_.emplace(link.level.manifest().hash_key(), page_size);
   }
@@ -75,33 +54,31 @@ Chain::Chain(const std::string& directory, Access access, PageSizeOf& page_size_
   }
 }
 
-void Chain::walk(const std::string& directory) {
+void Chain::walk(const std::string& place) {
   // A prune may move the root while we wait for it, so look again once it is ours.
-  std::vector<std::string> path = follow_links(directory);
-  for (;;) {
-    lock_ = File::try_open(path.back(), O_RDONLY | O_DIRECTORY);
-    if (lock_.is_open()) lock(lock_, access_);
-    const std::vector<std::string> before = std::exchange(path, follow_links(directory));
-    const auto root = status_of(path.back());
-    if (lock_.is_open() ? root && same_inode(*root, lock_.status()) : before == path) break;
+  std::vector<std::string> path = find_ancestry(*store_, place);
+  for (std::vector<std::string> before; before != path;) {
+    lock_ = nullptr;
+    lock_ = store_->lock(path.back(), sharing_for(access_));
+    before = std::exchange(path, find_ancestry(*store_, place));
   }
 
-  levels_.push_back({Level(directory), {}});
+  levels_.push_back({Level(*store_, place), {}});
   for (size_t next = 1;; ++next) {
     const Level& child = levels_.back().level;
-    const std::string link = child.path(names::kParent);
-    if (child.ours() ? !child.manifest().has_parent_id() : !read_link(link)) return;
+    if (child.ours() ? !child.manifest().has_parent_id() : !store_->parent(child.place())) return;
     try {
       if (next == path.size()) {
+        const auto named = store_->parent(child.place());
         fail(ErrorCode::kNotFound,
              "{} needs its parent {}, which is gone; put it back or repair the link {}",
-             child.directory(), read_link(link).value_or("checkpoint"), link);
+             child.place(), named ? named->as_written : "checkpoint", child.path(names::kParent));
       }
-      Level parent(path[next]);
+      Level parent(*store_, path[next]);
       if (child.ours() && parent.id() != child.manifest().parent_id()) {
         fail(ErrorCode::kCorrupt,
              "{} is not the checkpoint that {} was based on; put the right one there", path[next],
-             child.directory());
+             child.place());
       }
       levels_.push_back({std::move(parent), {}});
     } catch (const Error& error) {
@@ -115,6 +92,18 @@ void Chain::check_still_there() const {
   const int64_t start_ns = now_ns();
   for (const Link& link : levels_) link.level.check_still_there(whole_at_ns_ - kCoarsestFileTimeNs);
   whole_at_ns_ = start_ns;
+}
+
+void Chain::sync(size_t first) const {
+  std::set<std::string> folders;
+  for (size_t index = first; index < depth(); ++index) {
+    const std::string& place = level(index).place();
+    // A writer may have died between its publishing and the sync of the folder.
+    folders.insert(directory_of(place));
+    if (level(index).manifest().synced_as() == store_->status(place).instance) break;
+    store_->sync(place);
+  }
+  for (const std::string& folder : folders) store_->sync_folder(folder);
 }
 
 Chain::OpenPageSet Chain::open_page_set(size_t level, const std::string& page_set) {

@@ -14,7 +14,7 @@ namespace memimg {
 
 // A checkpoint and its ancestors. Thread-safe, apart from extend().
 //
-// Its one descriptor is a lock on the oldest directory, which every checkpoint of a family reaches:
+// It holds a lock on the oldest level, which every checkpoint of a family reaches:
 // shared by readers, exclusive for those who take pages away.
 class Chain {
  public:
@@ -27,7 +27,10 @@ class Chain {
 
   // `page_size_of` is asked when the newest level is CRIU's, which does not record it.
   using PageSizeOf = uint64_t(const Level&);
-  Chain(const std::string& directory, Access access, PageSizeOf& page_size_of);
+  Chain(std::shared_ptr<Store> store, const std::string& place, Access access,
+        PageSizeOf& page_size_of);
+
+  Store& store() const { return *store_; }
 
   // Level 0 is the newest.
   size_t depth() const { return levels_.size(); }
@@ -52,11 +55,13 @@ class Chain {
   };
   OpenPageSet open_page_set(size_t level, const std::string& page_set);
 
-  // Throws kNotFound if someone has removed a level, which no lock prevents. One stat for each.
+  // Throws kNotFound if someone has removed a level, which no lock prevents.
   void check_still_there() const;
+  // Makes level `first` and its ancestors durable. They may have been written without a sync.
+  void sync(size_t first) const;
 
   // Makes a child of the newest level the newest, at a cost that does not grow with the depth.
-  void extend(const std::string& child_directory);
+  void extend(const std::string& child_place);
 
  private:
   struct Link {
@@ -66,14 +71,15 @@ class Chain {
   struct Piece;
   using Pieces = std::vector<Piece>;
 
-  void walk(const std::string& directory);
+  void walk(const std::string& place);
   Pieces load(size_t level, const std::string& page_set, RunMap* omitted);
   RunMap follow_references(const Pieces& pieces);
   RunMap to_runs(const Pieces& pieces, const std::string& page_set, const RunMap* parent);
   Run unresolved(Range range, const std::string& page_set) const;
 
+  std::shared_ptr<Store> store_;
   Access access_;
-  File lock_;
+  Store::Lock lock_;
   mutable std::atomic<int64_t> whole_at_ns_;  // When every level was last known to be there.
   std::deque<Link> levels_;
   std::optional<Error> broken_link_;

@@ -1,7 +1,6 @@
 // Flattening a chain's pagemaps into one map of runs.
 #include "images/format/chain.h"
 #include "images/util/buffer.h"
-#include "images/util/path.h"
 
 namespace memimg {
 
@@ -208,8 +207,8 @@ const RunMap& Chain::resolve(const std::string& page_set) {
   return known->second;
 }
 
-void Chain::extend(const std::string& child_directory) {
-  Level child(canonical_path(child_directory));
+void Chain::extend(const std::string& child_place) {
+  Level child(*store_, store_->locate(child_place));
   for (const std::string& page_set : child.page_sets()) resolve(page_set);
   std::map<std::string, RunMap> before = std::exchange(resolved_, {});
   levels_.push_front({std::move(child), {}});

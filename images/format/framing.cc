@@ -70,24 +70,24 @@ bool ImageReader::next(Message& record) {
   return raw.has_value();
 }
 
-RawImageReader::RawImageReader(File file, Magic magic)
-    : file_(std::move(file)), size_(file_.size()) {
-  const std::string start = file_.read_string_at(0, std::min<uint64_t>(size_, 2 * sizeof magic));
-  position_ = ImageReader(file_.path(), start, magic).position();
+RawImageReader::RawImageReader(const Blob& blob, Magic magic) : blob_(blob) {
+  const std::string start =
+      blob.read_string_at(0, std::min<uint64_t>(blob.size(), 2 * sizeof magic));
+  position_ = ImageReader(blob_.name(), start, magic).position();
 }
 
 uint64_t RawImageReader::skip(uint64_t size) {
-  if (size > remaining()) fail_corrupt(file_.path(), "it is truncated");
+  if (size > remaining()) fail_corrupt(blob_.name(), "it is truncated");
   return std::exchange(position_, position_ + size);
 }
 
 bool RawImageReader::next(Message& record) {
   if (remaining() == 0) return false;
   uint32_t size = 0;
-  file_.read_at(skip(sizeof size), object_bytes(size));
+  blob_.read_at(skip(sizeof size), object_bytes(size));
   if (size > limits::kRecordBytes ||
-      !record.ParseFromString(file_.read_string_at(skip(size), size))) {
-    fail_corrupt(file_.path(), "the record near byte {} is not valid", position_);
+      !record.ParseFromString(blob_.read_string_at(skip(size), size))) {
+    fail_corrupt(blob_.name(), "the record near byte {} is not valid", position_);
   }
   return true;
 }

@@ -10,7 +10,7 @@
 #include <string>
 #include <string_view>
 
-#include "images/util/file.h"
+#include "images/runs/blob.h"
 
 namespace memimg {
 
@@ -72,18 +72,17 @@ class ImageReader {
 // For the images that have raw data between their records, which may be too large to load.
 class RawImageReader {
  public:
-  RawImageReader(File file, Magic magic);
+  // `blob` must outlive it.
+  RawImageReader(const Blob& blob, Magic magic);
 
   [[nodiscard]] bool next(Message& record);
   // Steps over raw data, and returns where it begins.
   uint64_t skip(uint64_t size);
 
-  uint64_t remaining() const { return size_ - position_; }
-  const File& file() const { return file_; }
+  uint64_t remaining() const { return blob_.size() - position_; }
 
  private:
-  File file_;
-  uint64_t size_;
+  const Blob& blob_;
   uint64_t position_ = 0;
 };
 

@@ -48,12 +48,13 @@ std::string serialize_hash_groups(std::span<const Hash> hashes, size_t first_gro
   return bytes;
 }
 
-void read_hash_group(const File& file, size_t group, uint64_t seed, std::span<Hash> out) {
+void read_hash_group(const Blob& file, size_t group, uint64_t seed, std::span<Hash> out) {
   Hash expected{};
-  std::array pieces{iovec{out.data(), out.size_bytes()}, iovec{&expected, sizeof expected}};
-  file.read_at(hash_file_size(group * kPages), pieces);
+  const uint64_t offset = hash_file_size(group * kPages);
+  file.read(std::array{Transfer{offset, std::as_writable_bytes(out)},
+                       Transfer{offset + out.size_bytes(), object_bytes(expected)}});
   if (group_checksum(out, group, seed) != expected) {
-    fail_corrupt(file.path(), "the checksum of group {} is wrong", group);
+    fail_corrupt(file.name(), "the checksum of group {} is wrong", group);
   }
 }
 

@@ -8,7 +8,7 @@
 #include <functional>
 #include <memory>
 
-#include "images/runs/hash.h"
+#include "images/runs/blob.h"
 
 namespace memimg {
 
@@ -35,6 +35,6 @@ class HashGroups {
 uint64_t hash_file_size(uint64_t pages);
 // `seed` ties the groups to one pages file of one checkpoint.
 std::string serialize_hash_groups(std::span<const Hash> hashes, size_t first_group, uint64_t seed);
-void read_hash_group(const File& file, size_t group, uint64_t seed, std::span<Hash> out);
+void read_hash_group(const Blob& file, size_t group, uint64_t seed, std::span<Hash> out);
 
 }  // namespace memimg

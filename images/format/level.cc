@@ -24,11 +24,10 @@ bool is_page_layer(const std::string& name) {
 
 namespace {
 
-std::string read_image(const std::string& path) {
-  const File file = File::open_regular(path);
-  const uint64_t size = file.size();
-  if (size > limits::kImageBytes) fail_corrupt(path, "no real image has {} bytes", size);
-  return file.read_string_at(0, size);
+std::string read_image(const Blob& blob) {
+  if (blob.size() > limits::kImageBytes)
+    fail_corrupt(blob.name(), "no real image has {} bytes", blob.size());
+  return blob.read_string_at(0, blob.size());
 }
 
 void check(const std::string& path, const pb::ImageChecksum& expected, uint64_t size, Hash hash) {
@@ -47,19 +46,38 @@ Hash pages_identity(const std::string& checkpoint_id, const pb::ImageChecksum& p
   return checksum(bytes_of(checkpoint_id + pagemap.name() + pagemap.checksum()));
 }
 
-bool Level::looks_like_one(const std::string& directory) {
-  return status_of(directory + "/" + names::kInventory) ||
-         status_of(directory + "/" + names::kManifest);
+bool Level::looks_like_one(const Store& store, const std::string& place) {
+  return store.open(place, names::kInventory, Store::Reach::kAnywhere) ||
+         store.open(place, names::kManifest, Store::Reach::kAnywhere);
 }
 
-Level::Level(std::string directory) : directory_(std::move(directory)) {
-  ours_ = status_of(path(names::kManifest)).has_value();
-  ours_ ? load_manifest() : list_foreign_images();
+Level::Level(const Store& store, std::string place) : store_(&store), place_(std::move(place)) {
+  const std::shared_ptr<const Blob> manifest = find(names::kManifest);
+  ours_ = manifest != nullptr;
+  ours_ ? load_manifest(*manifest) : list_foreign_images();
 }
 
-void Level::load_manifest() {
-  const std::string where = path(names::kManifest);
-  unseal(where, read_image(where), manifest_);
+std::shared_ptr<const Blob> Level::find(const std::string& name) const {
+  return store_->open(place_, name, Store::Reach::kAnywhere);
+}
+
+std::shared_ptr<const Blob> Level::require(const std::string& name) const {
+  std::shared_ptr<const Blob> blob = find(name);
+  if (!blob) throw system_error(ENOENT, "cannot open " + path(name));
+  return blob;
+}
+
+std::shared_ptr<const Blob> Level::find_pages(uint32_t pages_id) const {
+  return store_->open(place_, names::pages(pages_id), Store::Reach::kInside);
+}
+
+std::shared_ptr<const Blob> Level::find_hashes(uint32_t pages_id) const {
+  return find(names::hashes(pages_id));
+}
+
+void Level::load_manifest(const Blob& blob) {
+  const std::string& where = blob.name();
+  unseal(where, read_image(blob), manifest_);
   if (manifest_.hash_key().size() != PageHasher::kKeyBytes ||
       !limits::is_page_size(manifest_.page_size())) {
     fail_corrupt(where, "its hash key or page size is not valid");
@@ -74,20 +92,17 @@ void Level::load_manifest() {
 }
 
 void Level::list_foreign_images() {
-  for (std::string& name : list_directory(directory_)) {
+  for (std::string& name : store_->list(place_)) {
     if (between(name, "memimg-hashes-", ".img")) {
-      fail_corrupt(directory_, "{} is gone", names::kManifest);
+      fail_corrupt(place_, "{} is gone", names::kManifest);
     }
-    // Links are not followed: they could lead out of an untrusted directory.
-    struct stat status {};
-    if (lstat(path(name).c_str(), &status) == 0 && S_ISREG(status.st_mode) &&
-        !between(name, "pages-", ".img") && !name.starts_with(names::kDedupRecord)) {
+    if (!between(name, "pages-", ".img") && !name.starts_with(names::kDedupRecord) &&
+        name != names::kParent && store_->open(place_, name, Store::Reach::kInside)) {
       image_names_.push_back(std::move(name));
     }
   }
   if (!has(names::kInventory)) {
-    fail(ErrorCode::kNotFound, "{} is not a checkpoint: it has no {}", directory_,
-         names::kInventory);
+    fail(ErrorCode::kNotFound, "{} is not a checkpoint: it has no {}", place_, names::kInventory);
   }
   const auto inventory = open(names::kInventory, Magic::kInventory).expect<pb::Inventory>();
   if (inventory.version() > kInventoryLz4) {
@@ -102,10 +117,10 @@ const std::string& Level::id() const {
   static std::mutex mutex;
   const std::lock_guard guard(mutex);
   if (!foreign_id_.empty()) return foreign_id_;
-  std::string sums = checksum(open_checked(names::kInventory)).to_bytes();
+  std::string sums = checksum(*open_checked(names::kInventory)).to_bytes();
   for (const std::string& name : image_names_) {
     if (name.starts_with("pagemap-") || name.starts_with("core-")) {
-      sums += checksum(open_checked(name)).to_bytes();
+      sums += checksum(*open_checked(name)).to_bytes();
     }
   }
   return foreign_id_ = checksum(bytes_of(sums)).to_bytes();
@@ -113,34 +128,30 @@ const std::string& Level::id() const {
 
 int64_t Level::time_ns() const {
   if (ours_) return manifest_.time_ns();
-  const auto status = status_of(path(names::kInventory));
-  return status ? modified_ns(*status) : 0;
-}
-
-uint64_t Level::disk_bytes() const {
-  uint64_t bytes = 0;
-  for (const std::string& name : list_directory(directory_)) {
-    const auto status = status_of(path(name));
-    if (status && S_ISREG(status->st_mode)) bytes += allocated_bytes(*status);
-  }
-  return bytes;
+  const std::shared_ptr<const Blob> inventory = find(names::kInventory);
+  return inventory ? inventory->modified_ns() : 0;
 }
 
 void Level::check_still_there(int64_t since_ns) const {
-  const auto status = status_of(directory_);
-  if (status && modified_ns(*status) < since_ns) return;
+  const auto fail_removed = [](const std::string& what) {
+    fail(ErrorCode::kNotFound, "{} was removed while its chain was in use", what);
+  };
+  try {
+    if (store_->status(place_).changed_ns < since_ns) return;
+  } catch (const Error&) {
+    fail_removed(place_);
+  }
   std::vector<std::string> needed = image_names_;
   if (ours_) {
     needed.emplace_back(names::kManifest);
-    if (manifest_.has_parent_id()) needed.emplace_back(names::kParent);
     for (uint32_t id = page_sets().size(); id > 0; --id)
       needed.insert(needed.end(), {names::pages(id), names::hashes(id)});
   }
   for (const std::string& name : needed) {
-    if (!status_of(path(name)))
-      fail(ErrorCode::kNotFound, "{} was removed while its chain was in use",
-           status ? path(name) : directory_);
+    if (!find(name)) fail_removed(path(name));
   }
+  if (manifest_.has_parent_id() && !store_->parent(place_).value_or(Store::Parent()).place)
+    fail_removed(path(names::kParent));
 }
 
 bool Level::has(const std::string& name) const {
@@ -149,20 +160,20 @@ bool Level::has(const std::string& name) const {
 
 const pb::ImageChecksum* Level::listed(const std::string& name) const {
   const auto found = std::ranges::lower_bound(image_names_, name);
-  if (found == image_names_.end() || *found != name) fail_corrupt(directory_, "it lacks {}", name);
+  if (found == image_names_.end() || *found != name) fail_corrupt(place_, "it lacks {}", name);
   return ours_ ? &manifest_.images(static_cast<int>(found - image_names_.begin())) : nullptr;
 }
 
-File Level::open_checked(const std::string& name) const {
+std::shared_ptr<const Blob> Level::open_checked(const std::string& name) const {
   const pb::ImageChecksum* expected = listed(name);
-  File file = File::open_regular(path(name));
-  if (expected != nullptr) check(file.path(), *expected, file.size(), checksum(file));
-  return file;
+  std::shared_ptr<const Blob> blob = require(name);
+  if (expected != nullptr) check(blob->name(), *expected, blob->size(), checksum(*blob));
+  return blob;
 }
 
 std::string Level::read(const std::string& name) const {
   const pb::ImageChecksum* expected = listed(name);
-  std::string bytes = read_image(path(name));
+  std::string bytes = read_image(*require(name));
   if (expected != nullptr) check(path(name), *expected, bytes.size(), checksum(bytes_of(bytes)));
   return bytes;
 }
@@ -185,10 +196,10 @@ std::vector<std::string> Level::page_sets() const {
 
 std::map<uint32_t, RangeSet> Level::released() const {
   std::map<uint32_t, RangeSet> result;
-  const std::string where = path(names::kDedupRecord);
-  if (!status_of(where)) return result;
+  const std::shared_ptr<const Blob> blob = find(names::kDedupRecord);
+  if (!blob) return result;
   pb::DedupRecord record;
-  unseal(where, read_image(where), record);
+  unseal(blob->name(), read_image(*blob), record);
   for (const pb::ReleasedPages& file : record.files()) {
     std::vector<Range> ranges;
     for (int i = 0; i + 1 < file.bounds_size(); i += 2) {

@@ -8,19 +8,18 @@
 #include "images/format/framing.h"
 #include "images/format/pagemap.h"
 #include "images/runs/hash.h"
+#include "images/store/store.h"
+#include "images/util/path.h"
 #include "proto/manifest.pb.h"
 
 namespace memimg {
 
-// The names in a checkpoint directory.
+// The names of a checkpoint's blobs.
 namespace names {
 
 inline constexpr const char* kInventory = "inventory.img";
 inline constexpr const char* kManifest = "memimg.img";
 inline constexpr const char* kDedupRecord = "memimg-dedup.img";
-inline constexpr const char* kParent = "parent";
-// An older level that prune has tucked inside its child.
-inline constexpr const char* kBase = "memimg-base";
 
 std::string pagemap(const std::string& page_set);
 std::string pages(uint32_t pages_id);
@@ -38,15 +37,18 @@ inline constexpr uint32_t kInventoryPrivate = 1000;  // Refused by every CRIU.
 // Ties a hash file to one page set of one checkpoint, laid out by one pagemap.
 Hash pages_identity(const std::string& checkpoint_id, const pb::ImageChecksum& pagemap);
 
-// One checkpoint directory, ours or CRIU's. In ours, each image is checked as it is read.
+// One checkpoint of a chain, ours or CRIU's. In ours, each image is checked as it is read.
 class Level {
  public:
-  explicit Level(std::string directory);
+  // `store` must outlive it.
+  Level(const Store& store, std::string place);
 
-  static bool looks_like_one(const std::string& directory);
+  static bool looks_like_one(const Store& store, const std::string& place);
 
-  const std::string& directory() const { return directory_; }
-  std::string path(const std::string& name) const { return directory_ + "/" + name; }
+  const Store& store() const { return *store_; }
+  const std::string& place() const { return place_; }
+  // What to call one of its blobs in a message.
+  std::string path(const std::string& name) const { return join_path(place_, name); }
   bool ours() const { return ours_; }
   // Empty in CRIU's.
   const pb::Manifest& manifest() const { return manifest_; }
@@ -55,32 +57,36 @@ class Level {
   uint64_t tag() const { return checksum(bytes_of(id())).low; }
 
   int64_t time_ns() const;
-  // The space that its files take up, which holes do not.
-  uint64_t disk_bytes() const;
 
-  // Throws kNotFound if the directory is gone, or has lost a file since `since_ns`.
+  // Throws kNotFound if it is gone, or has lost a blob since `since_ns`.
   void check_still_there(int64_t since_ns) const;
 
-  // Every regular file but pages, hashes and our sealed records.
+  // Every blob but pages, hashes and our sealed records.
   const std::vector<std::string>& image_names() const { return image_names_; }
   bool has(const std::string& name) const;
   // The manifest's entry; null in CRIU's. Throws if the level lacks the image.
   const pb::ImageChecksum* listed(const std::string& name) const;
-  File open_checked(const std::string& name) const;
+  std::shared_ptr<const Blob> open_checked(const std::string& name) const;
   std::string read(const std::string& name) const;
   ImageReader open(const std::string& name, Magic magic) const;
   // CRIU leaves out an image that would have no records.
   ImageReader open_list(const std::string& name, Magic magic) const;
 
   std::vector<std::string> page_sets() const;
+  // Null if they are gone.
+  std::shared_ptr<const Blob> find_pages(uint32_t pages_id) const;
+  std::shared_ptr<const Blob> find_hashes(uint32_t pages_id) const;
   // By pages id: the uncompressed offsets that dedup has taken.
   std::map<uint32_t, RangeSet> released() const;
 
  private:
-  void load_manifest();
+  std::shared_ptr<const Blob> find(const std::string& name) const;
+  std::shared_ptr<const Blob> require(const std::string& name) const;
+  void load_manifest(const Blob& blob);
   void list_foreign_images();
 
-  std::string directory_;
+  const Store* store_;
+  std::string place_;
   bool ours_ = false;
   mutable std::string foreign_id_;
   pb::Manifest manifest_;

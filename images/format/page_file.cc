@@ -31,40 +31,32 @@ PageFile::PageFile(const Level& level, const std::string& page_set, const Pagema
       expected_file_size_(pagemap.file_bytes()),
       blocks_(pagemap.blocks),
       released_(level.released()[pagemap.pages_id]),
+      file_(level.find_pages(pagemap.pages_id)),
       checked_(level.ours()) {
-  struct stat status {};
-  if (lstat(path_.c_str(), &status) == 0 && S_ISREG(status.st_mode)) {
-    file_.emplace(path_, status);
-    file_size_ = status.st_size;
-  }
   if (!checked_) {
-    identity_ = checksum(
-        bytes_of(fmt::format("{} {} {}", status.st_dev, status.st_ino, modified_ns(status))));
+    identity_ = file_ ? file_->identity() : Backing::identity();
     return;
   }
   identity_ = pages_identity(level.manifest().id(), *level.listed(names::pagemap(page_set)));
   hash_path_ = level.path(names::hashes(pages_id_));
-  if (const auto hash_status = status_of(hash_path_)) {
-    hash_file_.emplace(hash_path_, *hash_status);
-    hash_file_size_ = hash_status->st_size;
-  }
+  hash_file_ = level.find_hashes(pages_id_);
   hasher_.emplace(level.manifest().hash_key(), page_size);
   hashes_.emplace(size_ / page_size, [this](size_t group, std::span<Hash> out) {
     if (!hash_file_) fail_corrupt(hash_path_, "it is gone");
-    read_hash_group(*hash_file_->open(), group, identity_.low, out);
+    read_hash_group(*hash_file_, group, identity_.low, out);
   });
 }
 
 void PageFile::check_size() const {
-  if (!file_ && (checked_ || size_ > 0)) fail_corrupt(path_, "it is gone");
-  if (file_size_ < expected_file_size_ || (checked_ && file_size_ != expected_file_size_)) {
-    fail_corrupt(path_, "it has {} bytes, not {}", file_size_, expected_file_size_);
+  if (!file_ && !checked_ && size_ == 0) return;
+  if (const uint64_t size = blob().size();
+      size < expected_file_size_ || (checked_ && size != expected_file_size_)) {
+    fail_corrupt(path_, "it has {} bytes, not {}", size, expected_file_size_);
   }
-  if (checked_ && !hash_file_) fail_corrupt(hash_path_, "it is gone");
-  if (const uint64_t expected = hash_file_size(size_ / page_size_);
-      checked_ && hash_file_size_ != expected) {
-    fail_corrupt(hash_path_, "it has {} bytes, not {}", hash_file_size_, expected);
-  }
+  if (!checked_) return;
+  if (!hash_file_) fail_corrupt(hash_path_, "it is gone");
+  if (const uint64_t expected = hash_file_size(size_ / page_size_); hash_file_->size() != expected)
+    fail_corrupt(hash_path_, "it has {} bytes, not {}", hash_file_->size(), expected);
 }
 
 void PageFile::check_hash_file() const {
@@ -85,9 +77,9 @@ void PageFile::add_run(Range range, uint64_t offset, RunMap& runs) const {
   runs.add(whole.clipped({done, range.end}));
 }
 
-std::shared_ptr<const File> PageFile::open() const {
+const Blob& PageFile::blob() const {
   if (!file_) fail_corrupt(path_, "it is gone");
-  return file_->open();
+  return *file_;
 }
 
 std::vector<Block>::const_iterator PageFile::block_at(uint64_t offset) const {
@@ -119,38 +111,16 @@ void PageFile::read(std::span<const Transfer> transfers) const {
 }
 
 void PageFile::read_pages(std::span<const Transfer> transfers) const {
-  const std::shared_ptr<const File> file = open();
   if (blocks_.size() == 1 && blocks_[0].codec == Compression::kNone) {
-    read_plain(*file, transfers);
+    blob().read(transfers);
   } else {
-    for (const Transfer& transfer : transfers) read_blocks(*file, transfer);
+    for (const Transfer& transfer : transfers) read_blocks(transfer);
   }
   if (!checked_) return;
   for (const Transfer& transfer : transfers) check_hashes(transfer);
 }
 
-void PageFile::read_plain(const File& file, std::span<const Transfer> transfers) const {
-  if (transfers.size() == 1) return file.read_at(transfers[0].offset, transfers[0].out);
-  // Reading through a little that nobody wants costs less than another system call.
-  std::array<std::byte, 8 * kKiB> unwanted;
-  std::vector<iovec> pieces;
-  uint64_t start = 0;
-  uint64_t end = 0;
-  for (const auto& [offset, out] : transfers) {
-    if (pieces.empty() || offset < end || offset - end > unwanted.size()) {
-      if (!pieces.empty()) file.read_at(start, pieces);
-      pieces.clear();
-      start = offset;
-    } else if (offset > end) {
-      pieces.push_back({unwanted.data(), offset - end});
-    }
-    pieces.push_back({out.data(), out.size()});
-    end = offset + out.size();
-  }
-  file.read_at(start, pieces);
-}
-
-void PageFile::read_blocks(const File& file, Transfer transfer) const {
+void PageFile::read_blocks(Transfer transfer) const {
   for (auto block = block_at(transfer.offset); !transfer.out.empty(); ++block) {
     const uint64_t skipped = transfer.offset - block->offset;
     const MutableBytes out =
@@ -158,15 +128,15 @@ void PageFile::read_blocks(const File& file, Transfer transfer) const {
     if (block->file_size == 0) {
       std::memset(out.data(), 0, out.size());
     } else if (!block->compressed()) {
-      file.read_at(block->file_offset + skipped, out);
+      blob().read_at(block->file_offset + skipped, out);
     } else if (out.size() == block->size) {
-      expand(file, *block, out);
+      expand(*block, out);
     } else {
       thread_local ExpandedBlock last;
       if (last.file != serial_ || last.offset != block->offset) {
         last.file = 0;
         last.bytes.resize(block->size);
-        expand(file, *block, writable_bytes_of(last.bytes));
+        expand(*block, writable_bytes_of(last.bytes));
         last.file = serial_;
         last.offset = block->offset;
       }
@@ -176,9 +146,9 @@ void PageFile::read_blocks(const File& file, Transfer transfer) const {
   }
 }
 
-void PageFile::expand(const File& file, const Block& block, MutableBytes out) const {
+void PageFile::expand(const Block& block, MutableBytes out) const {
   const BorrowedBuffer stored(block.file_size);
-  file.read_at(block.file_offset, stored.bytes());
+  blob().read_at(block.file_offset, stored.bytes());
   if ((block.checksum != 0 && block.checksum != block_checksum(stored.bytes())) ||
       !expand_block(block.codec, stored.bytes(), out)) {
     fail_corrupt(path_, "the compressed block at byte {} is not valid", block.file_offset);
@@ -240,10 +210,8 @@ RangeSet PageFile::file_ranges(const RangeSet& offsets) const {
 }
 
 bool PageFile::has_holes(const RangeSet& offsets) const {
-  if (!file_) return false;
-  const std::shared_ptr<const File> file = open();
-  if (allocated_bytes(file->status()) >= file_size_) return false;
-  return !(file_ranges(offsets) - file->data_ranges(Range::of(Address(0), file_size_))).empty();
+  const RangeSet holes = file_ ? file_->holes() : RangeSet();
+  return !holes.empty() && !(file_ranges(offsets) & holes).empty();
 }
 
 }  // namespace memimg

@@ -7,7 +7,6 @@
 #include "images/format/level.h"
 #include "images/format/pagemap.h"
 #include "images/runs/run_map.h"
-#include "images/util/lazy_file.h"
 
 namespace memimg {
 
@@ -38,16 +37,15 @@ class PageFile final : public Backing {
   RangeSet releasable(const RangeSet& needed) const;
   // Where releasable offsets are in the file.
   RangeSet file_ranges(const RangeSet& offsets) const;
-  // Whether the file system holds no data for some of these offsets.
+  // Whether the store keeps no data for some of these offsets.
   bool has_holes(const RangeSet& offsets) const;
 
  private:
   std::vector<Block>::const_iterator block_at(uint64_t offset) const;
-  std::shared_ptr<const File> open() const;
+  const Blob& blob() const;
   void read_pages(std::span<const Transfer> transfers) const;
-  void read_plain(const File& file, std::span<const Transfer> transfers) const;
-  void read_blocks(const File& file, Transfer transfer) const;
-  void expand(const File& file, const Block& block, MutableBytes out) const;
+  void read_blocks(Transfer transfer) const;
+  void expand(const Block& block, MutableBytes out) const;
   void check_hashes(const Transfer& transfer) const;
 
   uint64_t serial_;  // Unlike an address, never reused.
@@ -59,13 +57,12 @@ class PageFile final : public Backing {
   std::vector<Block> blocks_;
   RangeSet released_;
   Hash identity_{};
-  std::optional<LazyFile> file_;
-  uint64_t file_size_ = 0;
+  std::shared_ptr<const Blob> file_;  // Null if it is gone, as is hash_file_.
 
   bool checked_;  // Whether the hashes come from a hash file.
-  std::optional<LazyFile> hash_file_;
+  std::shared_ptr<const Blob> hash_file_;
   std::string hash_path_;
-  uint64_t hash_file_size_ = 0;
+
   mutable std::once_flag hashes_chosen_;
   mutable std::optional<PageHasher> hasher_;
   mutable std::optional<HashGroups> hashes_;

@@ -1,11 +1,11 @@
 #include "images/format/page_writer.h"
 
 #include "images/runs/codec.h"
-#include "images/runs/spool.h"
-#include "images/util/path.h"
 
 namespace memimg {
 namespace {
+
+std::string spool_name(const std::string& page_set) { return "spool-" + page_set; }
 
 // Adds an entry, merged with the last where one entry can say both.
 void add_entry(Pagemap& map, PagemapEntry entry, const PageReference* reference = nullptr) {
@@ -43,7 +43,8 @@ class PageWriter::SetCopier {
         out_(out),
         page_(writer.hasher_.page_size()) {}
 
-  void run(Meter& meter) {
+  // Returns whether `spool`, which may be null, has become the pages file.
+  bool run(const Spool* spool, Meter& meter) {
     const RangeSet zeros = source_.runs.ranges(ExtentKind::kZero);
     const RangeSet stored = source_.runs.ranges(ExtentKind::kStored);
     const RangeSet wanted = (stored | (zeros - source_.zero_by_default)).rounded_out(page_);
@@ -54,7 +55,7 @@ class PageWriter::SetCopier {
     meter.add(unchanged.bytes());
     writer_.counts_.zero += (zeros - wanted).bytes() / page_;
 
-    open_pages_file(to_read);
+    open_pages_file(to_read, spool);
     out_.hashes.grow(to_read.bytes() / page_ * sizeof(Hash));
     origin_ = writer_.index_.add_origin({0, source_.name, 0});
     for_each_batch(to_read, [&](const Batch& batch) {
@@ -62,6 +63,7 @@ class PageWriter::SetCopier {
       meter.add(batch.buffer.size());
     });
     add_unread_entries(unchanged);
+    return adopted_;
   }
 
  private:
@@ -72,35 +74,32 @@ class PageWriter::SetCopier {
     uint64_t zero_pages = 0;
   };
 
-  // If the pages are in a spool beside us, and none has to move up, it becomes the pages file:
-  // sliding pages down within the page cache costs a third of writing a new file.
-  const Spool* spool_to_adopt(const RangeSet& to_read) const {
-    const Spool* spool = nullptr;
+  // If no page has to move up, the spool can become the pages file: sliding pages down within the
+  // page cache costs a third of writing a new file.
+  bool can_adopt(const Spool& spool, const RangeSet& to_read) const {
+    bool has_pages = false;
     uint64_t highest_offset = 0;
     for (const Run& run : source_.runs.only(to_read)) {
-      if (const auto* holder = dynamic_cast<const Spool*>(run.backing)) {
-        if (run.offset < highest_offset || (spool != nullptr && holder != spool)) return nullptr;
-        spool = holder;
-      }
+      if (run.backing == &spool && run.offset < highest_offset) return false;
+      has_pages |= run.backing == &spool;
       highest_offset += run.range.size();
     }
-    const bool beside_us =
-        spool != nullptr && directory_of(spool->file().path()) == writer_.staging_.directory();
-    return beside_us ? spool : nullptr;
+    return has_pages;
   }
 
-  void open_pages_file(const RangeSet& to_read) {
-    const std::string path = writer_.staging_.path(names::pages(out_.pagemap.pages_id));
-    if (const Spool* spool = spool_to_adopt(to_read)) {
-      store_io().rename(spool->file().path(), path);
-      file_ = File::duplicate(spool->file().descriptor(), path);
-      adopted_ = true;
+  void open_pages_file(const RangeSet& to_read, const Spool* spool) {
+    Draft& draft = writer_.staging_.draft();
+    const std::string name = names::pages(out_.pagemap.pages_id);
+    adopted_ = spool != nullptr && can_adopt(*spool, to_read);
+    if (adopted_) {
+      draft.rename(spool_name(source_.name), name);
+      file_ = spool->file();
       return;
     }
-    file_ = store_io().create(path);
+    file_ = draft.create(name);
     const Options& options = writer_.options_;
     if (parent_.empty() && options.compression == Compression::kNone && !options.share_pages) {
-      file_.reserve(0, to_read.bytes());
+      file_->reserve(to_read.bytes());
     }
   }
 
@@ -132,7 +131,7 @@ class PageWriter::SetCopier {
       file_offset = out_.pagemap.file_bytes();
       append(part);
     });
-    if (!pieces.empty() && !pieces[0].empty()) store_io().write(file_, file_offset, pieces[0]);
+    if (!pieces.empty() && !pieces[0].empty()) file_->write(file_offset, pieces[0]);
   }
 
   std::vector<Hash> hashes_of(const Batch& batch) const {
@@ -272,13 +271,13 @@ class PageWriter::SetCopier {
   WrittenSet& out_;
   uint64_t page_;
   uint32_t origin_ = 0;
-  File file_;
+  std::shared_ptr<WritableBlob> file_;
   bool adopted_ = false;
   Turnstile indexing_;
   Turnstile placing_;
 };
 
-PageWriter::PageWriter(Staging& staging, PageHasher hasher, Options options, Chain* chain,
+PageWriter::PageWriter(LevelWriter& staging, PageHasher hasher, Options options, Chain* chain,
                        size_t parent_level)
     : staging_(staging),
       hasher_(std::move(hasher)),
@@ -317,7 +316,13 @@ void PageWriter::preload_parent() {
   }
 }
 
-void PageWriter::copy(const std::vector<PageSetSource>& sets, const Progress& progress) {
+std::shared_ptr<Spool> PageWriter::make_spool(const std::string& page_set) {
+  return std::make_shared<Spool>(staging_.draft().create(spool_name(page_set)), hasher_,
+                                 chain_ != nullptr ? chain_->resolve(page_set) : RunMap());
+}
+
+void PageWriter::copy(const std::vector<PageSetSource>& sets, const Progress& progress,
+                      Spools spools) {
   uint64_t total = 0;
   for (const PageSetSource& set : sets) total += set.runs.ranges(ExtentKind::kStored).bytes();
   Meter meter(progress, total);
@@ -329,26 +334,29 @@ void PageWriter::copy(const std::vector<PageSetSource>& sets, const Progress& pr
     WrittenSet& written = sets_.emplace_back();
     written.name = set.name;
     written.pagemap.pages_id = sets_.size();
-    SetCopier(*this, set, parent, written).run(meter);
+    const auto spool = spools.find(set.name);
+    if (SetCopier(*this, set, parent, written)
+            .run(spool == spools.end() ? nullptr : spool->second.get(), meter))
+      spools.erase(spool);
   }
+  for (const auto& [page_set, spool] : spools) staging_.draft().remove(spool_name(page_set));
 }
 
 void PageWriter::finish(pb::Manifest& manifest) {
   const uint64_t page = hasher_.page_size();
   for (const WrittenSet& set : sets_) {
     const Pagemap& map = set.pagemap;
-    store_io().truncate(File::open(staging_.path(names::pages(map.pages_id)), O_WRONLY),
-                        map.file_bytes());
+    staging_.draft().truncate(names::pages(map.pages_id), map.file_bytes());
     const uint64_t seed = pages_identity(manifest.id(), staging_.add(names::pagemap(set.name),
                                                                      serialize_pagemap(map, page)))
                               .low;
-    const File file = store_io().create(staging_.path(names::hashes(map.pages_id)));
+    const auto file = staging_.draft().create(names::hashes(map.pages_id));
     const auto hashes = set.hashes.as<const Hash>().first(map.stored_bytes() / page);
     constexpr size_t kPagesPerWrite = 64 * HashGroups::kPages;
     for (size_t first = 0; first < hashes.size(); first += kPagesPerWrite) {
       const auto some = hashes.subspan(first, std::min(kPagesPerWrite, hashes.size() - first));
-      store_io().write(file, hash_file_size(first),
-                       bytes_of(serialize_hash_groups(some, first / HashGroups::kPages, seed)));
+      file->write(hash_file_size(first),
+                  bytes_of(serialize_hash_groups(some, first / HashGroups::kPages, seed)));
     }
   }
   manifest.set_hash_key(hasher_.key());

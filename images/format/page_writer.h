@@ -6,8 +6,9 @@
 #include <memimg/compression.h>
 
 #include "images/format/chain.h"
+#include "images/format/level_writer.h"
 #include "images/format/page_index.h"
-#include "images/format/staging.h"
+#include "images/runs/spool.h"
 
 namespace memimg {
 
@@ -39,12 +40,15 @@ class PageWriter {
   };
 
   // The parent is level `parent_level` of `chain`, which may be null.
-  PageWriter(Staging& staging, PageHasher hasher, Options options, Chain* chain,
+  PageWriter(LevelWriter& staging, PageHasher hasher, Options options, Chain* chain,
              size_t parent_level = 0);
 
   // Loads the parent's hashes, which copy() would otherwise fetch as it goes.
   void preload_parent();
-  void copy(const std::vector<PageSetSource>& sets, const Progress& progress);
+  // A spool in the draft, which knows the parent's pages. It must come back through copy().
+  std::shared_ptr<Spool> make_spool(const std::string& page_set);
+  // It takes `spools` over, and the runs that point into them cannot be read afterwards.
+  void copy(const std::vector<PageSetSource>& sets, const Progress& progress, Spools spools = {});
   // Writes pagemaps and hashes, and fills in the manifest, whose id must be set.
   void finish(pb::Manifest& manifest);
 
@@ -60,7 +64,7 @@ class PageWriter {
 
   void index_ancestors();
 
-  Staging& staging_;
+  LevelWriter& staging_;
   PageHasher hasher_;
   Options options_;
   Chain* chain_;

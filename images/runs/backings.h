@@ -2,7 +2,7 @@
 #pragma once
 
 #include "images/runs/run_map.h"
-#include "images/util/lazy_file.h"
+#include "images/util/file.h"
 
 namespace memimg {
 
@@ -28,20 +28,17 @@ inline void read_as_mapped(const File& file, uint64_t size, std::span<const Tran
   }
 }
 
+// An open file, as a mapping of it would show it.
 class FileBacking final : public Backing {
  public:
-  FileBacking(std::string path, const struct stat& status)
-      : lazy_(std::in_place, std::move(path), status), size_(status.st_size) {}
-  explicit FileBacking(File file)
-      : held_(std::make_shared<const File>(std::move(file))), size_(held_->size()) {}
+  explicit FileBacking(File file) : file_(std::move(file)), size_(file_.size()) {}
 
   void read(std::span<const Transfer> transfers) const override {
-    read_as_mapped(*(lazy_ ? lazy_->open() : held_), size_, transfers);
+    read_as_mapped(file_, size_, transfers);
   }
 
  private:
-  std::optional<LazyFile> lazy_;
-  std::shared_ptr<const File> held_;
+  File file_;
   uint64_t size_;
 };
 

@@ -2,16 +2,12 @@
 
 #include <map>
 
-#include "images/store/store_io.h"
-
 namespace memimg {
 
-Spool::Spool(File file, PageHasher hasher, RunMap known)
+Spool::Spool(std::shared_ptr<WritableBlob> file, PageHasher hasher, RunMap known)
     : file_(std::move(file)), hasher_(std::move(hasher)), runs_(std::move(known)) {}
 
-void Spool::read(std::span<const Transfer> transfers) const {
-  for (const auto& [offset, out] : transfers) file_.read_at(offset, out);
-}
+void Spool::read(std::span<const Transfer> transfers) const { file_->read(transfers); }
 
 void Spool::recall_hashes(const PageHasher& hasher, uint64_t offset, std::span<Hash> out) const {
   if (hasher != hasher_) return;
@@ -25,7 +21,7 @@ RangeSet Spool::update(const RunMap& source, const RangeSet& ranges, OnFault on_
   if (end_ == 0) {
     // The room is for pages that turn up later at lower addresses.
     end_ = start_ = round_up(std::min(bytes, 8 * kMiB) + bytes / 64, kBatchBytes);
-    if (runs_.empty()) file_.reserve(0, start_ + bytes);
+    if (runs_.empty()) file_->reserve(start_ + bytes);
   }
   hashes_.grow(round_up((end_ - start_ + bytes) / hasher_.page_size() * sizeof(Hash), kMiB));
 
@@ -86,8 +82,7 @@ RunMap Spool::update_batch(const Batch& batch) {
   for (size_t first = 0, last = 1; first < offsets.size(); first = last++) {
     if (offsets[first] == kNoWrite) continue;
     while (last < offsets.size() && offsets[last] == offsets[last - 1] + page) ++last;
-    store_io().write(file_, offsets[first],
-                     batch.buffer.subspan(first * page, (last - first) * page));
+    file_->write(offsets[first], batch.buffer.subspan(first * page, (last - first) * page));
   }
   return moved;
 }

@@ -3,10 +3,10 @@
 // are made right here, or no mutation would get past them.
 #include <unistd.h>
 
+#include <filesystem>
 #include <map>
 
 #include "images/format/level.h"
-#include "images/store/store_io.h"
 #include "images/util/text.h"
 #include "test/fuzz/exercise.h"
 
@@ -34,7 +34,7 @@ void reseal(const std::string& name, Files& files) {
 
 void write_level(const std::string& directory, Files files) {
   reseal(names::kManifest, files);
-  store_io().make_directory(directory);
+  std::filesystem::create_directory(directory);
   for (const auto& [name, bytes] : files) {
     write_file(fmt::format("{}/{}", directory, name), bytes);
     // So that the seeds need not carry CRIU's pages.
@@ -63,7 +63,8 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   const std::string directory = fuzz::fresh_directory();
   fuzz::write_level(directory + "/1", parent);
   fuzz::write_level(directory + "/2", child);
-  if (!child.contains(names::kParent)) store_io().symlink("../1", directory + "/2/parent");
+  if (!child.contains(names::kParent))
+    std::filesystem::create_symlink("../1", directory + "/2/parent");
   fuzz::exercise(directory + "/2", /*salvage=*/size % 2 == 1);
   return 0;
 }

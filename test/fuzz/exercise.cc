@@ -1,11 +1,12 @@
 #include "test/fuzz/exercise.h"
 
+#include <filesystem>
+
 #include <memimg/analysis.h>
 #include <memimg/checkpoint.h>
 #include <memimg/core.h>
 
 #include "criu-mem/elf/core_layout.h"
-#include "images/store/store_io.h"
 #include "images/util/path.h"
 
 namespace memimg::fuzz {
@@ -51,7 +52,8 @@ void exercise_process(const Snapshot& snapshot, const Process& process) {
 }  // namespace
 
 std::string fresh_directory() {
-  store_io().remove_contents(workspace());
+  for (const std::string& name : list_directory(workspace()))
+    std::filesystem::remove_all(join_path(workspace(), name));
   return workspace();
 }
 

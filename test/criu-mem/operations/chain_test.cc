@@ -1,7 +1,7 @@
 // Compression, shared pages, dedup, prune, and chains that are moved or in use.
 #include <thread>
 
-#include "criu-mem/operations/prune.h"
+#include "criu-mem/operations/on_store.h"
 #include "test/support/recording.h"
 
 namespace memimg::test {
@@ -167,7 +167,7 @@ TEST_CASE("a shared page is never taken from another level that pruning put in i
 
   // Out of prune's sight, it can only be refused afterwards.
   shell(R"(mv "$1" "$2")", {recording.path("branch"), recording.scratch / "away"});
-  prune_chain(recording.path("3"), {1, false, {}}, {Folding::kOntoBase});
+  prune(local_store(), recording.path("3"), {1, false, {}}, {Folding::kOntoBase});
   shell(R"(mv "$2" "$1")", {recording.path("branch"), recording.scratch / "away"});
   REQUIRE(Snapshot::open(recording.path("3")).chain().size() == 2);
   CHECK_FALSE(recording.check_exact_or_refused("branch"));

@@ -5,8 +5,8 @@
 #include <mutex>
 #include <set>
 
-#include "criu-mem/operations/prune.h"
-#include "images/store/store_io.h"
+#include "criu-mem/operations/on_store.h"
+#include "images/store/directory_store.h"
 #include "test/support/recording.h"
 
 namespace memimg::test {
@@ -18,17 +18,18 @@ enum class Disaster {
   kPowerCut,  // And what was not synced is lost: file contents, new names and renames.
 };
 
-class DoomedIo : public StoreIo {
+// A store that meets its disaster at the system call with the given number.
+class DoomedStore : public DirectoryStore {
  public:
-  DoomedIo(Disaster disaster, int countdown, bool renames_survive)
+  DoomedStore(Disaster disaster, int countdown, bool renames_survive)
       : disaster_(disaster), countdown_(countdown), renames_survive_(renames_survive) {}
 
   bool make_directory(const std::string& path) override {
-    return step([&] { return StoreIo::make_directory(path); });
+    return step([&] { return DirectoryStore::make_directory(path); });
   }
   File create(const std::string& path) override {
     return step([&] {
-      File file = StoreIo::create(path);
+      File file = DirectoryStore::create(path);
       unsynced_contents_[file.status().st_ino] = File::duplicate(file.descriptor(), path);
       note_new_name(path);
       return file;
@@ -37,16 +38,16 @@ class DoomedIo : public StoreIo {
   void write(const File& file, uint64_t offset, Bytes data) override {
     step([&] {
       unsynced_contents_[file.status().st_ino] = File::duplicate(file.descriptor(), file.path());
-      StoreIo::write(file, offset, data);
+      DirectoryStore::write(file, offset, data);
     });
   }
   void truncate(const File& file, uint64_t size) override {
-    step([&] { StoreIo::truncate(file, size); });
+    step([&] { DirectoryStore::truncate(file, size); });
   }
-  void punch(const File& file, Range range) override {
-    step([&] { StoreIo::punch(file, range); });
+  void punch_hole(const File& file, Range range) override {
+    step([&] { DirectoryStore::punch_hole(file, range); });
   }
-  void sync(const std::string& path) override {
+  void flush(const std::string& path) override {
     step([&] {
       const ino_t inode = File::open(path).status().st_ino;
       unsynced_contents_.erase(inode);
@@ -56,30 +57,30 @@ class DoomedIo : public StoreIo {
   }
   void symlink(const std::string& target, const std::string& path) override {
     step([&] {
-      StoreIo::symlink(target, path);
+      DirectoryStore::symlink(target, path);
       note_new_name(path);
     });
   }
   void link(const std::string& existing, const std::string& path) override {
     step([&] {
-      StoreIo::link(existing, path);
+      DirectoryStore::link(existing, path);
       note_new_name(path);
     });
   }
   void rename(const std::string& from, const std::string& to) override {
     step([&] {
-      StoreIo::rename(from, to);
+      DirectoryStore::rename(from, to);
       note_rename(from, to, 0);
     });
   }
   void exchange(const std::string& first, const std::string& second) override {
     step([&] {
-      StoreIo::exchange(first, second);
+      DirectoryStore::exchange(first, second);
       note_rename(first, second, RENAME_EXCHANGE);
     });
   }
-  void remove(const std::string& path) override {
-    step([&] { StoreIo::remove(path); });
+  void unlink(const std::string& path) override {
+    step([&] { DirectoryStore::unlink(path); });
   }
 
   bool has_struck() const { return countdown_ <= 0; }
@@ -130,22 +131,23 @@ class DoomedIo : public StoreIo {
   std::vector<Name> unsynced_names_;
 };
 
+using StoreToUse = const std::shared_ptr<Store>&;
+using Command = std::function<void(StoreToUse)>;
+
 enum Ending { kUntouched = 0, kStruck = 1, kDoneAnyway = 2 };
 
 // In a child, which can die for real.
-Ending run_doomed(const std::function<void()>& command, Disaster disaster, int countdown,
-                  bool renames_survive) {
+Ending run_doomed(const Command& command, Disaster disaster, int countdown, bool renames_survive) {
   const pid_t child = fork();
   if (child == 0) {
-    DoomedIo io(disaster, countdown, renames_survive);
-    replace_store_io(&io);
+    const auto store = std::make_shared<DoomedStore>(disaster, countdown, renames_survive);
     try {
-      command();
+      command(store);
     } catch (const Error&) {
-      _exit(io.has_struck() ? kStruck : 99);
+      _exit(store->has_struck() ? kStruck : 99);
     }
-    if (disaster == Disaster::kPowerCut) io.cut_power();
-    _exit(io.has_struck() ? kDoneAnyway : kUntouched);
+    if (disaster == Disaster::kPowerCut) store->cut_power();
+    _exit(store->has_struck() ? kDoneAnyway : kUntouched);
   }
   int status = 0;
   waitpid(child, &status, 0);
@@ -154,7 +156,7 @@ Ending run_doomed(const std::function<void()>& command, Disaster disaster, int c
 }
 
 struct Scenario {
-  std::function<void()> command;
+  Command command;
   Words must_survive;
   Words afterwards;  // All that is in the folder once the command has succeeded.
   bool makes_new = false;
@@ -179,7 +181,7 @@ void check_at_every_operation(Recording& recording, const Scenario& scenario) {
     }
     const bool appeared = status_of(recording.path("new")).has_value();
     if (scenario.makes_new && (appeared || ending != kStruck)) recording.check_exact("new");
-    if (!appeared) scenario.command();
+    if (!appeared) scenario.command(local_store());
     REQUIRE(list_directory(recording.path("")) == scenario.afterwards);
     REQUIRE(verify(recording.path(scenario.afterwards.back())).faults.empty());
     if (ending == kUntouched) {
@@ -198,11 +200,13 @@ TEST_CASE("dump survives a disaster at any operation", "[store]") {
   DumpOptions options = storing(GENERATE(Compression::kNone, Compression::kLz4));
   options.capture.live = options.store.compression == Compression::kNone;
   options.store.parent = recording.path("1");
-  check_at_every_operation(recording,
-                           {[&] { dump(recording.puppet.pid(), recording.path("new"), options); },
-                            {"1"},
-                            {"1", "new"},
-                            true});
+  check_at_every_operation(recording, {[&](StoreToUse store) {
+                                         dump(store, recording.puppet.pid(), recording.path("new"),
+                                              options);
+                                       },
+                                       {"1"},
+                                       {"1", "new"},
+                                       true});
 }
 
 TEST_CASE("import and flatten survive a disaster at any operation", "[store]") {
@@ -211,8 +215,8 @@ TEST_CASE("import and flatten survive a disaster at any operation", "[store]") {
   recording.expected["new"] = recording.expected["2"];
   StoreOptions options;
   if (GENERATE(false, true)) options.parent = recording.path("1");
-  const auto command = [&] {
-    import_snapshot(Snapshot::open(recording.path("2")), recording.path("new"), options);
+  const auto command = [&](StoreToUse store) {
+    import_snapshot(store, Snapshot::open(recording.path("2")), recording.path("new"), options);
   };
   check_at_every_operation(recording, {command, {"1", "2"}, {"1", "2", "new"}, true});
 }
@@ -220,16 +224,17 @@ TEST_CASE("import and flatten survive a disaster at any operation", "[store]") {
 TEST_CASE("dedup survives a disaster at any operation", "[store]") {
   Recording recording;
   recording.take_chain(3);
-  check_at_every_operation(recording,
-                           {[&] { dedup(recording.path("3")); }, {"3"}, {"1", "2", "3"}});
+  check_at_every_operation(
+      recording,
+      {[&](StoreToUse store) { dedup(store, recording.path("3")); }, {"3"}, {"1", "2", "3"}});
 }
 
 TEST_CASE("prune survives a disaster at any operation", "[store]") {
   Recording recording;
   recording.take_chain(4, storing(Compression::kNone, /*share_pages=*/true));
   const PruneMethod method{GENERATE(Folding::kFlat, Folding::kOntoBase)};
-  check_at_every_operation(recording, {[&] {
-                                         prune_chain(recording.path("4"), {2, false, {}}, method);
+  check_at_every_operation(recording, {[&](StoreToUse store) {
+                                         prune(store, recording.path("4"), {2, false, {}}, method);
                                        },
                                        {"3", "4"},
                                        {"3", "4"}});
@@ -238,11 +243,12 @@ TEST_CASE("prune survives a disaster at any operation", "[store]") {
 TEST_CASE("a synced level survives a power cut, though its ancestors were not synced", "[store]") {
   Recording recording;
   recording.remember("3");
-  const auto command = [&] {
+  const auto command = [&](StoreToUse store) {
     DumpOptions options;
     for (const std::string name : {"1", "2", "3"}) {
       options.store.sync = name == "3";
-      options.store.parent = dump(recording.puppet.pid(), recording.path(name), options).directory;
+      options.store.parent =
+          dump(store, recording.puppet.pid(), recording.path(name), options).directory;
     }
   };
   REQUIRE(run_doomed(command, Disaster::kPowerCut, INT_MAX, false) == kUntouched);

@@ -1,0 +1,41 @@
+// The operations that change a store, with that store passed in. The public functions of the same
+// names call these with the directory store.
+#pragma once
+
+#include <memimg/checkpoint.h>
+
+#include "images/format/chain.h"
+#include "images/store/store.h"
+
+namespace memimg {
+
+// The store that has the places which a user names by a path.
+std::shared_ptr<Store> local_store();
+
+StoreResult dump(const std::shared_ptr<Store>& store, int pid, const std::string& place,
+                 const DumpOptions& options);
+StoreResult import_snapshot(const std::shared_ptr<Store>& store, const Snapshot& source,
+                            const std::string& place, const StoreOptions& options);
+WatchEnd watch(const std::shared_ptr<Store>& store, int pid, const std::string& folder,
+               const WatchOptions& options);
+DedupResult dedup(const std::shared_ptr<Store>& store, const std::string& place);
+
+// What becomes of the oldest level that is kept.
+enum class Folding {
+  kFlat,  // It gets all of its pages.
+  // It keeps the chain's first level inside it,  and stores only the difference,
+  // until that has grown large. This spares a frequent pruner from copying all of memory each time.
+  kOntoBase,
+};
+
+struct PruneMethod {
+  Folding folding = Folding::kFlat;
+  Chain::Access access = Chain::Access::kModify;
+  Durability durability = Durability::kSync;
+  std::string only_inside{};  // If set, levels outside this folder are left as they are.
+};
+
+PruneResult prune(const std::shared_ptr<Store>& store, const std::string& place,
+                  const PruneOptions& options, const PruneMethod& method = {});
+
+}  // namespace memimg

@@ -1,0 +1,58 @@
+#include "images/format/level_writer.h"
+
+namespace memimg {
+
+const pb::ImageChecksum& LevelWriter::record(const std::string& name, uint64_t size, Hash hash) {
+  pb::ImageChecksum& image = images_[name];
+  image.set_name(name);
+  image.set_size(size);
+  image.set_checksum(hash.to_bytes());
+  return image;
+}
+
+const pb::ImageChecksum& LevelWriter::add(const std::string& name, std::string_view bytes) {
+  draft_->create(name)->write(0, bytes_of(bytes));
+  return record(name, bytes.size(), checksum(bytes_of(bytes)));
+}
+
+void LevelWriter::add_copy(const std::string& name, const Blob& source) {
+  const std::shared_ptr<WritableBlob> copy = draft_->create(name);
+  Checksummer sum;
+  for_each_piece(source, [&](uint64_t offset, Bytes piece) {
+    copy->write(offset, piece);
+    sum.add(piece);
+  });
+  record(name, source.size(), sum.result());
+}
+
+void LevelWriter::set_parent(const Chain& chain, size_t level) {
+  draft_->set_parent(chain.level(level).place());
+  parent_chain_ = &chain;
+  parent_level_ = level;
+}
+
+void LevelWriter::embed_parent(const Level& level) {
+  std::vector<std::string> blobs = level.store().list(level.place());
+  std::erase_if(blobs, [&](const std::string& name) {
+    return !level.has(name) && !names::is_page_layer(name);
+  });
+  draft_->embed_parent(level.place(), blobs);
+}
+
+uint64_t LevelWriter::publish(pb::Manifest manifest, Durability durability) {
+  manifest.clear_synced_as();
+  if (durability == Durability::kSync) {
+    if (parent_chain_ != nullptr) parent_chain_->sync(parent_level_);
+    manifest.set_synced_as(draft_->instance());
+  }
+  manifest.clear_images();
+  for (const auto& [name, image] : images_) *manifest.add_images() = image;
+  draft_->create(names::kManifest)->write(0, bytes_of(seal(manifest)));
+  const uint64_t bytes = draft_->size();
+  if (durability == Durability::kSync) draft_->sync();
+  if (parent_chain_ != nullptr) parent_chain_->check_still_there();
+  draft_->publish(durability);
+  return bytes;
+}
+
+}  // namespace memimg

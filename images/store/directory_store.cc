@@ -1,0 +1,157 @@
+// Reading, locking and maintaining directories. directory_drafts.cc makes and removes them.
+#include "images/store/directory_store.h"
+
+#include <sys/file.h>
+
+#include <thread>
+
+#include "images/util/path.h"
+
+namespace memimg {
+
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr auto kWaitForReaders = 5s;
+
+bool is_plain_file(const std::string& path, struct stat& status) {
+  return lstat(path.c_str(), &status) == 0 && S_ISREG(status.st_mode);
+}
+
+void take_lock(const File& directory, Store::Sharing sharing) {
+  const bool exclusive = sharing != Store::Sharing::kShared;
+  const auto deadline = std::chrono::steady_clock::now() +
+                        (sharing == Store::Sharing::kExclusive ? kWaitForReaders : 0s);
+  while (flock(directory.descriptor(), exclusive ? LOCK_EX | LOCK_NB : LOCK_SH) != 0) {
+    if (errno == EINTR) continue;
+    if (errno != EWOULDBLOCK) {
+      if (exclusive) fail_errno("cannot lock {}", directory.path());
+      return;  // Where nobody can lock, nobody can modify either.
+    }
+    if (std::chrono::steady_clock::now() >= deadline) {
+      fail(ErrorCode::kBusy, "another command is using the chain of {}; try again when it ends",
+           directory.path());
+    }
+    std::this_thread::sleep_for(5ms);
+  }
+}
+
+}  // namespace
+
+std::string DirectoryStore::locate(const std::string& place) const { return canonical_path(place); }
+
+Store::Status DirectoryStore::status(const std::string& place) const {
+  const auto status = status_of(place);
+  if (!status) fail_errno("cannot open the checkpoint {}", place);
+  if (!S_ISDIR(status->st_mode))
+    fail(ErrorCode::kInvalidArgument, "{} is not a checkpoint directory", place);
+  return {modified_ns(*status), status->st_ino};
+}
+
+std::vector<std::string> DirectoryStore::list(const std::string& place) const {
+  return list_directory(place);
+}
+
+std::shared_ptr<const Blob> DirectoryStore::open(const std::string& place, const std::string& name,
+                                                 Reach reach) const {
+  std::string path = join_path(place, name);
+  struct stat status {};
+  if (reach == Reach::kInside) {
+    if (name_of(name) == name && is_plain_file(path, status)) return blob_at(path, status);
+    path = resolve_under(place, name);
+    return is_plain_file(path, status) ? blob_at(path, status) : nullptr;
+  }
+  if (stat(path.c_str(), &status) != 0) return nullptr;
+  if (!S_ISREG(status.st_mode)) fail(ErrorCode::kCorrupt, "{} is not a regular file", path);
+  return blob_at(path, status);
+}
+
+std::optional<Store::Parent> DirectoryStore::parent(const std::string& place) const {
+  const std::string link = join_path(place, names::kParent);
+  const auto target = read_link(link);
+  if (!target) return std::nullopt;
+  return Parent{*target, status_of(link) ? std::optional(canonical_path(link)) : std::nullopt};
+}
+
+uint64_t DirectoryStore::used_bytes(const std::string& place) const {
+  uint64_t bytes = 0;
+  for (const std::string& name : list_directory(place)) {
+    const auto status = status_of(join_path(place, name));
+    if (status && S_ISREG(status->st_mode)) bytes += allocated_bytes(*status);
+  }
+  return bytes;
+}
+
+Store::Lock DirectoryStore::lock(const std::string& place, Sharing sharing) const {
+  // Another directory may take the place while we wait.
+  for (;;) {
+    File directory = File::try_open(place, O_RDONLY | O_DIRECTORY);
+    if (!directory.is_open()) return nullptr;
+    take_lock(directory, sharing);
+    if (directory.is_still_at_its_path()) return std::make_shared<File>(std::move(directory));
+  }
+}
+
+void DirectoryStore::sync(const std::string& place) {
+  std::vector<std::string> files;
+  for (const std::string& name : list_directory(place)) {
+    const std::string path = join_path(place, name);
+    struct stat status {};
+    if (name == names::kBase) {
+      sync(path);
+    } else if (is_plain_file(path, status)) {
+      // Starting all the writes first lets one journal commit serve every file.
+      sync_file_range(File::open(path).descriptor(), 0, 0, SYNC_FILE_RANGE_WRITE);
+      files.push_back(path);
+    }
+  }
+  for (const std::string& path : files) flush(path);
+  flush(place);
+}
+
+void DirectoryStore::replace(const std::string& place, const std::string& name,
+                             std::string_view bytes) {
+  const std::string path = join_path(place, name);
+  const std::string partial = path + ".partial";
+  unlink(partial);
+  write(create(partial), 0, bytes_of(bytes));
+  flush(partial);
+  rename(partial, path);
+  flush(place);
+}
+
+void DirectoryStore::check_can_punch(const std::string& place, const std::string& name) {
+  const File file = File::open(join_path(place, name), O_RDONLY | O_NOFOLLOW);
+  if (file.status().st_nlink > 1) {
+    fail(ErrorCode::kUnsupported,
+         "{} has other hard links, which dedup would damage; remove them or copy it", file.path());
+  }
+}
+
+uint64_t DirectoryStore::punch(const std::string& place, const std::string& name,
+                               const RangeSet& holes) {
+  const File file = File::open(join_path(place, name), O_RDWR | O_NOFOLLOW);
+  const uint64_t before = allocated_bytes(file.status());
+  for (const Range& range : holes) {
+    if (!file.data_ranges(range).empty()) punch_hole(file, range);
+  }
+  return before - std::min(before, allocated_bytes(file.status()));
+}
+
+Store::Lock DirectoryStore::claim(const std::string& folder) {
+  make_directories(folder);
+  File directory = File::open(folder, O_RDONLY | O_DIRECTORY);
+  if (flock(directory.descriptor(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK) return nullptr;
+  return std::make_shared<File>(std::move(directory));
+}
+
+void DirectoryStore::set_alias(const std::string& folder, const std::string& alias,
+                               const std::string& name) {
+  const std::string partial = fmt::format("{}/.{}.partial", folder, alias);
+  unlink(partial);
+  symlink(name, partial);
+  rename(partial, join_path(folder, alias));
+}
+
+}  // namespace memimg

@@ -1,0 +1,63 @@
+#pragma once
+
+#include "images/store/store.h"
+
+namespace memimg {
+
+// The store of this machine's filesystems. A place is a directory, a blob is a file in it, the
+// parent is a symbolic link and a lock is a flock.
+//
+// A draft is the directory `.NAME.partial` beside its place. A lock on that tells a running writer
+// from a dead one's debris.
+class DirectoryStore : public Store {
+ public:
+  std::string locate(const std::string& place) const override;
+  Status status(const std::string& place) const override;
+  std::vector<std::string> list(const std::string& place) const override;
+  std::shared_ptr<const Blob> open(const std::string& place, const std::string& name,
+                                   Reach reach) const override;
+  std::optional<Parent> parent(const std::string& place) const override;
+  uint64_t used_bytes(const std::string& place) const override;
+  Lock lock(const std::string& place, Sharing sharing) const override;
+
+  std::unique_ptr<Draft> begin(const std::string& place, Mode mode) override;
+  void remove(const std::string& place) override;
+  void sweep(const std::string& place) override;
+  void sync(const std::string& place) override;
+  void sync_folder(const std::string& folder) override { flush(folder); }
+  void replace(const std::string& place, const std::string& name, std::string_view bytes) override;
+  void check_can_punch(const std::string& place, const std::string& name) override;
+  uint64_t punch(const std::string& place, const std::string& name, const RangeSet& holes) override;
+  Lock claim(const std::string& folder) override;
+  void set_alias(const std::string& folder, const std::string& alias,
+                 const std::string& name) override;
+
+ protected:
+  // The system calls that every change is made of. A test's store overrides them, to fail or die
+  // between any two, or to forget what was not flushed.
+
+  // False if it is there already.
+  virtual bool make_directory(const std::string& path);
+  virtual File create(const std::string& path);
+  virtual void write(const File& file, uint64_t offset, Bytes data);
+  virtual void truncate(const File& file, uint64_t size);
+  virtual void punch_hole(const File& file, Range range);
+  // A file's contents, or a directory's entries.
+  virtual void flush(const std::string& path);
+  virtual void symlink(const std::string& target, const std::string& path);
+  virtual void link(const std::string& existing, const std::string& path);
+  virtual void rename(const std::string& from, const std::string& to);
+  virtual void exchange(const std::string& first, const std::string& second);
+  // A file, a link or an empty directory.
+  virtual void unlink(const std::string& path);
+
+ private:
+  class DraftFile;
+  class DraftDirectory;
+
+  void make_directories(const std::string& path);
+  // Links are removed, never followed.
+  void remove_tree(const std::string& directory);
+};
+
+}  // namespace memimg
