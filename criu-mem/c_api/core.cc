@@ -1,0 +1,31 @@
+// ELF cores, and what a debugger needs beside them.
+#include <memimg/core.h>
+
+#include "criu-mem/analysis/slim.h"
+#include "criu-mem/c_api/handle.h"
+
+using namespace memimg;
+using namespace memimg::c_api;
+
+namespace {
+
+CoreResult export_core(const memimg_snapshot* snapshot, int pid, const char* destination,
+                       const memimg_core_options* options) {
+  const memimg_core_options given = read_options(options);
+  CoreOptions how;
+  how.pid = pid;
+  how.all = (given.flags & MEMIMG_CORE_ALL) != 0;
+  if (given.flags & MEMIMG_CORE_USE_FILTER) how.filter = given.filter;
+  how.compression = compression_of(given.compression);
+  how.progress = progress_of(given);
+  Snapshot source = snapshot_of(snapshot);
+  if (given.flags & MEMIMG_CORE_SLIM) source = slim_without_resuming(source);
+  return write_core(source, destination, how);
+}
+
+}  // namespace
+
+memimg_status memimg_write_core(const memimg_snapshot* snapshot, int32_t pid, const char* path,
+                                const memimg_core_options* options) {
+  return guarded([&] { export_core(snapshot, pid, required(path), options); });
+}

@@ -1,0 +1,73 @@
+// The C interface: its conventions, and opening, dumping and exporting.
+#include <memimg/memimg.h>
+
+#include "test/support/debuggers.h"
+#include "test/support/recording.h"
+
+namespace memimg::test {
+namespace {
+
+TEST_CASE("the C interface dumps, lists, reads and exports", "[threads]") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(4 * kMiB, 1);
+  memimg_dump_options options{};
+  options.size = sizeof options;
+  options.flags = MEMIMG_DUMP_LIVE;
+  options.compression = MEMIMG_LZ4;
+  options.progress = [](void* /*context*/, uint64_t /*done*/, uint64_t /*total*/) { return 0; };
+  CHECK(memimg_dump(puppet.pid(), (scratch / "1").c_str(), &options) == MEMIMG_CANCELLED);
+  options.size = offsetof(memimg_dump_options, progress);  // As a caller built before that field.
+  REQUIRE(memimg_dump(puppet.pid(), (scratch / "1").c_str(), &options) == MEMIMG_OK);
+
+  memimg_snapshot* snapshot = nullptr;
+  CHECK(memimg_open((scratch / "2").c_str(), nullptr, &snapshot) == MEMIMG_NOT_FOUND);
+  CHECK(contains(memimg_last_error(), scratch / "2"));
+  REQUIRE(memimg_open((scratch / "1").c_str(), nullptr, &snapshot) == MEMIMG_OK);
+  const std::unique_ptr<memimg_snapshot, decltype(&memimg_close)> closer(snapshot, memimg_close);
+  const memimg_process* processes = nullptr;
+  const memimg_thread* threads = nullptr;
+  const memimg_mapping* mappings = nullptr;
+  const memimg_extent* extents = nullptr;
+  size_t count = 0;
+  REQUIRE(memimg_processes(snapshot, &processes, &count) == MEMIMG_OK);
+  REQUIRE(memimg_threads(snapshot, 0, &threads, &count) == MEMIMG_OK);
+  REQUIRE(memimg_extents(snapshot, 0, &extents, &count) == MEMIMG_OK);
+  REQUIRE(memimg_mappings(snapshot, puppet.pid(), &mappings, &count) == MEMIMG_OK);
+  CHECK(count == occurrences(proc_file(puppet.pid(), "maps"), "\n"));
+  CHECK(std::string(processes[0].name) == "puppet");
+  CHECK(threads[0].tid == puppet.pid());
+  CHECK(std::tuple(mappings[0].start, mappings[0].flags) ==
+        std::tuple(range.start.value(), MEMIMG_READ | MEMIMG_WRITE));
+  CHECK(std::tuple(extents[0].end, extents[0].kind) ==
+        std::tuple(range.end.value(), MEMIMG_STORED));
+
+  std::string bytes(range.size() + 1, '\0');
+  CHECK(memimg_fill(snapshot, 0, range.start.value(), bytes.data(), bytes.size()) ==
+        MEMIMG_MISSING_MEMORY);
+  CHECK(compare(bytes, pattern(range.size(), 1) + '\0') == "same");
+  CHECK(memimg_read(snapshot, 0, range.start.value() + 8, bytes.data(), 8) == MEMIMG_OK);
+  CHECK(load<uint64_t>(bytes, 0) == pattern_word(1, 1));
+  CHECK(memimg_read(nullptr, 0, 0, bytes.data(), 1) == MEMIMG_INVALID_ARGUMENT);
+  REQUIRE(memimg_write_core(snapshot, 0, (scratch / "core").c_str(), nullptr) == MEMIMG_OK);
+  CHECK(compare(CoreFile(scratch / "core").read(range), pattern(range.size(), 1)) == "same");
+}
+
+TEST_CASE("in the C interface, a process stays frozen through a slim core") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(kPage, 1);
+  memimg_snapshot* snapshot = nullptr;
+  REQUIRE(memimg_open(puppet.id().c_str(), nullptr, &snapshot) == MEMIMG_OK);
+  const memimg_core_options options{sizeof options, MEMIMG_CORE_SLIM, 0, 0, nullptr, nullptr};
+  CHECK(memimg_write_core(snapshot, 0, (scratch / "core").c_str(), &options) == MEMIMG_OK);
+  CHECK(state_of(puppet.pid()) == 't');
+  uint64_t word = 0;
+  CHECK(memimg_read(snapshot, 0, range.start.value(), &word, sizeof word) == MEMIMG_OK);
+  CHECK(word == pattern_word(1, 0));
+  memimg_close(snapshot);
+  CHECK(puppet.call(SYS_getpid) == puppet.pid());
+}
+
+}  // namespace
+}  // namespace memimg::test
