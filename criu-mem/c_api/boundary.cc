@@ -31,6 +31,24 @@ memimg_status record_exception() noexcept {
   return MEMIMG_IO;
 }
 
+void copy_options(const void* given, MutableBytes ours) {
+  constexpr size_t kLargest = 4096;  // More than this is a size that was never set.
+  const size_t size = *static_cast<const size_t*>(given);
+  if (size < sizeof size || size > kLargest) {
+    fail(ErrorCode::kInvalidArgument,
+         "the size field of the options is {}; set it to the size of their struct", size);
+  }
+  const Bytes theirs(static_cast<const std::byte*>(given), size);
+  const size_t common = std::min(size, ours.size());
+  if (!all_zero(theirs.subspan(common))) {
+    fail(ErrorCode::kInvalidArgument,
+         "the options set a field past the {} bytes that libmemimg {} knows; zero it, or use a "
+         "later release",
+         ours.size(), version());
+  }
+  std::memcpy(ours.data(), given, common);
+}
+
 Compression compression_of(uint32_t value) {
   if (value > MEMIMG_GZIP) fail(ErrorCode::kInvalidArgument, "there is no compression {}", value);
   return static_cast<Compression>(value);

@@ -31,14 +31,21 @@ inline MutableBytes required_bytes(void* data, size_t size) {
   return {static_cast<std::byte*>(required(data)), size};
 }
 
-// Fields that the caller's release did not have are zero.
+// Copies the caller's options, which begin with their size, over the zeros in `ours`.
+void copy_options(const void* given, MutableBytes ours);
+
+// Fields that the caller's release did not have are zero. Those that ours lacks must be zero.
 template <typename Options>
-Options read_options(const Options* given) {
+Options read_options(const Options* given, uint32_t known_flags = 0) {
   Options options{};
-  if (given == nullptr) return options;
-  if (given->size == 0)
-    fail(ErrorCode::kInvalidArgument, "the size field of the options is not set");
-  std::memcpy(&options, given, std::min(given->size, sizeof options));
+  if (given != nullptr) copy_options(given, object_bytes(options));
+  if constexpr (requires { options.flags; }) {
+    if (const uint32_t unknown = options.flags & ~known_flags) {
+      fail(ErrorCode::kInvalidArgument,
+           "this call does not know the flags {:#x}; leave them out, or use a later libmemimg",
+           unknown);
+    }
+  }
   return options;
 }
 

@@ -8,8 +8,12 @@ using namespace memimg::c_api;
 
 namespace {
 
-DumpOptions dump_options_of(const memimg_dump_options* options) {
-  const memimg_dump_options given = read_options(options);
+constexpr uint32_t kStoreFlags =
+    MEMIMG_DUMP_NO_SYNC | MEMIMG_DUMP_SHARE_PAGES | MEMIMG_DUMP_WITH_FILES;
+constexpr uint32_t kDumpFlags = kStoreFlags | MEMIMG_DUMP_TREE | MEMIMG_DUMP_ALL | MEMIMG_DUMP_LIVE;
+
+DumpOptions dump_options_of(const memimg_dump_options* options, uint32_t known_flags = kDumpFlags) {
+  const memimg_dump_options given = read_options(options, known_flags);
   DumpOptions how;
   how.capture.tree = (given.flags & MEMIMG_DUMP_TREE) != 0;
   how.capture.all = (given.flags & MEMIMG_DUMP_ALL) != 0;

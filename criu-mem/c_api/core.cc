@@ -11,7 +11,8 @@ namespace {
 
 CoreResult export_core(const memimg_snapshot* snapshot, int pid, const char* destination,
                        const memimg_core_options* options) {
-  const memimg_core_options given = read_options(options);
+  const memimg_core_options given =
+      read_options(options, MEMIMG_CORE_ALL | MEMIMG_CORE_SLIM | MEMIMG_CORE_USE_FILTER);
   CoreOptions how;
   how.pid = pid;
   how.all = (given.flags & MEMIMG_CORE_ALL) != 0;

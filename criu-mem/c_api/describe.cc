@@ -34,10 +34,11 @@ memimg_thread c_thread(const Thread& thread) {
 }  // namespace
 
 uint64_t memimg_page_size(const memimg_snapshot* snapshot) {
-  return snapshot->snapshot.page_size();
+  return snapshot == nullptr ? 0 : snapshot->snapshot.page_size();
 }
 
 const char* memimg_warning(const memimg_snapshot* snapshot, size_t index) {
+  if (snapshot == nullptr) return nullptr;
   const std::vector<std::string>& warnings = snapshot->snapshot.warnings();
   return index < warnings.size() ? warnings[index].c_str() : nullptr;
 }

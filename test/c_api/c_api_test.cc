@@ -69,5 +69,50 @@ TEST_CASE("in the C interface, a process stays frozen through a slim core") {
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
+TEST_CASE("the C interface refuses options that it does not know, and does nothing") {
+  const Scratch scratch;
+  const Puppet puppet;
+  const std::string path = scratch / "out";
+  struct {
+    memimg_dump_options known;
+    uint64_t later;
+  } options{};
+  const auto try_dump = [&](size_t size, uint32_t flags, uint64_t later) {
+    options.known.size = size;
+    options.known.flags = flags;
+    options.later = later;
+    return memimg_dump(puppet.pid(), path.c_str(), &options.known);
+  };
+  CHECK(try_dump(sizeof options.known, 1U << 31, 0) == MEMIMG_INVALID_ARGUMENT);
+  CHECK(contains(memimg_last_error(), "0x80000000"));
+  CHECK(try_dump(sizeof options, 0, uint64_t{1} << 63) == MEMIMG_INVALID_ARGUMENT);
+  for (const size_t size : {size_t{0}, sizeof(size_t) - 1, SIZE_MAX})
+    CHECK(try_dump(size, 0, 0) == MEMIMG_INVALID_ARGUMENT);
+  CHECK(list_directory(scratch.path()).empty());
+  REQUIRE(try_dump(sizeof options, MEMIMG_DUMP_NO_SYNC, 0) == MEMIMG_OK);
+
+  memimg_snapshot* snapshot = nullptr;
+  REQUIRE(memimg_open(path.c_str(), nullptr, &snapshot) == MEMIMG_OK);
+  const memimg_core_options core{sizeof core, 1U << 31, 0, 0, nullptr, nullptr};
+  CHECK(memimg_write_core(snapshot, 0, (scratch / "core").c_str(), &core) ==
+        MEMIMG_INVALID_ARGUMENT);
+  CHECK(list_directory(scratch.path()) == Words{"out"});
+  memimg_close(snapshot);
+}
+
+TEST_CASE("the C interface survives NULL arguments") {
+  const auto with_zeros = []<typename... Parameters>(memimg_status (*function)(Parameters...)) {
+    return function(Parameters{}...);
+  };
+  const auto check_all = [&](auto... functions) {
+    for (const memimg_status status : {with_zeros(functions)...})
+      CHECK(status == MEMIMG_INVALID_ARGUMENT);
+  };
+  check_all(memimg_open, memimg_processes, memimg_threads, memimg_mappings, memimg_extents,
+            memimg_read, memimg_fill, memimg_dump, memimg_write_core);
+  CHECK(memimg_page_size(nullptr) == 0);
+  CHECK(memimg_warning(nullptr, 0) == nullptr);
+}
+
 }  // namespace
 }  // namespace memimg::test

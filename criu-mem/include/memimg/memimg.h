@@ -2,8 +2,11 @@
  *
  * A function that can fail returns MEMIMG_OK or an error code; memimg_last_error() then says more.
  * A snapshot may be read from many threads at once. Strings and arrays that it returns last until
- * it is closed. `pid` 0 means the root process. Options may be NULL; zero them, then set `size`,
- * which lets later releases add fields. */
+ * it is closed. In a snapshot, `pid` 0 means the root process.
+ *
+ * Options may be NULL; zero them, then set `size`, which lets later releases add fields at the end.
+ * A field that is zero has its default. A flag or a non-zero field that this release does not know
+ * is MEMIMG_INVALID_ARGUMENT. */
 #ifndef MEMIMG_MEMIMG_H_
 #define MEMIMG_MEMIMG_H_
 
