@@ -2,6 +2,7 @@
 #include <memimg/checkpoint.h>
 
 #include "criu-mem/c_api/handle.h"
+#include "criu-mem/c_api/result.h"
 
 using namespace memimg;
 using namespace memimg::c_api;
@@ -27,8 +28,30 @@ DumpOptions dump_options_of(const memimg_dump_options* options, uint32_t known_f
   return how;
 }
 
+memimg_dump_result c_dump_result(Arena& arena, const StoreResult& stored) {
+  return {.directory = arena.text(stored.directory),
+          .frozen_ns = static_cast<uint64_t>(stored.frozen.count()),
+          .total_ns = static_cast<uint64_t>(stored.total.count()),
+          .pages_stored = stored.pages_stored,
+          .pages_in_parent = stored.pages_in_parent,
+          .pages_zero = stored.pages_zero,
+          .pages_shared = stored.pages_shared,
+          .bytes_written = stored.bytes_written,
+          .tracker = stored.tracker ? name(*stored.tracker).data() : nullptr,
+          .warnings = arena.texts(stored.warnings),
+          .warning_count = stored.warnings.size(),
+          .partial = stored.partial};
+}
+
 }  // namespace
 
 memimg_status memimg_dump(int32_t pid, const char* directory, const memimg_dump_options* options) {
   return guarded([&] { dump(pid, required(directory), dump_options_of(options)); });
+}
+
+memimg_status memimg_dump_ex(int32_t pid, const char* directory, const memimg_dump_options* options,
+                             const memimg_dump_result** result) {
+  return with_result(result, [&](Arena& arena) {
+    return c_dump_result(arena, dump(pid, required(directory), dump_options_of(options)));
+  });
 }

@@ -3,6 +3,7 @@
 
 #include "criu-mem/analysis/slim.h"
 #include "criu-mem/c_api/handle.h"
+#include "criu-mem/c_api/result.h"
 
 using namespace memimg;
 using namespace memimg::c_api;
@@ -24,9 +25,21 @@ CoreResult export_core(const memimg_snapshot* snapshot, int pid, const char* des
   return write_core(source, destination, how);
 }
 
+memimg_core_result c_core_result(Arena& arena, const CoreResult& core) {
+  return {core.size, core.segments, arena.gaps(core.missing), core.missing.size(), core.partial};
+}
+
 }  // namespace
 
 memimg_status memimg_write_core(const memimg_snapshot* snapshot, int32_t pid, const char* path,
                                 const memimg_core_options* options) {
   return guarded([&] { export_core(snapshot, pid, required(path), options); });
+}
+
+memimg_status memimg_write_core_ex(const memimg_snapshot* snapshot, int32_t pid, const char* path,
+                                   const memimg_core_options* options,
+                                   const memimg_core_result** result) {
+  return with_result(result, [&](Arena& arena) {
+    return c_core_result(arena, export_core(snapshot, pid, required(path), options));
+  });
 }

@@ -1,8 +1,30 @@
 // Opening a snapshot, and reading its memory.
 #include "criu-mem/c_api/handle.h"
+#include "criu-mem/c_api/result.h"
 
 using namespace memimg;
 using namespace memimg::c_api;
+
+namespace {
+
+// Splits `missing` by the reason for each part.
+std::vector<Extent> with_reasons(const Memory& memory, const std::vector<Range>& missing) {
+  std::vector<Extent> parts;
+  const auto add_unmapped = [&](Range range) {
+    if (!range.empty()) parts.push_back({range, ExtentKind::kMissing, MissingReason::kNotMapped});
+  };
+  for (Range rest : missing) {
+    for (const Extent& extent : memory.extents(rest)) {
+      add_unmapped({rest.start, extent.range.start});
+      parts.push_back(extent);
+      rest.start = extent.range.end;
+    }
+    add_unmapped(rest);
+  }
+  return parts;
+}
+
+}  // namespace
 
 memimg_status memimg_open(const char* source, const memimg_open_options* options,
                           memimg_snapshot** snapshot) {
@@ -32,5 +54,15 @@ memimg_status memimg_fill(const memimg_snapshot* snapshot, int32_t pid, uint64_t
     if (!missing.empty())
       fail(ErrorCode::kMissingMemory,
            "the memory at {} is missing; memimg_extents lists all that is", missing[0].start);
+  });
+}
+
+memimg_status memimg_fill_ex(const memimg_snapshot* snapshot, int32_t pid, uint64_t address,
+                             void* mapping, size_t size, const memimg_fill_result** result) {
+  return with_result(result, [&](Arena& arena) {
+    const Memory memory = snapshot_of(snapshot).memory(pid);
+    const std::vector<Extent> missing =
+        with_reasons(memory, memory.fill(Address(address), required_bytes(mapping, size)));
+    return memimg_fill_result{arena.gaps(missing), missing.size()};
   });
 }

@@ -1,8 +1,6 @@
 // The C interface: its conventions, and opening, dumping and exporting.
-#include <memimg/memimg.h>
-
+#include "test/c_api/calls.h"
 #include "test/support/debuggers.h"
-#include "test/support/recording.h"
 
 namespace memimg::test {
 namespace {
@@ -110,8 +108,46 @@ TEST_CASE("the C interface survives NULL arguments") {
   };
   check_all(memimg_open, memimg_processes, memimg_threads, memimg_mappings, memimg_extents,
             memimg_read, memimg_fill, memimg_dump, memimg_write_core);
+  check_all(memimg_fill_ex, memimg_dump_ex, memimg_write_core_ex);
   CHECK(memimg_page_size(nullptr) == 0);
   CHECK(memimg_warning(nullptr, 0) == nullptr);
+
+  const memimg_dump_result stale{};
+  const memimg_dump_result* result = &stale;
+  CHECK(memimg_dump_ex(0, nullptr, nullptr, &result) == MEMIMG_INVALID_ARGUMENT);
+  REQUIRE(result == nullptr);
+  memimg_free(result);
+}
+
+TEST_CASE("a C caller learns what a dump stored, and what a fill and a core lack") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(300 * kPage, 1);
+  const Range hidden = pages(range, 299);
+  puppet.advise(hidden, MADV_DONTDUMP);
+  const std::string path = scratch / "1";
+  const auto stored =
+      result_of<memimg_dump_result>(memimg_dump_ex, puppet.pid(), path.c_str(), nullptr);
+  CHECK(stored->directory == path);
+  CHECK(stored->pages_stored * kPage == read_file(path + "/pages-1.img").size());
+  CHECK((0 < stored->frozen_ns && stored->frozen_ns <= stored->total_ns));
+  CHECK((stored->tracker == nullptr && !stored->partial));
+
+  const Handle snapshot = open_handle(path);
+  std::string bytes(range.size() + kPage, '\0');
+  const auto filled = result_of<memimg_fill_result>(
+      memimg_fill_ex, snapshot.get(), 0, range.start.value(), bytes.data(), bytes.size());
+  CHECK(filled->missing_count == 2);
+  CHECK(reason_for(hidden, filled->missing, filled->missing_count) == "dont-dump");
+  CHECK(reason_for(pages(range, 300), filled->missing, filled->missing_count) == "not-mapped");
+  CHECK(compare(bytes, pattern(299 * kPage, 1) + std::string(2 * kPage, '\0')) == "same");
+
+  const auto all = default_options<memimg_core_options>(MEMIMG_CORE_ALL);
+  const auto core = result_of<memimg_core_result>(memimg_write_core_ex, snapshot.get(), 0,
+                                                  (scratch / "core").c_str(), &all);
+  CHECK(core->size == read_file(scratch / "core").size());
+  CHECK(core->segments == CoreFile(scratch / "core").loads().size());
+  CHECK(reason_for(hidden, core->missing, core->missing_count) == "dont-dump");
 }
 
 }  // namespace

@@ -4,6 +4,11 @@
  * A snapshot may be read from many threads at once. Strings and arrays that it returns last until
  * it is closed. In a snapshot, `pid` 0 means the root process.
  *
+ * A call that has more to say ends in a `result` argument. On success it is set to a struct that
+ * the library allocated, which lasts, with all that it points to, until memimg_free(). On failure
+ * it is set to NULL. Later releases may add fields at the end of a result and of its items, so
+ * lists of them are arrays of pointers. A string is not NULL unless its comment says so.
+ *
  * Options may be NULL; zero them, then set `size`, which lets later releases add fields at the end.
  * A field that is zero has its default. A flag or a non-zero field that this release does not know
  * is MEMIMG_INVALID_ARGUMENT. */
@@ -34,11 +39,21 @@ typedef enum {
 const char* memimg_version(void);
 /* Of the last call that failed on this thread. */
 const char* memimg_last_error(void);
+/* Frees any result. NULL is allowed. */
+void memimg_free(const void* result);
 
 /* Return 0 to cancel. It is called from any thread, one call at a time. */
 typedef int (*memimg_progress)(void* context, uint64_t done, uint64_t total);
 
 typedef struct memimg_snapshot memimg_snapshot;
+
+typedef struct {
+  uint64_t start;
+  uint64_t end;
+  /* Why it is missing, as a phrase and as a word such as "dont-dump"; else both are NULL. */
+  const char* reason;
+  const char* reason_name;
+} memimg_range;
 
 typedef struct {
   size_t size;
@@ -106,6 +121,15 @@ memimg_status memimg_read(const memimg_snapshot* snapshot, int32_t pid, uint64_t
 memimg_status memimg_fill(const memimg_snapshot* snapshot, int32_t pid, uint64_t address,
                           void* mapping, size_t size);
 
+typedef struct {
+  const memimg_range* const* missing; /* Unmapped ranges too. In address order. */
+  size_t missing_count;
+} memimg_fill_result;
+
+/* The same, but missing memory is in the result, and is no error. */
+memimg_status memimg_fill_ex(const memimg_snapshot* snapshot, int32_t pid, uint64_t address,
+                             void* mapping, size_t size, const memimg_fill_result** result);
+
 enum {
   MEMIMG_DUMP_TREE = 1,
   MEMIMG_DUMP_ALL = 2,
@@ -125,7 +149,24 @@ typedef struct {
   void* context;
 } memimg_dump_options;
 
+typedef struct {
+  const char* directory;
+  uint64_t frozen_ns; /* The longest that the target was stopped at a stretch. */
+  uint64_t total_ns;
+  uint64_t pages_stored;
+  uint64_t pages_in_parent;
+  uint64_t pages_zero;
+  uint64_t pages_shared;
+  uint64_t bytes_written;
+  const char* tracker; /* "userfaultfd", "soft-dirty" or "hash"; NULL unless it was live. */
+  const char* const* warnings;
+  size_t warning_count;
+  int32_t partial; /* Some thread did not stop. */
+} memimg_dump_result;
+
 memimg_status memimg_dump(int32_t pid, const char* directory, const memimg_dump_options* options);
+memimg_status memimg_dump_ex(int32_t pid, const char* directory, const memimg_dump_options* options,
+                             const memimg_dump_result** result);
 
 enum { MEMIMG_CORE_ALL = 1, MEMIMG_CORE_SLIM = 2, MEMIMG_CORE_USE_FILTER = 4 };
 
@@ -138,8 +179,19 @@ typedef struct {
   void* context;
 } memimg_core_options;
 
+typedef struct {
+  uint64_t size; /* Of the file, holes included. */
+  size_t segments;
+  const memimg_range* const* missing; /* What the filter asked for and the source lacks. */
+  size_t missing_count;
+  int32_t partial; /* It lacks a thread that did not stop. */
+} memimg_core_result;
+
 memimg_status memimg_write_core(const memimg_snapshot* snapshot, int32_t pid, const char* path,
                                 const memimg_core_options* options);
+memimg_status memimg_write_core_ex(const memimg_snapshot* snapshot, int32_t pid, const char* path,
+                                   const memimg_core_options* options,
+                                   const memimg_core_result** result);
 
 #ifdef __cplusplus
 }

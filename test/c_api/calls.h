@@ -1,0 +1,52 @@
+// Calling the C interface from tests.
+#pragma once
+
+#include <memimg/memimg.h>
+
+#include "test/support/recording.h"
+
+namespace memimg::test {
+
+template <typename Options>
+Options default_options(uint32_t flags = 0) {
+  Options options{};
+  options.size = sizeof options;
+  if constexpr (requires { options.flags; }) options.flags = flags;
+  return options;
+}
+
+inline void require_ok(memimg_status status) {
+  INFO(memimg_last_error());
+  REQUIRE(status == MEMIMG_OK);
+}
+
+// Calls a function that ends in a result argument, requires success, and owns the result.
+template <typename Result, typename... Parameters, typename... Args>
+auto result_of(memimg_status (*function)(Parameters...), Args... arguments) {
+  const Result* result = nullptr;
+  require_ok(function(arguments..., &result));
+  return std::unique_ptr<const Result, decltype(&memimg_free)>(result, memimg_free);
+}
+
+using Handle = std::unique_ptr<memimg_snapshot, decltype(&memimg_close)>;
+
+inline Handle open_handle(const std::string& source, const memimg_open_options* options = nullptr) {
+  memimg_snapshot* snapshot = nullptr;
+  require_ok(memimg_open(source.c_str(), options, &snapshot));
+  return {snapshot, memimg_close};
+}
+
+template <typename Item>
+Range range_in(const Item* item) {
+  return {Address(item->start), Address(item->end)};
+}
+
+// The word for why exactly `range` is in the list, or "not listed".
+inline std::string reason_for(Range range, const memimg_range* const* list, size_t count) {
+  for (const memimg_range* item : std::span(list, count)) {
+    if (range_in(item) == range) return item->reason_name;
+  }
+  return "not listed";
+}
+
+}  // namespace memimg::test
