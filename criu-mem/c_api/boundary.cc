@@ -54,6 +54,14 @@ Compression compression_of(uint32_t value) {
   return static_cast<Compression>(value);
 }
 
+Range range_of(uint64_t start, uint64_t end) {
+  const Range range{Address(start), end == 0 ? Range::everything().end : Address(end)};
+  if (range.end < range.start)
+    fail(ErrorCode::kInvalidArgument, "the range {}-{} ends before it starts", range.start,
+         range.end);
+  return range;
+}
+
 }  // namespace memimg::c_api
 
 const char* memimg_last_error() { return memimg::c_api::last_error.c_str(); }

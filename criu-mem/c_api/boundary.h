@@ -59,4 +59,7 @@ Progress progress_of(const Options& options) {
 
 Compression compression_of(uint32_t value);
 
+// An `end` of 0 is the top of memory.
+Range range_of(uint64_t start, uint64_t end);
+
 }  // namespace memimg::c_api

@@ -11,7 +11,8 @@ namespace {
 
 constexpr uint32_t kStoreFlags =
     MEMIMG_DUMP_NO_SYNC | MEMIMG_DUMP_SHARE_PAGES | MEMIMG_DUMP_WITH_FILES;
-constexpr uint32_t kDumpFlags = kStoreFlags | MEMIMG_DUMP_TREE | MEMIMG_DUMP_ALL | MEMIMG_DUMP_LIVE;
+constexpr uint32_t kDumpFlags = kStoreFlags | MEMIMG_DUMP_TREE | MEMIMG_DUMP_ALL |
+                                MEMIMG_DUMP_LIVE | MEMIMG_DUMP_PARTIAL | MEMIMG_DUMP_AUTO_DEDUP;
 
 DumpOptions dump_options_of(const memimg_dump_options* options, uint32_t known_flags = kDumpFlags) {
   const memimg_dump_options given = read_options(options, known_flags);
@@ -19,12 +20,17 @@ DumpOptions dump_options_of(const memimg_dump_options* options, uint32_t known_f
   how.capture.tree = (given.flags & MEMIMG_DUMP_TREE) != 0;
   how.capture.all = (given.flags & MEMIMG_DUMP_ALL) != 0;
   how.capture.live = (given.flags & MEMIMG_DUMP_LIVE) != 0;
+  how.capture.partial = (given.flags & MEMIMG_DUMP_PARTIAL) != 0;
+  if (given.timeout_ms != 0) how.capture.timeout = std::chrono::milliseconds(given.timeout_ms);
   how.store.sync = (given.flags & MEMIMG_DUMP_NO_SYNC) == 0;
   how.store.share_pages = (given.flags & MEMIMG_DUMP_SHARE_PAGES) != 0;
   how.store.with_files = (given.flags & MEMIMG_DUMP_WITH_FILES) != 0;
   if (given.parent != nullptr) how.store.parent = given.parent;
   how.store.compression = compression_of(given.compression);
   how.store.progress = progress_of(given);
+  for (uint32_t i = 0; i < given.attach_count; ++i)
+    how.store.attach.emplace_back(required(required(given.attach)[i]));
+  how.auto_dedup = (given.flags & MEMIMG_DUMP_AUTO_DEDUP) != 0;
   return how;
 }
 

@@ -13,15 +13,19 @@ namespace {
 CoreResult export_core(const memimg_snapshot* snapshot, int pid, const char* destination,
                        const memimg_core_options* options) {
   const memimg_core_options given =
-      read_options(options, MEMIMG_CORE_ALL | MEMIMG_CORE_SLIM | MEMIMG_CORE_USE_FILTER);
+      read_options(options, MEMIMG_CORE_ALL | MEMIMG_CORE_SLIM | MEMIMG_CORE_USE_FILTER |
+                                MEMIMG_CORE_SALVAGE | MEMIMG_CORE_RESUME);
   CoreOptions how;
   how.pid = pid;
   how.all = (given.flags & MEMIMG_CORE_ALL) != 0;
   if (given.flags & MEMIMG_CORE_USE_FILTER) how.filter = given.filter;
+  how.salvage = (given.flags & MEMIMG_CORE_SALVAGE) != 0;
+  how.resume = (given.flags & MEMIMG_CORE_RESUME) != 0;
   how.compression = compression_of(given.compression);
   how.progress = progress_of(given);
   Snapshot source = snapshot_of(snapshot);
-  if (given.flags & MEMIMG_CORE_SLIM) source = slim_without_resuming(source);
+  if (given.flags & MEMIMG_CORE_SLIM)
+    source = how.resume ? slim(source) : slim_without_resuming(source);
   return write_core(source, destination, how);
 }
 

@@ -7,6 +7,28 @@ using namespace memimg::c_api;
 
 namespace {
 
+OpenOptions open_options_of(const memimg_open_options* options) {
+  const memimg_open_options given =
+      read_options(options, MEMIMG_OPEN_SALVAGE | MEMIMG_OPEN_TREE | MEMIMG_OPEN_ALL |
+                                MEMIMG_OPEN_LIVE | MEMIMG_OPEN_PARTIAL | MEMIMG_OPEN_COPY);
+  OpenOptions how;
+  if (given.sysroot != nullptr) how.sysroot = given.sysroot;
+  how.salvage = (given.flags & MEMIMG_OPEN_SALVAGE) != 0;
+  how.capture.tree = (given.flags & MEMIMG_OPEN_TREE) != 0;
+  how.capture.all = (given.flags & MEMIMG_OPEN_ALL) != 0;
+  how.capture.live = (given.flags & MEMIMG_OPEN_LIVE) != 0;
+  how.capture.partial = (given.flags & MEMIMG_OPEN_PARTIAL) != 0;
+  if (given.timeout_ms != 0) how.capture.timeout = std::chrono::milliseconds(given.timeout_ms);
+  if (given.copy_start != 0 || given.copy_end != 0) {
+    how.copy_only = range_of(given.copy_start, given.copy_end);
+  } else {
+    how.copy = (given.flags & MEMIMG_OPEN_COPY) != 0;
+  }
+  if (given.scratch_directory != nullptr) how.scratch_directory = given.scratch_directory;
+  how.progress = progress_of(given);
+  return how;
+}
+
 // Splits `missing` by the reason for each part.
 std::vector<Extent> with_reasons(const Memory& memory, const std::vector<Range>& missing) {
   std::vector<Extent> parts;
@@ -30,15 +52,15 @@ memimg_status memimg_open(const char* source, const memimg_open_options* options
                           memimg_snapshot** snapshot) {
   return guarded([&] {
     *required(snapshot) = nullptr;
-    const memimg_open_options given = read_options(options);
-    OpenOptions how;
-    if (given.sysroot != nullptr) how.sysroot = given.sysroot;
-    how.progress = progress_of(given);
-    *snapshot = new memimg_snapshot(Snapshot::open(required(source), how));
+    *snapshot = new memimg_snapshot(Snapshot::open(required(source), open_options_of(options)));
   });
 }
 
 void memimg_close(memimg_snapshot* snapshot) { delete snapshot; }
+
+memimg_status memimg_resume(const memimg_snapshot* snapshot) {
+  return guarded([&] { snapshot_of(snapshot).resume(); });
+}
 
 memimg_status memimg_read(const memimg_snapshot* snapshot, int32_t pid, uint64_t address, void* out,
                           size_t size) {

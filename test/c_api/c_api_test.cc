@@ -1,4 +1,6 @@
 // The C interface: its conventions, and opening, dumping and exporting.
+#include <csignal>
+
 #include "test/c_api/calls.h"
 #include "test/support/debuggers.h"
 
@@ -109,6 +111,7 @@ TEST_CASE("the C interface survives NULL arguments") {
   check_all(memimg_open, memimg_processes, memimg_threads, memimg_mappings, memimg_extents,
             memimg_read, memimg_fill, memimg_dump, memimg_write_core);
   check_all(memimg_fill_ex, memimg_dump_ex, memimg_write_core_ex);
+  check_all(memimg_resume);
   CHECK(memimg_page_size(nullptr) == 0);
   CHECK(memimg_warning(nullptr, 0) == nullptr);
 
@@ -148,6 +151,96 @@ TEST_CASE("a C caller learns what a dump stored, and what a fill and a core lack
   CHECK(core->size == read_file(scratch / "core").size());
   CHECK(core->segments == CoreFile(scratch / "core").loads().size());
   CHECK(reason_for(hidden, core->missing, core->missing_count) == "dont-dump");
+}
+
+TEST_CASE("a C caller chooses how long a process is held", "[capture]") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(2 * kPage, 1);
+  const auto is_held = [&] { return state_of(puppet.pid()) == 't'; };
+  SECTION("until it resumes it") {
+    const Handle snapshot = open_handle(puppet.id());
+    CHECK(is_held());
+    require_ok(memimg_resume(snapshot.get()));
+    CHECK_FALSE(is_held());
+  }
+  SECTION("until a core has been read") {
+    const Handle snapshot = open_handle(puppet.id());
+    const auto options = default_options<memimg_core_options>(MEMIMG_CORE_RESUME |
+                                                              GENERATE(0, int{MEMIMG_CORE_SLIM}));
+    require_ok(memimg_write_core(snapshot.get(), 0, (scratch / "core").c_str(), &options));
+    CHECK_FALSE(is_held());
+  }
+  SECTION("until it is copied") {
+    auto options = default_options<memimg_open_options>(
+        GENERATE(as<uint32_t>{}, MEMIMG_OPEN_COPY, MEMIMG_OPEN_LIVE));
+    const Handle snapshot = open_handle(puppet.id(), &options);
+    REQUIRE_FALSE(is_held());
+    puppet.fill(range, 3);
+    CHECK(compare(read_through(snapshot, range), pattern(range.size(), 1)) == "same");
+
+    const std::string absent = scratch / "absent";
+    options.scratch_directory = absent.c_str();
+    memimg_snapshot* none = nullptr;
+    CHECK(memimg_open(puppet.id().c_str(), &options, &none) != MEMIMG_OK);
+    CHECK(contains(memimg_last_error(), absent));
+  }
+  SECTION("until a range is copied") {
+    auto options = default_options<memimg_open_options>();
+    options.copy_start = range.start.value();
+    options.copy_end = pages(range, 0).end.value();
+    const Handle snapshot = open_handle(puppet.id(), &options);
+    CHECK_FALSE(is_held());
+    CHECK(compare(read_through(snapshot, pages(range, 0)), pattern(kPage, 1)) == "same");
+    CHECK(contains(read_through(snapshot, pages(range, 1)), "missing"));
+  }
+}
+
+TEST_CASE("a C caller opens a whole tree, with what it hides from cores", "[capture]") {
+  Puppet puppet;
+  const Range range = puppet.map_filled(kPage, 1);
+  puppet.advise(range, MADV_DONTDUMP);
+  const int child = puppet.fork_filling(range, 3);
+  const auto options = default_options<memimg_open_options>(MEMIMG_OPEN_TREE | MEMIMG_OPEN_ALL);
+  uint64_t word = 0;
+  require_ok(memimg_read(open_handle(puppet.id(), &options).get(), child, range.start.value(),
+                         &word, sizeof word));
+  CHECK(word == pattern_word(3, 0));
+}
+
+TEST_CASE("a C caller does without a thread that does not stop, and is warned", "[capture]") {
+  const Scratch scratch;
+  const Puppet puppet;
+  puppet.order(kBlock, {kInVfork});
+  REQUIRE(eventually([&] { return state_of(puppet.pid()) == 'D'; }));
+  const std::string path = scratch / "1";
+  auto options = default_options<memimg_dump_options>();
+  options.timeout_ms = 250;
+  CHECK(memimg_dump(puppet.pid(), path.c_str(), &options) == MEMIMG_BUSY);
+  CHECK(contains(memimg_last_error(), "250"));
+  options.flags = MEMIMG_DUMP_PARTIAL | MEMIMG_DUMP_NO_SYNC;
+  const auto stored =
+      result_of<memimg_dump_result>(memimg_dump_ex, puppet.pid(), path.c_str(), &options);
+  CHECK(stored->partial);
+  REQUIRE(stored->warning_count > 0);
+  CHECK(contains(stored->warnings[0], puppet.id()));
+}
+
+TEST_CASE("a C caller salvages a damaged checkpoint") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map_filled(kPage, 1);
+  const std::string path = scratch / "1";
+  require_ok(memimg_dump(puppet.pid(), path.c_str(), nullptr));
+  damage_page(path, pattern(kPage, 1));
+  const auto open = default_options<memimg_open_options>(MEMIMG_OPEN_SALVAGE);
+  const auto salvage = default_options<memimg_core_options>(MEMIMG_CORE_SALVAGE);
+  CHECK(memimg_write_core(open_handle(path).get(), 0, (scratch / "core").c_str(), nullptr) ==
+        MEMIMG_CORRUPT);
+  const auto core =
+      result_of<memimg_core_result>(memimg_write_core_ex, open_handle(path, &open).get(), 0,
+                                    (scratch / "core").c_str(), &salvage);
+  CHECK(reason_for(range, core->missing, core->missing_count) == "damaged");
 }
 
 }  // namespace

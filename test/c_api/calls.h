@@ -49,4 +49,20 @@ inline std::string reason_for(Range range, const memimg_range* const* list, size
   return "not listed";
 }
 
+// The bytes, or the message of the failure.
+inline std::string read_through(const Handle& snapshot, Range range) {
+  std::string bytes(range.size(), '?');
+  const memimg_status status =
+      memimg_read(snapshot.get(), 0, range.start.value(), bytes.data(), bytes.size());
+  return status == MEMIMG_OK ? bytes : memimg_last_error();
+}
+
+// Changes the stored copy of a page that is in a plain checkpoint once.
+inline void damage_page(const std::string& directory, const std::string& page) {
+  const std::string path = directory + "/pages-1.img";
+  const size_t offset = read_file(path).find(page);
+  REQUIRE(offset != std::string::npos);
+  File::open(path, O_WRONLY).write_at(offset, bytes_of("damage"));
+}
+
 }  // namespace memimg::test

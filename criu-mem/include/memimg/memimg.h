@@ -55,17 +55,36 @@ typedef struct {
   const char* reason_name;
 } memimg_range;
 
+enum {
+  MEMIMG_OPEN_SALVAGE = 1, /* Check every page first, and report damage as missing memory. */
+  /* The rest are for a running process. All but the last are as in a dump. */
+  MEMIMG_OPEN_TREE = 2,
+  MEMIMG_OPEN_ALL = 4,
+  MEMIMG_OPEN_LIVE = 8,
+  MEMIMG_OPEN_PARTIAL = 16,
+  MEMIMG_OPEN_COPY = 32 /* Copy its memory to a temporary file, and let it go at once. */
+};
+
 typedef struct {
   size_t size;
   const char* sysroot;
   memimg_progress progress;
   void* context;
+  uint32_t flags;
+  uint32_t timeout_ms;           /* As in a dump. */
+  const char* scratch_directory; /* For copies and archives; by default $TMPDIR or /var/tmp. */
+  /* If either is set: as MEMIMG_OPEN_COPY, for just these addresses. An end of 0 is the top. */
+  uint64_t copy_start;
+  uint64_t copy_end;
 } memimg_open_options;
 
-/* A running process stays frozen until it is closed. */
+/* `source` is a checkpoint, an archive of one, a core, or a running process as "/proc/PID". Unless
+ * it is copied or live, a running process stays frozen until it is resumed or closed. */
 memimg_status memimg_open(const char* source, const memimg_open_options* options,
                           memimg_snapshot** snapshot);
 void memimg_close(memimg_snapshot* snapshot);
+/* Lets a frozen process run. Reading its memory fails from then on. Otherwise does nothing. */
+memimg_status memimg_resume(const memimg_snapshot* snapshot);
 
 typedef struct {
   int32_t pid;
@@ -136,7 +155,9 @@ enum {
   MEMIMG_DUMP_LIVE = 4,
   MEMIMG_DUMP_NO_SYNC = 8,
   MEMIMG_DUMP_SHARE_PAGES = 16,
-  MEMIMG_DUMP_WITH_FILES = 32
+  MEMIMG_DUMP_WITH_FILES = 32,
+  MEMIMG_DUMP_PARTIAL = 64,    /* Go on without a thread that does not stop. */
+  MEMIMG_DUMP_AUTO_DEDUP = 128 /* Dedup the chain afterwards. */
 };
 enum { MEMIMG_PLAIN = 0, MEMIMG_LZ4 = 1, MEMIMG_ZSTD = 2, MEMIMG_GZIP = 3 /* Cores only. */ };
 
@@ -147,6 +168,9 @@ typedef struct {
   uint32_t compression;
   memimg_progress progress;
   void* context;
+  uint32_t timeout_ms; /* How long a freeze waits for anything; by default 2,000. */
+  uint32_t attach_count;
+  const char* const* attach; /* Paths of other files to store. */
 } memimg_dump_options;
 
 typedef struct {
@@ -168,7 +192,13 @@ memimg_status memimg_dump(int32_t pid, const char* directory, const memimg_dump_
 memimg_status memimg_dump_ex(int32_t pid, const char* directory, const memimg_dump_options* options,
                              const memimg_dump_result** result);
 
-enum { MEMIMG_CORE_ALL = 1, MEMIMG_CORE_SLIM = 2, MEMIMG_CORE_USE_FILTER = 4 };
+enum {
+  MEMIMG_CORE_ALL = 1,
+  MEMIMG_CORE_SLIM = 2, /* At the default sizes; memimg_slim takes others. */
+  MEMIMG_CORE_USE_FILTER = 4,
+  MEMIMG_CORE_SALVAGE = 8, /* Leave out damaged or deduplicated memory instead of failing. */
+  MEMIMG_CORE_RESUME = 16  /* Resume a frozen process as soon as its memory has been read. */
+};
 
 typedef struct {
   size_t size;
