@@ -2,6 +2,8 @@
 #include <elf.h>
 
 #include "criu-mem/c_api/handle.h"
+#include "criu-mem/c_api/result.h"
+#include "images/util/text.h"
 
 using namespace memimg;
 using namespace memimg::c_api;
@@ -29,6 +31,36 @@ memimg_thread c_thread(const Thread& thread) {
   const auto set = std::ranges::find(thread.registers, NT_PRSTATUS, &RegisterSet::note_type);
   const auto general = set == thread.registers.end() ? std::string_view() : set->contents;
   return {thread.tid, thread.signal(), thread.name.c_str(), general.data(), general.size()};
+}
+
+memimg_level c_level(Arena& arena, const ChainLevel& level) {
+  return {.directory = arena.text(level.directory),
+          .ours = level.ours,
+          .compression = static_cast<uint32_t>(level.compression),
+          .time_ns = std::chrono::nanoseconds(level.time.time_since_epoch()).count(),
+          .frozen_ns = level.frozen ? level.frozen->count() : -1,
+          .pages_stored = level.pages_stored,
+          .disk_bytes = level.disk_bytes};
+}
+
+memimg_file c_file(Arena& arena, const MappedFile& file) {
+  return {.path = arena.text(file.path),
+          .kind = name(file.kind).data(),
+          .build_id = arena.text(to_hex(file.build_id)),
+          .size = file.size ? static_cast<int64_t>(*file.size) : -1,
+          .modified_ns = file.modified_ns.value_or(-1)};
+}
+
+std::vector<memimg_unstopped> c_unstopped(Arena& arena, const Snapshot& source) {
+  std::vector<memimg_unstopped> threads;
+  for (const Process& process : source.processes()) {
+    for (const UnstoppedThread& thread : process.unstopped) {
+      threads.push_back({process.pid, thread.tid, arena.text(thread.name),
+                         arena.text(thread.waiting), thread.pc.value_or(Address()).value(),
+                         thread.sp.value_or(Address()).value()});
+    }
+  }
+  return threads;
 }
 
 }  // namespace
@@ -84,4 +116,32 @@ memimg_status memimg_extents(memimg_snapshot* snapshot, int32_t pid, const memim
                extent.kind == ExtentKind::kMissing ? describe(extent.reason).data() : nullptr});
         }
       });
+}
+
+memimg_status memimg_describe(const memimg_snapshot* snapshot,
+                              const memimg_describe_result** result) {
+  return with_result(result, [&](Arena& arena) {
+    const Snapshot& source = snapshot_of(snapshot);
+    const std::vector<ChainLevel> levels = source.chain();
+    const std::vector<Attachment> attachments = source.attachments();
+    const std::vector<memimg_unstopped> unstopped = c_unstopped(arena, source);
+    const auto c_attachment = [&](const Attachment& attachment) {
+      return memimg_attachment{arena.text(attachment.name), attachment.size};
+    };
+    const auto c_fact = [&](const SystemFact& fact) {
+      return memimg_fact{arena.text(fact.name), arena.text(fact.value)};
+    };
+    return memimg_describe_result{
+        .kind = name(source.kind()).data(),
+        .levels = arena.list(levels, [&](const auto& level) { return c_level(arena, level); }),
+        .level_count = levels.size(),
+        .files = arena.list(source.files(), [&](const auto& file) { return c_file(arena, file); }),
+        .file_count = source.files().size(),
+        .attachments = arena.list(attachments, c_attachment),
+        .attachment_count = attachments.size(),
+        .facts = arena.list(source.system(), c_fact),
+        .fact_count = source.system().size(),
+        .unstopped = arena.list(unstopped, [](const memimg_unstopped& thread) { return thread; }),
+        .unstopped_count = unstopped.size()};
+  });
 }

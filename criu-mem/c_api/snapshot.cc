@@ -68,6 +68,15 @@ memimg_status memimg_read(const memimg_snapshot* snapshot, int32_t pid, uint64_t
       [&] { snapshot_of(snapshot).memory(pid).read(Address(address), required_bytes(out, size)); });
 }
 
+memimg_status memimg_read_attachment(const memimg_snapshot* snapshot, const char* name,
+                                     uint64_t offset, void* out, size_t size) {
+  return guarded([&] {
+    snapshot_of(snapshot)
+        .attachment(required(name))
+        .read(Address(offset), required_bytes(out, size));
+  });
+}
+
 memimg_status memimg_fill(const memimg_snapshot* snapshot, int32_t pid, uint64_t address,
                           void* mapping, size_t size) {
   return guarded([&] {

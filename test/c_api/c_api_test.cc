@@ -112,6 +112,7 @@ TEST_CASE("the C interface survives NULL arguments") {
             memimg_read, memimg_fill, memimg_dump, memimg_write_core);
   check_all(memimg_fill_ex, memimg_dump_ex, memimg_write_core_ex);
   check_all(memimg_resume);
+  check_all(memimg_describe, memimg_read_attachment);
   CHECK(memimg_page_size(nullptr) == 0);
   CHECK(memimg_warning(nullptr, 0) == nullptr);
 
@@ -224,6 +225,15 @@ TEST_CASE("a C caller does without a thread that does not stop, and is warned", 
   CHECK(stored->partial);
   REQUIRE(stored->warning_count > 0);
   CHECK(contains(stored->warnings[0], puppet.id()));
+
+  auto partial = default_options<memimg_open_options>(MEMIMG_OPEN_PARTIAL);
+  partial.timeout_ms = 250;
+  const auto about =
+      result_of<memimg_describe_result>(memimg_describe, open_handle(puppet.id(), &partial).get());
+  CHECK(std::string(about->kind) == "process");
+  REQUIRE(about->unstopped_count == 1);
+  CHECK(about->unstopped[0]->tid == puppet.pid());
+  CHECK(std::string(about->unstopped[0]->name) == "puppet");
 }
 
 TEST_CASE("a C caller salvages a damaged checkpoint") {

@@ -149,6 +149,66 @@ typedef struct {
 memimg_status memimg_fill_ex(const memimg_snapshot* snapshot, int32_t pid, uint64_t address,
                              void* mapping, size_t size, const memimg_fill_result** result);
 
+/* One checkpoint of a chain. */
+typedef struct {
+  const char* directory;
+  int32_t ours; /* Else CRIU's. */
+  uint32_t compression;
+  int64_t time_ns;   /* Since 1970. */
+  int64_t frozen_ns; /* -1 if unknown. */
+  uint64_t pages_stored;
+  uint64_t disk_bytes;
+} memimg_level;
+
+/* A file or shared object that some process maps. */
+typedef struct {
+  const char* path;
+  const char* kind;     /* As a mapping's. */
+  const char* build_id; /* In hex; empty if there is none. */
+  int64_t size;         /* -1 if unknown. */
+  int64_t modified_ns;  /* Since 1970; -1 if unknown. */
+} memimg_file;
+
+typedef struct {
+  const char* name;
+  uint64_t size;
+} memimg_attachment;
+
+/* A fact about the machine at the time of capture, such as "kernel". */
+typedef struct {
+  const char* name;
+  const char* value;
+} memimg_fact;
+
+/* A thread that did not stop for a partial capture. memimg_threads does not list it. */
+typedef struct {
+  int32_t pid;
+  int32_t tid;
+  const char* name;
+  const char* waiting; /* Its state, and the kernel function that it was in. */
+  uint64_t pc;         /* 0 if unknown, as is `sp`. */
+  uint64_t sp;
+} memimg_unstopped;
+
+typedef struct {
+  const char* kind; /* "process", "checkpoint", "criu-dump", "criu-pre-dump" or "core". */
+  const memimg_level* const* levels; /* Newest first. */
+  size_t level_count;
+  const memimg_file* const* files;
+  size_t file_count;
+  const memimg_attachment* const* attachments;
+  size_t attachment_count;
+  const memimg_fact* const* facts;
+  size_t fact_count;
+  const memimg_unstopped* const* unstopped;
+  size_t unstopped_count;
+} memimg_describe_result;
+
+memimg_status memimg_describe(const memimg_snapshot* snapshot,
+                              const memimg_describe_result** result);
+memimg_status memimg_read_attachment(const memimg_snapshot* snapshot, const char* name,
+                                     uint64_t offset, void* out, size_t size);
+
 enum {
   MEMIMG_DUMP_TREE = 1,
   MEMIMG_DUMP_ALL = 2,
