@@ -52,6 +52,10 @@ class Arena {
   std::pmr::monotonic_buffer_resource memory_{std::pmr::new_delete_resource()};
 };
 
+inline memimg_range c_range(Range range) {
+  return {range.start.value(), range.end.value(), nullptr, nullptr};
+}
+
 // Runs a call whose `work` takes an arena and returns the result, and gives that to the caller.
 template <typename Result, typename Work>
 memimg_status with_result(const Result** result, const Work& work) noexcept {

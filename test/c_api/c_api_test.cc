@@ -113,6 +113,7 @@ TEST_CASE("the C interface survives NULL arguments") {
   check_all(memimg_fill_ex, memimg_dump_ex, memimg_write_core_ex);
   check_all(memimg_resume);
   check_all(memimg_describe, memimg_read_attachment);
+  check_all(memimg_import, memimg_watch, memimg_verify, memimg_dedup, memimg_prune);
   CHECK(memimg_page_size(nullptr) == 0);
   CHECK(memimg_warning(nullptr, 0) == nullptr);
 

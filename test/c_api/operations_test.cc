@@ -55,5 +55,76 @@ TEST_CASE("a C caller lists a checkpoint's levels, files, facts and attachments"
                  kernel.release));
 }
 
+TEST_CASE("a C caller imports a chain, and verifies damage to the copy") {
+  Recording recording;
+  const Range range = recording.puppet.map_filled(kPage, 77);
+  recording.take_chain(2);
+  const Handle source = open_handle(recording.path("2"));
+  const std::string flat = recording.scratch / "flat";
+  const auto live = default_options<memimg_dump_options>(MEMIMG_DUMP_LIVE);
+  const memimg_dump_result* none = nullptr;
+  CHECK(memimg_import(source.get(), flat.c_str(), &live, &none) == MEMIMG_INVALID_ARGUMENT);
+  const auto stored =
+      result_of<memimg_dump_result>(memimg_import, source.get(), flat.c_str(), nullptr);
+  recording.check_exact("2", flat);
+
+  const auto sound = result_of<memimg_verify_result>(memimg_verify, flat.c_str(), nullptr);
+  CHECK((sound->fault_count == 0 && sound->levels == 1));
+  CHECK(sound->pages_checked == stored->pages_stored);
+  damage_page(flat, pattern(kPage, 77));
+  const auto damaged = result_of<memimg_verify_result>(memimg_verify, flat.c_str(), nullptr);
+  REQUIRE(damaged->fault_count == 1);
+  REQUIRE(damaged->faults[0]->range != nullptr);
+  CHECK(range_in(damaged->faults[0]->range) == range);
+  CHECK(contains(damaged->faults[0]->message, "pages-1.img"));
+}
+
+TEST_CASE("a C caller prunes and dedups a chain") {
+  Recording recording;
+  const Range range = recording.puppet.map_filled(100 * kPage, 1);
+  recording.take_chain(3);
+  const std::string third = recording.path("3");
+  const auto dry = default_options<memimg_options>(MEMIMG_PRUNE_DRY_RUN);
+  const auto planned = result_of<memimg_prune_result>(memimg_prune, third.c_str(), 1, &dry);
+  CHECK(planned->removed_count > 0);
+  CHECK(list_directory(recording.path("")).size() == 3);
+  const auto pruned = result_of<memimg_prune_result>(memimg_prune, third.c_str(), 1, nullptr);
+  REQUIRE(pruned->removed_count == planned->removed_count);
+  CHECK_FALSE(status_of(pruned->removed[0]));
+  CHECK(list_directory(recording.path("")).size() == 3 - pruned->removed_count);
+  recording.check_exact("3");
+
+  recording.puppet.fill(range, 3);
+  const bool automatic = GENERATE(false, true);
+  auto options = default_options<memimg_dump_options>(automatic ? MEMIMG_DUMP_AUTO_DEDUP : 0);
+  options.parent = third.c_str();
+  require_ok(memimg_dump(recording.puppet.pid(), recording.path("4").c_str(), &options));
+  const auto freed = result_of<memimg_dedup_result>(memimg_dedup, recording.path("4").c_str());
+  CHECK((automatic ? freed->pages_released == 0 : freed->pages_released >= 100));
+  CHECK(compare(read_through(open_handle(recording.path("4")), range), pattern(range.size(), 3)) ==
+        "same");
+}
+
+TEST_CASE("a C caller watches a process, and says when to checkpoint and stop", "[capture]") {
+  const Scratch scratch;
+  const Puppet puppet;
+  Words taken;
+  auto options = default_options<memimg_watch_options>();
+  options.every_ms = 3'600'000;
+  options.count = GENERATE(0, 2);
+  options.context = &taken;
+  options.poll = [](void* context) -> int {
+    return static_cast<Words*>(context)->size() < 2 ? MEMIMG_POLL_CHECKPOINT : MEMIMG_POLL_STOP;
+  };
+  options.on_checkpoint = [](void* context, const memimg_dump_result* result, int32_t /*signal*/) {
+    static_cast<Words*>(context)->emplace_back(result->directory);
+  };
+  const auto watched = result_of<memimg_watch_result>(memimg_watch, puppet.pid(),
+                                                      scratch.path().c_str(), nullptr, &options);
+  CHECK(watched->end == (options.count == 0 ? MEMIMG_END_STOPPED : MEMIMG_END_COUNT_REACHED));
+  CHECK(taken == Words{scratch / "000001", scratch / "000002"});
+  CHECK(read_link(scratch / "latest") == "000002");
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -47,6 +47,14 @@ typedef int (*memimg_progress)(void* context, uint64_t done, uint64_t total);
 
 typedef struct memimg_snapshot memimg_snapshot;
 
+/* For calls that have no options of their own. `flags` is 0 unless the call names some. */
+typedef struct {
+  size_t size;
+  uint32_t flags;
+  memimg_progress progress;
+  void* context;
+} memimg_options;
+
 typedef struct {
   uint64_t start;
   uint64_t end;
@@ -251,6 +259,89 @@ typedef struct {
 memimg_status memimg_dump(int32_t pid, const char* directory, const memimg_dump_options* options);
 memimg_status memimg_dump_ex(int32_t pid, const char* directory, const memimg_dump_options* options,
                              const memimg_dump_result** result);
+/* Stores any snapshot as a checkpoint, and resumes a frozen process. The flags that it takes are
+ * NO_SYNC, SHARE_PAGES and WITH_FILES. */
+memimg_status memimg_import(const memimg_snapshot* snapshot, const char* directory,
+                            const memimg_dump_options* options, const memimg_dump_result** result);
+
+/* A flag: stay attached, and take a last checkpoint at a fatal signal. */
+enum { MEMIMG_WATCH_ON_CRASH = 1 };
+/* What `poll` returns. */
+enum { MEMIMG_POLL_WAIT = 0, MEMIMG_POLL_CHECKPOINT = 1, MEMIMG_POLL_STOP = 2 };
+/* How a watch ended. */
+enum {
+  MEMIMG_END_COUNT_REACHED = 0,
+  MEMIMG_END_STOPPED = 1,
+  MEMIMG_END_TARGET_EXITED = 2,
+  MEMIMG_END_TARGET_CRASHED = 3
+};
+
+/* What a callback is given lasts until it returns, and is not the caller's to free. */
+typedef struct {
+  size_t size;
+  uint32_t flags;
+  uint32_t every_ms; /* By default 1,000. */
+  uint64_t count;    /* By default there is no limit, nor for `keep`. */
+  uint64_t keep;
+  /* Asked every few milliseconds between checkpoints. */
+  int (*poll)(void* context);
+  /* `signal` is the fatal one for the checkpoint at a crash, else 0. */
+  void (*on_checkpoint)(void* context, const memimg_dump_result* result, int32_t signal);
+  /* After the first, a checkpoint that finds the target traced or slow to stop is tried again. */
+  void (*on_postponed)(void* context, const char* why);
+  void* context;
+} memimg_watch_options;
+
+typedef struct {
+  uint32_t end;
+} memimg_watch_result;
+
+/* Writes live dumps as STORE/000001, 000002, ... and STORE/latest, continuing what is there. */
+memimg_status memimg_watch(int32_t pid, const char* store, const memimg_dump_options* dump_options,
+                           const memimg_watch_options* options, const memimg_watch_result** result);
+
+typedef struct {
+  size_t level;              /* 0 is the newest. */
+  const char* path;          /* Of the level's directory, or of the core. */
+  const memimg_range* range; /* NULL unless it is damage to known addresses. */
+  const char* message;
+} memimg_fault;
+
+typedef struct {
+  const memimg_fault* const* faults;
+  size_t fault_count;
+  size_t levels;
+  uint64_t pages_checked;
+  uint64_t pages_unhashed; /* CRIU's, or a core's: readable, but nothing vouches for them. */
+} memimg_verify_result;
+
+/* Checks every page of every level. Damage is in the result, and is no error. */
+memimg_status memimg_verify(const char* source, const memimg_options* options,
+                            const memimg_verify_result** result);
+
+typedef struct {
+  uint64_t pages_released;
+  uint64_t bytes_freed;
+} memimg_dedup_result;
+
+/* Gives back the space of the ancestors' pages that `directory` does not need. The ancestors report
+ * them as missing from then on. */
+memimg_status memimg_dedup(const char* directory, const memimg_dedup_result** result);
+
+enum { MEMIMG_PRUNE_DRY_RUN = 1 };
+
+typedef struct {
+  const char* const* removed;
+  size_t removed_count;
+  const char* const* rewritten;
+  size_t rewritten_count;
+  const char* const* spared; /* Old levels that a checkpoint beside the chain needs. */
+  size_t spared_count;
+} memimg_prune_result;
+
+/* Keeps the newest `keep` levels of the chain that ends at `directory`, and folds away the rest. */
+memimg_status memimg_prune(const char* directory, uint64_t keep, const memimg_options* options,
+                           const memimg_prune_result** result);
 
 enum {
   MEMIMG_CORE_ALL = 1,
