@@ -10,7 +10,9 @@ using namespace memimg::c_api;
 
 namespace {
 
-CoreResult export_core(const memimg_snapshot* snapshot, int pid, const char* destination,
+// `destination` is a path or a descriptor.
+template <typename Destination>
+CoreResult export_core(const memimg_snapshot* snapshot, int pid, Destination destination,
                        const memimg_core_options* options) {
   const memimg_core_options given =
       read_options(options, MEMIMG_CORE_ALL | MEMIMG_CORE_SLIM | MEMIMG_CORE_USE_FILTER |
@@ -45,5 +47,34 @@ memimg_status memimg_write_core_ex(const memimg_snapshot* snapshot, int32_t pid,
                                    const memimg_core_result** result) {
   return with_result(result, [&](Arena& arena) {
     return c_core_result(arena, export_core(snapshot, pid, required(path), options));
+  });
+}
+
+memimg_status memimg_stream_core(const memimg_snapshot* snapshot, int32_t pid, int descriptor,
+                                 const memimg_core_options* options,
+                                 const memimg_core_result** result) {
+  return with_result(result, [&](Arena& arena) {
+    return c_core_result(arena, export_core(snapshot, pid, descriptor, options));
+  });
+}
+
+memimg_status memimg_slim(const memimg_snapshot* snapshot, const memimg_slim_options* options,
+                          memimg_snapshot** copy) {
+  return guarded([&] {
+    *required(copy) = nullptr;
+    const memimg_slim_options given = read_options(options, MEMIMG_SLIM_NO_HEAP);
+    SlimOptions how;
+    if (given.stack_bytes != 0) how.stack_bytes = given.stack_bytes;
+    if (given.heap_bytes != 0) how.heap_bytes = given.heap_bytes;
+    if (given.flags & MEMIMG_SLIM_NO_HEAP) how.heap_bytes = 0;
+    *copy = new memimg_snapshot(slim(snapshot_of(snapshot), how));
+  });
+}
+
+memimg_status memimg_write_sysroot(const memimg_snapshot* snapshot, int32_t pid,
+                                   const char* directory, const memimg_sysroot_result** result) {
+  return with_result(result, [&](Arena& arena) {
+    const auto program = write_sysroot(snapshot_of(snapshot), pid, required(directory));
+    return memimg_sysroot_result{program ? arena.text(*program) : nullptr};
   });
 }

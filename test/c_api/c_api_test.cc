@@ -114,6 +114,8 @@ TEST_CASE("the C interface survives NULL arguments") {
   check_all(memimg_resume);
   check_all(memimg_describe, memimg_read_attachment);
   check_all(memimg_import, memimg_watch, memimg_verify, memimg_dedup, memimg_prune);
+  check_all(memimg_stream_core, memimg_slim, memimg_write_sysroot, memimg_search, memimg_diff,
+            memimg_report, memimg_check_host);
   CHECK(memimg_page_size(nullptr) == 0);
   CHECK(memimg_warning(nullptr, 0) == nullptr);
 

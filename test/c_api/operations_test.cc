@@ -1,7 +1,10 @@
 // The C interface: describing, maintaining and analysing what is stored.
 #include <sys/utsname.h>
 
+#include <csignal>
+
 #include "test/c_api/calls.h"
+#include "test/support/debuggers.h"
 
 namespace memimg::test {
 namespace {
@@ -124,6 +127,114 @@ TEST_CASE("a C caller watches a process, and says when to checkpoint and stop", 
   CHECK(watched->end == (options.count == 0 ? MEMIMG_END_STOPPED : MEMIMG_END_COUNT_REACHED));
   CHECK(taken == Words{scratch / "000001", scratch / "000002"});
   CHECK(read_link(scratch / "latest") == "000002");
+}
+
+TEST_CASE("a C caller catches a crash, and gets its report", "[capture]") {
+  const Scratch scratch;
+  Debuggee debuggee;
+  auto options = default_options<memimg_watch_options>(MEMIMG_WATCH_ON_CRASH);
+  options.every_ms = 3'600'000;
+  options.context = &debuggee;
+  options.on_checkpoint = [](void* context, const memimg_dump_result* /*result*/, int32_t signal) {
+    if (signal == 0) static_cast<Debuggee*>(context)->send("n");
+  };
+  const auto quick = default_options<memimg_dump_options>(MEMIMG_DUMP_NO_SYNC);
+  CHECK(result_of<memimg_watch_result>(memimg_watch, debuggee.pid(), scratch.path().c_str(), &quick,
+                                       &options)
+            ->end == MEMIMG_END_TARGET_CRASHED);
+
+  const auto crash =
+      result_of<memimg_report_result>(memimg_report, open_handle(scratch / "latest").get(), 0);
+  CHECK(crash->signal == SIGSEGV);
+  CHECK(std::string(crash->cause) == "null dereference");
+  CHECK((crash->fault_address != nullptr && *crash->fault_address == 0));
+  REQUIRE(crash->stack_count == 3);
+  CHECK(crash->stacks[0]->tid == debuggee.pid());
+  const memimg_frame& frame = *crash->stacks[0]->frames[0];
+  CHECK(std::string(frame.function) == "crash");
+  REQUIRE(frame.module != nullptr);
+  CHECK(name_of(frame.module->path) == "debuggee");
+  CHECK(frame.module->start + frame.offset == frame.pc);
+}
+
+TEST_CASE("a C caller searches and compares snapshots") {
+  Recording recording;
+  const Range range = recording.puppet.map(8 * kPage);
+  recording.take_chain(1);
+  recording.puppet.fill(pages(range, 2), 77);
+  recording.puppet.fill(pages(range, 5), 77);
+  const Range added = recording.puppet.map(kPage);
+  recording.puppet.advise(added, MADV_DONTDUMP);
+  const Handle before = open_handle(recording.path("1"));
+  const Handle after = open_handle(recording.puppet.id());
+
+  const std::string wanted = pattern(64, 77);
+  auto options = default_options<memimg_search_options>();
+  const auto matches_of = [&] {
+    const auto found = result_of<memimg_search_result>(memimg_search, after.get(), 0, wanted.data(),
+                                                       wanted.size(), &options);
+    CHECK(reason_for(added, found->missing, found->missing_count) == "dont-dump");
+    return std::vector(found->matches, found->matches + found->match_count);
+  };
+  const uint64_t first = pages(range, 2).start.value();
+  const uint64_t second = pages(range, 5).start.value();
+  CHECK(matches_of() == std::vector{first, second});
+  options.limit = 1;
+  CHECK(matches_of() == std::vector{first});
+  options.start = first + 1;
+  CHECK(matches_of() == std::vector{second});
+
+  const auto found =
+      result_of<memimg_diff_result>(memimg_diff, before.get(), after.get(), 0, nullptr);
+  std::map<uint64_t, const memimg_change*> by_start;
+  for (const memimg_change* change : std::span(found->changes, found->change_count)) {
+    if (change->after != nullptr) by_start[change->after->start] = change;
+  }
+  CHECK(by_start.at(added.start.value())->before == nullptr);
+  const memimg_change& written = *by_start.at(range.start.value());
+  REQUIRE(written.changed_count == 2);
+  CHECK(range_in(written.changed[0]) == pages(range, 2));
+  CHECK(range_in(written.changed[1]) == pages(range, 5));
+}
+
+TEST_CASE("a C caller streams a slim core, and writes a sysroot for it") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range bulk = puppet.map_filled(4 * kMiB, 1);
+  const Address stack = [&] {
+    await_rest(puppet.pid());
+    return Address(std::stoull(matches(proc_file(puppet.pid(), "syscall"), R"((\S+) \S+\n)").at(0),
+                               nullptr, 16));
+  }();
+  const Handle whole = open_handle(puppet.id());
+  const auto options = default_options<memimg_slim_options>(MEMIMG_SLIM_NO_HEAP);
+  memimg_snapshot* copy = nullptr;
+  require_ok(memimg_slim(whole.get(), &options, &copy));
+  const Handle small(copy, memimg_close);
+  CHECK(state_of(puppet.pid()) != 't');
+  CHECK(contains(read_through(small, bulk), "missing"));
+
+  write_file(scratch / "core", "");
+  const File file = File::open(scratch / "core", O_WRONLY);
+  const auto core =
+      result_of<memimg_core_result>(memimg_stream_core, small.get(), 0, file.descriptor(), nullptr);
+  CHECK(core->size == static_cast<uint64_t>(file.status().st_size));
+  CHECK(CoreFile(scratch / "core").read(Range::of(stack, 64)) ==
+        puppet.memory(Range::of(stack, 64)));
+
+  const auto sysroot = result_of<memimg_sysroot_result>(memimg_write_sysroot, small.get(), 0,
+                                                        scratch.path().c_str());
+  REQUIRE(sysroot->program != nullptr);
+  CHECK(std::string(sysroot->program).starts_with(scratch.path()));
+  CHECK(compare(read_file(sysroot->program), read_file(built("puppet"))) == "same");
+}
+
+TEST_CASE("a C caller learns what the machine allows") {
+  const auto host = result_of<memimg_host_result>(memimg_check_host);
+  const memimg_capability& pagemap =
+      item_with(&memimg_capability::name, "pagemap", host->capabilities, host->capability_count);
+  CHECK(pagemap.required);
+  CHECK((pagemap.available != 0) == status_of("/proc/self/pagemap").has_value());
 }
 
 }  // namespace

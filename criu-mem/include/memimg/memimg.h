@@ -373,6 +373,129 @@ memimg_status memimg_write_core(const memimg_snapshot* snapshot, int32_t pid, co
 memimg_status memimg_write_core_ex(const memimg_snapshot* snapshot, int32_t pid, const char* path,
                                    const memimg_core_options* options,
                                    const memimg_core_result** result);
+/* The descriptor may be a pipe, and stays the caller's. */
+memimg_status memimg_stream_core(const memimg_snapshot* snapshot, int32_t pid, int descriptor,
+                                 const memimg_core_options* options,
+                                 const memimg_core_result** result);
+
+enum { MEMIMG_SLIM_NO_HEAP = 1 };
+
+typedef struct {
+  size_t size;
+  uint32_t flags;
+  uint64_t stack_bytes; /* For each thread; by default 32 KiB. */
+  uint64_t heap_bytes;  /* For what registers and stacks point to, in all; by default 64 KiB. */
+} memimg_slim_options;
+
+/* Opens a copy that holds only what a debugger needs, and resumes a frozen process. */
+memimg_status memimg_slim(const memimg_snapshot* snapshot, const memimg_slim_options* options,
+                          memimg_snapshot** copy);
+
+typedef struct {
+  const char* program; /* Its path in the directory; NULL if it is not there. */
+} memimg_sysroot_result;
+
+/* Fills the existing `directory` with the process's mapped files, for a debugger. */
+memimg_status memimg_write_sysroot(const memimg_snapshot* snapshot, int32_t pid,
+                                   const char* directory, const memimg_sysroot_result** result);
+
+typedef struct {
+  size_t size;
+  uint64_t start;
+  uint64_t end;        /* By default the top of memory. */
+  const char* mapping; /* Only mappings whose name contains this, or whose kind is named so. */
+  uint64_t alignment;
+  uint64_t limit; /* Stop at this many matches; by default there is no limit. */
+  memimg_progress progress;
+  void* context;
+} memimg_search_options;
+
+typedef struct {
+  const uint64_t* matches; /* In address order. */
+  size_t match_count;
+  const memimg_range* const* missing; /* What could not be searched. */
+  size_t missing_count;
+} memimg_search_result;
+
+memimg_status memimg_search(const memimg_snapshot* snapshot, int32_t pid, const void* pattern,
+                            size_t size, const memimg_search_options* options,
+                            const memimg_search_result** result);
+
+/* A mapping that came, went, was resized or holds other bytes. */
+typedef struct {
+  const memimg_mapping* before; /* NULL if it came. */
+  const memimg_mapping* after;  /* NULL if it went. */
+  const memimg_range* const* changed;
+  size_t changed_count;
+  uint64_t unknown_bytes; /* Missing on just one side. */
+} memimg_change;
+
+typedef struct {
+  const memimg_change* const* changes; /* In address order. */
+  size_t change_count;
+} memimg_diff_result;
+
+memimg_status memimg_diff(const memimg_snapshot* before, const memimg_snapshot* after, int32_t pid,
+                          const memimg_options* options, const memimg_diff_result** result);
+
+typedef struct {
+  uint64_t start;
+  uint64_t end;
+  const char* path;
+  const char* build_id; /* In hex; empty if there is none. */
+} memimg_module;
+
+typedef struct {
+  uint64_t pc;
+  const memimg_module* module; /* NULL if it is in none. */
+  uint64_t offset;             /* Of pc, from the module's start. */
+  const char* function;        /* Empty if unknown, as is `file`. */
+  const char* file;
+  int32_t line;
+  int32_t inlined; /* Into the next frame, which has the same pc. */
+} memimg_frame;
+
+typedef struct {
+  int32_t tid;
+  const char* name;
+  const memimg_frame* const* frames; /* Innermost first. */
+  size_t frame_count;
+  int32_t truncated;
+  int32_t stopped; /* If not, it is unwound from the pc and the stack pointer alone. */
+} memimg_stack;
+
+typedef struct {
+  int32_t signal;
+  int32_t signal_code;
+  const uint64_t* fault_address; /* NULL if there is none. */
+  const char* cause;             /* Such as "null dereference", or "none". */
+  const char* fingerprint;       /* The same for the same crash, wherever the code was loaded. */
+  const memimg_stack* const* stacks; /* A faulting thread's is first. */
+  size_t stack_count;
+  const memimg_module* const* modules;
+  size_t module_count;
+} memimg_report_result;
+
+/* Unwinds every thread. A frozen process is resumed before the slow work begins. */
+memimg_status memimg_report(const memimg_snapshot* snapshot, int32_t pid,
+                            const memimg_report_result** result);
+
+typedef struct {
+  const char* name;
+  int32_t available;
+  int32_t required; /* Without it, no running process can be captured. */
+  const char* purpose;
+  const char* remedy; /* Empty if it is available. */
+} memimg_capability;
+
+typedef struct {
+  const memimg_capability* const* capabilities;
+  size_t capability_count;
+  const char* tracker; /* The best on offer; a target may rule it out. */
+} memimg_host_result;
+
+/* What this kernel and this user allow. It tries things on the calling process only. */
+memimg_status memimg_check_host(const memimg_host_result** result);
 
 #ifdef __cplusplus
 }
