@@ -23,6 +23,11 @@
 extern "C" {
 #endif
 
+/* It comes before the pragma so that its members, which are C++, stay hidden. */
+typedef struct memimg_snapshot memimg_snapshot;
+
+#pragma GCC visibility push(default)
+
 typedef enum {
   MEMIMG_OK = 0,
   MEMIMG_INVALID_ARGUMENT = 1,
@@ -44,8 +49,6 @@ void memimg_free(const void* result);
 
 /* Return 0 to cancel. It is called from any thread, one call at a time. */
 typedef int (*memimg_progress)(void* context, uint64_t done, uint64_t total);
-
-typedef struct memimg_snapshot memimg_snapshot;
 
 /* For calls that have no options of their own. `flags` is 0 unless the call names some. */
 typedef struct {
@@ -496,6 +499,8 @@ typedef struct {
 
 /* What this kernel and this user allow. It tries things on the calling process only. */
 memimg_status memimg_check_host(const memimg_host_result** result);
+
+#pragma GCC visibility pop
 
 #ifdef __cplusplus
 }
