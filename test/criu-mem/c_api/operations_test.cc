@@ -3,7 +3,7 @@
 
 #include <csignal>
 
-#include "test/c_api/calls.h"
+#include "test/criu-mem/c_api/calls.h"
 #include "test/support/debuggers.h"
 
 namespace memimg::test {
@@ -20,7 +20,7 @@ const Item& item_with(const char* Item::*field, const std::string& wanted, const
   return **found;
 }
 
-TEST_CASE("a C caller lists a checkpoint's levels, files, facts and attachments") {
+TEST_CASE("a C caller lists a checkpoint's levels, files, facts and attachments", "[c_api]") {
   Recording recording;
   recording.take_chain(1);
   const std::string parent = recording.path("1");
@@ -58,7 +58,7 @@ TEST_CASE("a C caller lists a checkpoint's levels, files, facts and attachments"
                  kernel.release));
 }
 
-TEST_CASE("a C caller imports a chain, and verifies damage to the copy") {
+TEST_CASE("a C caller imports a chain, and verifies damage to the copy", "[c_api]") {
   Recording recording;
   const Range range = recording.puppet.map_filled(kPage, 77);
   recording.take_chain(2);
@@ -82,7 +82,7 @@ TEST_CASE("a C caller imports a chain, and verifies damage to the copy") {
   CHECK(contains(damaged->faults[0]->message, "pages-1.img"));
 }
 
-TEST_CASE("a C caller prunes and dedups a chain") {
+TEST_CASE("a C caller prunes and dedups a chain", "[c_api]") {
   Recording recording;
   const Range range = recording.puppet.map_filled(100 * kPage, 1);
   recording.take_chain(3);
@@ -108,7 +108,8 @@ TEST_CASE("a C caller prunes and dedups a chain") {
         "same");
 }
 
-TEST_CASE("a C caller watches a process, and says when to checkpoint and stop", "[capture]") {
+TEST_CASE("a C caller watches a process, and says when to checkpoint and stop",
+          "[c_api][kernels]") {
   const Scratch scratch;
   const Puppet puppet;
   Words taken;
@@ -129,7 +130,7 @@ TEST_CASE("a C caller watches a process, and says when to checkpoint and stop", 
   CHECK(read_link(scratch / "latest") == "000002");
 }
 
-TEST_CASE("a C caller catches a crash, and gets its report", "[capture]") {
+TEST_CASE("a C caller catches a crash, and gets its report", "[c_api][kernels]") {
   const Scratch scratch;
   Debuggee debuggee;
   auto options = default_options<memimg_watch_options>(MEMIMG_WATCH_ON_CRASH);
@@ -157,7 +158,7 @@ TEST_CASE("a C caller catches a crash, and gets its report", "[capture]") {
   CHECK(frame.module->start + frame.offset == frame.pc);
 }
 
-TEST_CASE("a C caller searches and compares snapshots") {
+TEST_CASE("a C caller searches and compares snapshots", "[c_api]") {
   Recording recording;
   const Range range = recording.puppet.map(8 * kPage);
   recording.take_chain(1);
@@ -197,7 +198,7 @@ TEST_CASE("a C caller searches and compares snapshots") {
   CHECK(range_in(written.changed[1]) == pages(range, 5));
 }
 
-TEST_CASE("a C caller streams a slim core, and writes a sysroot for it") {
+TEST_CASE("a C caller streams a slim core, and writes a sysroot for it", "[c_api]") {
   const Scratch scratch;
   Puppet puppet;
   const Range bulk = puppet.map_filled(4 * kMiB, 1);
@@ -229,7 +230,7 @@ TEST_CASE("a C caller streams a slim core, and writes a sysroot for it") {
   CHECK(compare(read_file(sysroot->program), read_file(built("puppet"))) == "same");
 }
 
-TEST_CASE("a C caller learns what the machine allows") {
+TEST_CASE("a C caller learns what the machine allows", "[c_api]") {
   const auto host = result_of<memimg_host_result>(memimg_check_host);
   const memimg_capability& pagemap =
       item_with(&memimg_capability::name, "pagemap", host->capabilities, host->capability_count);

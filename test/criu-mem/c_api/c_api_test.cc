@@ -1,13 +1,13 @@
 // The C interface: its conventions, and opening, dumping and exporting.
 #include <csignal>
 
-#include "test/c_api/calls.h"
+#include "test/criu-mem/c_api/calls.h"
 #include "test/support/debuggers.h"
 
 namespace memimg::test {
 namespace {
 
-TEST_CASE("the C interface dumps, lists, reads and exports", "[threads]") {
+TEST_CASE("the C interface dumps, lists, reads and exports", "[c_api][threads]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(4 * kMiB, 1);
@@ -53,7 +53,7 @@ TEST_CASE("the C interface dumps, lists, reads and exports", "[threads]") {
   CHECK(compare(CoreFile(scratch / "core").read(range), pattern(range.size(), 1)) == "same");
 }
 
-TEST_CASE("in the C interface, a process stays frozen through a slim core") {
+TEST_CASE("in the C interface, a process stays frozen through a slim core", "[c_api]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(kPage, 1);
@@ -69,7 +69,7 @@ TEST_CASE("in the C interface, a process stays frozen through a slim core") {
   CHECK(puppet.call(SYS_getpid) == puppet.pid());
 }
 
-TEST_CASE("the C interface refuses options that it does not know, and does nothing") {
+TEST_CASE("the C interface refuses options that it does not know, and does nothing", "[c_api]") {
   const Scratch scratch;
   const Puppet puppet;
   const std::string path = scratch / "out";
@@ -100,7 +100,7 @@ TEST_CASE("the C interface refuses options that it does not know, and does nothi
   memimg_close(snapshot);
 }
 
-TEST_CASE("the C interface survives NULL arguments") {
+TEST_CASE("the C interface survives NULL arguments", "[c_api]") {
   const auto with_zeros = []<typename... Parameters>(memimg_status (*function)(Parameters...)) {
     return function(Parameters{}...);
   };
@@ -126,7 +126,7 @@ TEST_CASE("the C interface survives NULL arguments") {
   memimg_free(result);
 }
 
-TEST_CASE("a C caller learns what a dump stored, and what a fill and a core lack") {
+TEST_CASE("a C caller learns what a dump stored, and what a fill and a core lack", "[c_api]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(300 * kPage, 1);
@@ -157,7 +157,7 @@ TEST_CASE("a C caller learns what a dump stored, and what a fill and a core lack
   CHECK(reason_for(hidden, core->missing, core->missing_count) == "dont-dump");
 }
 
-TEST_CASE("a C caller chooses how long a process is held", "[capture]") {
+TEST_CASE("a C caller chooses how long a process is held", "[c_api][kernels]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(2 * kPage, 1);
@@ -200,7 +200,7 @@ TEST_CASE("a C caller chooses how long a process is held", "[capture]") {
   }
 }
 
-TEST_CASE("a C caller opens a whole tree, with what it hides from cores", "[capture]") {
+TEST_CASE("a C caller opens a whole tree, with what it hides from cores", "[c_api][kernels]") {
   Puppet puppet;
   const Range range = puppet.map_filled(kPage, 1);
   puppet.advise(range, MADV_DONTDUMP);
@@ -212,7 +212,8 @@ TEST_CASE("a C caller opens a whole tree, with what it hides from cores", "[capt
   CHECK(word == pattern_word(3, 0));
 }
 
-TEST_CASE("a C caller does without a thread that does not stop, and is warned", "[capture]") {
+TEST_CASE("a C caller does without a thread that does not stop, and is warned",
+          "[c_api][kernels]") {
   const Scratch scratch;
   const Puppet puppet;
   puppet.order(kBlock, {kInVfork});
@@ -239,7 +240,7 @@ TEST_CASE("a C caller does without a thread that does not stop, and is warned", 
   CHECK(std::string(about->unstopped[0]->name) == "puppet");
 }
 
-TEST_CASE("a C caller salvages a damaged checkpoint") {
+TEST_CASE("a C caller salvages a damaged checkpoint", "[c_api]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(kPage, 1);

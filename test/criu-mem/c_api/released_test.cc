@@ -1,5 +1,5 @@
 // Programs that were built against the header of release 0.1.0 keep working.
-#include "test/c_api/calls.h"
+#include "test/criu-mem/c_api/calls.h"
 #include "test/support/debuggers.h"
 
 namespace memimg::test {
@@ -55,7 +55,7 @@ struct InGarbage {
   int calls = 0;
 };
 
-TEST_CASE("the C interface takes the released options, whatever is in their padding") {
+TEST_CASE("the C interface takes the released options, whatever is in their padding", "[c_api]") {
   Recording recording;
   recording.take_chain(1);
   recording.change();
