@@ -1,5 +1,5 @@
 foreach(folder model capture/kernel capture/freezing capture/tracking capture/survey capture
-               checkpoint elf files archive analysis operations c_api)
+               checkpoint elf files analysis operations c_api)
   memimg_layer(${folder})
 endforeach()
 target_compile_definitions(memimg_operations PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")

@@ -363,8 +363,7 @@ std::vector<ChainLevel> Snapshot::chain() const {
   for (size_t i = 0; data_->chain && i < data_->chain->depth(); ++i) {
     const Level& level = data_->chain->level(i);
     ChainLevel& out = levels.emplace_back();
-    out.directory = data_->unpacked_in.empty() ? level.place()
-                                               : relative_path(level.place(), data_->unpacked_in);
+    out.directory = level.store().label(level.place());
     out.ours = level.ours();
     out.time += std::chrono::duration_cast<std::chrono::system_clock::duration>(
         std::chrono::nanoseconds(level.time_ns()));

@@ -5,19 +5,17 @@
 #include <map>
 #include <set>
 
-#include "criu-mem/archive/unpack.h"
+#include "images/store/store.h"
 
 namespace memimg {
 
-struct ContainerFiles {
-  std::map<std::string, std::string> copies;  // By the path in the container.
-  std::shared_ptr<ScratchDirectory> scratch;  // Holds them. Null if there are none.
-};
+// By the path in the container.
+using ContainerFiles = std::map<std::string, std::shared_ptr<const Blob>>;
 
-// Unpacks those of the `wanted` paths that were saved with the directory `checkpoint`. If that came
-// from an archive, `unpacked` is the archive's; otherwise it is empty.
-ContainerFiles unpack_container_files(const std::string& checkpoint, const Unpacked& unpacked,
-                                      const std::set<std::string>& wanted,
-                                      const std::string& scratch_parent);
+// Those of the `wanted` paths that were saved at the place `bundle`. Compressed ones are unpacked
+// into nameless files in `scratch_directory`.
+ContainerFiles find_container_files(const Store& store, const std::string& bundle,
+                                    const std::set<std::string>& wanted,
+                                    const std::string& scratch_directory);
 
 }  // namespace memimg

@@ -88,7 +88,6 @@ struct SnapshotData {
 
   // Set if the snapshot is exactly a checkpoint's, so that its images can be passed on unchanged.
   std::shared_ptr<Chain> chain;
-  std::string unpacked_in;  // The scratch folder that the chain is in, if it came from an archive.
   // Of a frozen target, which is let go if work in a scope of this stalls. Every sink has one.
   std::shared_ptr<Pulse> pulse;
   std::function<void()> resume = [] {};

@@ -1,7 +1,6 @@
 #include <memimg/checkpoint.h>
 
 #include "criu-mem/checkpoint/checkpoint_reader.h"
-#include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/open.h"
 #include "images/util/path.h"
 
@@ -120,12 +119,12 @@ class Verifier {
 Verification verify(const std::string& source, const Progress& progress) {
   OpenOptions options;
   options.progress = progress;
-  const Source located = locate_source(source, options);
-  if (located.pid)
+  const Source located = find_source(source, options);
+  if (std::holds_alternative<RunningProcess>(located))
     fail(ErrorCode::kInvalidArgument, "{} is a running process; give a checkpoint or a core",
          source);
-  if (!located.directory.empty())
-    return Verifier(progress).check_chain(local_store(), located.directory);
+  if (const auto* checkpoint = std::get_if<StoredCheckpoint>(&located))
+    return Verifier(progress).check_chain(checkpoint->store, checkpoint->place);
   return Verifier(progress).check_snapshot(*open_source(located, options), source);
 }
 

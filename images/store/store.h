@@ -1,4 +1,4 @@
-// A store keeps checkpoints. It is the only way to their files, and knows nothing of their format.
+// A store keeps checkpoints. It is the only way to their files, and never looks inside one.
 //
 // A checkpoint is a set of named blobs at a place, and may name another place as its parent. A
 // place is a name with slashes, like a key in a bucket; the part before the last is its folder.

@@ -2,6 +2,8 @@
 #include <cstdlib>
 
 #include "criu-mem/files/container_files.h"
+#include "criu-mem/operations/source.h"
+#include "images/util/path.h"
 #include "test/fuzz/exercise.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
@@ -10,11 +12,13 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   fuzz::write_file(directory + "/archive", {data, size});
   try {
     int budget = 200;
-    const Unpacked unpacked =
-        unpack(File::open(directory + "/archive"), directory,
-               [&](uint64_t /*done*/, uint64_t /*total*/) { return --budget > 0; });
-    if (unpacked.scratch)
-      unpack_container_files(unpacked.checkpoint, unpacked, {"/srv/table.dat"}, directory);
+    OpenOptions options;
+    options.scratch_directory = directory;
+    options.progress = [&](uint64_t /*done*/, uint64_t /*total*/) { return --budget > 0; };
+    const Source source = find_source(directory + "/archive", options);
+    if (const auto* found = std::get_if<StoredCheckpoint>(&source);
+        found != nullptr && found->bundle)
+      find_container_files(*found->store, *found->bundle, {"/srv/table.dat"}, directory);
   } catch (const Error&) {
     // That is the right answer to bad input.
   }

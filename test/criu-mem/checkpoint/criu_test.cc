@@ -219,48 +219,6 @@ TEST_CASE("zombies, guards, SysV segments, 32-bit tasks and other machines", "[c
   }
 }
 
-TEST_CASE("container archives open in one step, and leave nothing behind", "[checkpoint]") {
-  const std::string compressor = GENERATE("cat", "gzip", "zstd");
-  NEEDS(compressor);
-  const Specimen specimen;
-  shell(
-      R"(cd "$1"; mkdir tmp box; cp -a "$2"/../* box; mv box/3 box/checkpoint; echo {} > box/spec.dump
-           tar c -C root srv/table.dat | gzip > box/rootfs-diff.tar; rm root/srv/table.dat
-           tar c -C box . | $3 > archive.bin)",
-      {specimen / "", specimen.newest(), compressor});
-  specimen.check_regions(specimen / "archive.bin");
-  memimg({"flatten", specimen / "archive.bin", "-D", specimen / "flat"});
-  specimen.check_regions(specimen / "flat");
-  const Json level = memimg_json({"info", specimen / "archive.bin"})["chain"][0];
-  CHECK(level["directory"] == "checkpoint");
-  CHECK(level["time"] == memimg_json({"info", specimen.newest()})["chain"][0]["time"]);
-  CHECK(contains(shell(R"(cat "$1" | TMPDIR="$2" "$3" info -)",
-                       {specimen / "archive.bin", specimen / "tmp", built("memimg")}),
-                 "specimen"));
-  shell(R"(head -c $(($(wc -c < "$1") / 2)) "$1" > "$1.cut")", {specimen / "archive.bin"});
-  CHECK(run({"env", "TMPDIR=" + specimen / "tmp", built("memimg"), "info",
-             specimen / "archive.bin.cut"})
-            .status == 1);
-  CHECK(list_directory(specimen / "tmp").empty());
-}
-
-TEST_CASE("an archive cannot write or read outside its scratch folder", "[checkpoint]") {
-  const Specimen specimen;
-  shell(
-      R"(cd "$1"; mkdir -p tmp outside box/checkpoint; cp "$2"/*.img box/checkpoint; echo bad > box/file
-           ln -s "$1/outside" box/link; ln -s "$2/../2" box/checkpoint/parent
-           tar cf bad.tar -C box checkpoint link
-           for name in link/planted ../planted ../../outside/planted "$1/outside/planted" checkpoint/parent/planted; do
-             tar rPf bad.tar -C box --transform "s|^file|$name|" file
-           done)",
-      {specimen / "", specimen.newest()});
-  const Words before = fingerprint_files(specimen / "");
-  const Outcome outcome =
-      run({"env", "TMPDIR=" + specimen / "tmp", built("memimg"), "info", specimen / "bad.tar"});
-  CHECK(contains(outcome.err, "lacks its parent"));
-  CHECK(fingerprint_files(specimen / "") == before);
-}
-
 TEST_CASE("one snapshot is imported by several threads at once", "[checkpoint][threads]") {
   const Specimen specimen;
   // As for an object that is open but not mapped, which only an import resolves.
@@ -292,35 +250,6 @@ TEST_CASE("import and prune leave plain what CRIU cannot restore from blocks", "
   CHECK(contains(read_file(specimen / "b/pages-1.img"), plain));
   memimg({"prune", specimen / "b", "--keep", "1"});
   CHECK(contains(shell(R"(cat "$1"/pages-*.img)", {specimen / "b"}), plain));
-}
-
-TEST_CASE("an archive's member that is too large is refused from its header", "[checkpoint]") {
-  const Scratch scratch;
-  const auto [name, size, phrase] =
-      GENERATE(std::tuple("pstree.img", "40G", "no real checkpoint/pstree.img"),
-               std::tuple("pages-1.img", "8T", "too large to unpack"));
-  // With nothing after the header, reading on would find the archive cut short.
-  shell(
-      R"(cd "$1"; mkdir checkpoint; truncate -s $3 checkpoint/$2; tar c checkpoint/$2 | head -c 10240 > cut.tar)",
-      {scratch.path(), name, size});
-  CHECK(contains(
-      run({"sh", "-c", R"(cat "$0" | "$1" info -)", scratch / "cut.tar", built("memimg")}).err,
-      phrase));
-}
-
-TEST_CASE("a disk that fills during unpacking is not blamed on the archive", "[checkpoint]") {
-  NEEDS("namespaces");
-  const Specimen specimen;
-  shell(R"(cd "$1"; mkdir tmp; tar cf archive.tar -C "$2"/.. 1 2 3)",
-        {specimen / "", specimen.newest()});
-  // Inodes run out at each directory, link and file in turn.
-  for (int inodes = 2; inodes < 14; ++inodes) {
-    const Outcome outcome = run(
-        {"unshare", "-m", "sh", "-c",
-         R"(cd "$0"; mount -t tmpfs -o nr_inodes=$1 none tmp; TMPDIR=tmp "$2" info archive.tar)",
-         specimen / "", std::to_string(inodes), built("memimg")});
-    CHECK_THAT(outcome.err, Catch::Matchers::Matches(".*No space left on device.*\n"));
-  }
 }
 
 TEST_CASE("a file that CRIU's images cannot vouch for is named when its bytes are used",

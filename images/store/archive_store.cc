@@ -1,0 +1,98 @@
+#include "images/store/archive_store.h"
+
+#include <array>
+#include <filesystem>
+
+#include "images/util/input_limits.h"
+#include "images/util/path.h"
+
+namespace memimg {
+
+namespace {
+
+// Whether it is an image that only describes, as opposed to one with memory, files or queued data.
+bool is_metadata_image(const std::string& name) {
+  constexpr std::array kWithData{"pages-",      "memimg-hashes-", "ghost-file-", "ipcns-",
+                                 "tmpfs-",      "pipes-data",     "fifo-data",   "sk-queues",
+                                 "tcp-stream-", "bpfmap-data",    "amdgpu-"};
+  return name.ends_with(".img") && std::ranges::none_of(kWithData, [&](const char* prefix) {
+           return name.starts_with(prefix);
+         });
+}
+
+// What a container engine saves beside a checkpoint can be large.
+ArchiveIndex::Need need_of(const std::string& name) {
+  if (name.starts_with("volumes/")) return ArchiveIndex::Need::kMaybe;
+  const bool is_log =
+      name.starts_with("artifacts/") || name == "ctr.log" || name == "container.log";
+  return is_log ? ArchiveIndex::Need::kUnlikely : ArchiveIndex::Need::kNow;
+}
+
+}  // namespace
+
+ArchiveStore::ArchiveStore(ArchiveReader& reader, const std::string& scratch_directory)
+    : root_(reader.name()) {
+  const auto needs = [&](const std::string& name, const ArchiveReader::Member& member) {
+    const ArchiveIndex::Need need = need_of(name);
+    if (need == ArchiveIndex::Need::kNow && member.size > limits::kImageBytes &&
+        is_metadata_image(name_of(name)))
+      fail_corrupt(root_, "no real {} has {} bytes", name, member.size);
+    return need;
+  };
+  index_ = index_archive(reader, needs, scratch_directory);
+  for (const auto& [name, blob] : index_.files) {
+    if (need_of(name) == ArchiveIndex::Need::kNow)
+      places_.insert(directory_of(join_path(root_, name)));
+  }
+}
+
+std::string ArchiveStore::prefix_of(const std::string& place) const {
+  return place == root_ ? "" : label(place) + "/";
+}
+
+std::string ArchiveStore::label(const std::string& place) const {
+  return place == root_ ? "." : place.substr(root_.size() + 1);
+}
+
+Store::Status ArchiveStore::status(const std::string& place) const {
+  if (!places_.contains(place)) throw system_error(ENOENT, "cannot open the checkpoint " + place);
+  return {};
+}
+
+std::vector<std::string> ArchiveStore::list(const std::string& place) const {
+  const std::string prefix = prefix_of(place);
+  std::vector<std::string> names;
+  for (auto file = index_.files.lower_bound(prefix);
+       file != index_.files.end() && file->first.starts_with(prefix); ++file) {
+    if (file->first.find('/', prefix.size()) == std::string::npos)
+      names.push_back(file->first.substr(prefix.size()));
+  }
+  return names;
+}
+
+std::shared_ptr<const Blob> ArchiveStore::open(const std::string& place, const std::string& name,
+                                               Reach /*reach*/) const {
+  const auto file = index_.files.find(prefix_of(place) + name);
+  return file == index_.files.end() ? nullptr : file->second;
+}
+
+std::optional<Store::Parent> ArchiveStore::parent(const std::string& place) const {
+  const auto link = index_.symbolic_links.find(prefix_of(place) + names::kParent);
+  if (link == index_.symbolic_links.end()) return std::nullopt;
+  const std::string& target = link->second;
+  // An absolute link meant something on another machine; at best, a directory beside this one.
+  const std::string inside =
+      (std::filesystem::path(prefix_of(place)) /
+       (target.starts_with('/') ? "../" + name_of(safe_name(target)) : target) / "")
+          .lexically_normal();
+  const std::string found = inside == "." ? root_ : directory_of(join_path(root_, inside));
+  return Parent{target, places_.contains(found) ? std::optional(found) : std::nullopt};
+}
+
+uint64_t ArchiveStore::used_bytes(const std::string& place) const {
+  uint64_t bytes = 0;
+  for (const std::string& name : list(place)) bytes += open(place, name, Reach::kInside)->size();
+  return bytes;
+}
+
+}  // namespace memimg

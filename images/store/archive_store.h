@@ -1,0 +1,40 @@
+#pragma once
+
+#include <set>
+
+#include "images/store/archive_index.h"
+#include "images/store/store.h"
+
+namespace memimg {
+
+// The store in a tar file, which can only be read. A place is the archive's name, followed by a
+// directory in it. A plain tar is read where it lies; a compressed one or a pipe is first copied.
+class ArchiveStore final : public Store {
+ public:
+  // Reads the rest of the archive.
+  ArchiveStore(ArchiveReader& reader, const std::string& scratch_directory);
+
+  // The place of the archive's top directory.
+  const std::string& root() const { return root_; }
+  // Those that have blobs.
+  const std::set<std::string>& places() const { return places_; }
+
+  std::string locate(const std::string& place) const override { return place; }
+  std::string label(const std::string& place) const override;
+  Status status(const std::string& place) const override;
+  std::vector<std::string> list(const std::string& place) const override;
+  std::shared_ptr<const Blob> open(const std::string& place, const std::string& name,
+                                   Reach reach) const override;
+  std::optional<Parent> parent(const std::string& place) const override;
+  uint64_t used_bytes(const std::string& place) const override;
+
+ private:
+  // What the names of a place's members begin with.
+  std::string prefix_of(const std::string& place) const;
+
+  std::string root_;
+  ArchiveIndex index_;
+  std::set<std::string> places_;
+};
+
+}  // namespace memimg
