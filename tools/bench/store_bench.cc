@@ -87,7 +87,14 @@ void bench_store(const Settings& settings) {
   });
   print_row("`verify`, plain and cached", "ms", samples.median("ours"), "cat",
             samples.median("cat"), 1.3);
-  remove_all({"out"});
+  run({"tar", "cf", "out.tar", "out"});
+  const Samples opening = Samples::take(4 * settings.runs, [&](Samples& round) {
+    round.add("tar", memimg({"info", "out.tar"}).ms);
+    round.add("directory", memimg({"info", "out"}).ms);
+  });
+  print_row("`info` on a plain tar", "ms", opening.median("tar"), "its directory",
+            opening.median("directory"), 3);
+  remove_all({"out", "out.tar"});
 
   const Synthetic workers({.mib = settings.mib, .forks = 8});
   memimg({"dump", workers.id(), "-D", "out", "--tree", "--share-pages", "--no-sync"});
