@@ -37,13 +37,13 @@ std::vector<std::pair<std::string, File>> open_attachments(const std::vector<std
 }
 
 // A file's contents, which read as zeros wherever nothing is stored.
-PageSetSource contents_source(std::string name, const RunMap& runs) {
+PageSet contents_source(std::string name, const RunMap& runs) {
   RunMap to_store;
   for (Run run : runs) {
     if (run.kind == ExtentKind::kInFile) run.kind = ExtentKind::kStored;
     to_store.add(run);
   }
-  return {std::move(name), std::move(to_store), RangeSet(Range::everything()), {}};
+  return {{std::move(name), RangeSet(Range::everything())}, std::move(to_store)};
 }
 
 // A slim selection may hold part of a page of which the rest is a file's.
@@ -54,12 +54,12 @@ RunMap in_whole_pages(const ProcessMemory& memory, uint64_t page_size) {
   return rest.empty() ? memory.own : memory.own.over(memory.composed.only(rest));
 }
 
-PageSetSource process_source(const Process& process, RunMap runs, RangeSet always_plain) {
+PageSet process_source(const Process& process, RunMap runs, const RangeSet& always_plain) {
   RangeSet anonymous;
   for (const Mapping& mapping : process.mappings) {
     if (mapping.kind == MappingKind::kAnonymous) anonymous.add(mapping.range);
   }
-  return {page_set_of(process), std::move(runs), anonymous - always_plain, std::move(always_plain)};
+  return {{page_set_of(process), anonymous - always_plain, always_plain}, std::move(runs)};
 }
 
 bool is_elf(const FileContents& contents) {
@@ -102,9 +102,9 @@ CheckpointWriter::CheckpointWriter(Store& store, const std::string& place,
     : options_(options),
       attached_(open_attachments(options.attach)),
       parent_(std::move(parent)),
-      staging_(store.begin(place, Store::Mode::kCreate)),
+      level_writer_(store.begin(place, Store::Mode::kCreate)),
       hasher_(parent_ ? parent_->hasher() : PageHasher::with_new_key(page_size)),
-      pages_(staging_, hasher_, {options.compression, options.share_pages}, parent_.get()) {
+      pages_(level_writer_, hasher_, {options.compression, options.share_pages}, parent_.get()) {
   manifest_.set_id(random_bytes(kIdBytes));
   if (options.with_files || (parent_ && parent_->level(0).manifest().with_files()))
     manifest_.set_with_files(true);
@@ -120,20 +120,20 @@ CheckpointWriter::CheckpointWriter(Store& store, const std::string& place,
          level.place());
   }
   manifest_.set_parent_id(level.id());
-  staging_.set_parent(*parent_, 0);
+  level_writer_.set_parent(*parent_, 0);
 }
 
 void CheckpointWriter::copy_memory(const SnapshotData& data, Spools spools) {
-  std::vector<PageSetSource> sets;
+  std::vector<PageSet> sets;
   std::set<std::string> taken;
-  const auto add = [&](PageSetSource source) {
+  const auto add = [&](PageSet source) {
     refuse_lost_pages(source.runs);
     if (taken.insert(source.name).second) sets.push_back(std::move(source));
   };
   for (size_t i = 0; i < data.processes.size(); ++i) {
     const Process& process = data.processes[i];
     if (process.state == ProcessState::kZombie) continue;
-    PageSetSource source = process_source(
+    PageSet source = process_source(
         process, in_whole_pages(data.memory[i], data.page_size),
         data.chain ? ranges_to_keep_plain(data.chain->level(0), page_set_of(process)) : RangeSet());
     // What a pre-dump's pages hide is not known, so none can be left out.
@@ -152,13 +152,13 @@ void CheckpointWriter::copy_memory(const SnapshotData& data, Spools spools) {
   for (const std::string& name :
        data.chain ? data.chain->level(0).page_sets() : std::vector<std::string>()) {
     if (!taken.contains(name) && !name.starts_with("attachment-"))
-      add({name, data.chain->resolve(name), {}, {}});
+      add({{name}, data.chain->resolve(name)});
   }
   pages_.copy(sets, options_.progress, std::move(spools));
 }
 
 void CheckpointWriter::copy_files(const SnapshotData& data, std::vector<std::string>& warnings) {
-  std::vector<PageSetSource> sets;
+  std::vector<PageSet> sets;
   std::set<std::string> taken;
   for (const auto& [index, stored] : stored_files_) taken.insert(stored.page_set);
   for (size_t i = 0; i < data.files.size(); ++i) {
@@ -195,7 +195,7 @@ void CheckpointWriter::copy_attachments(const SnapshotData& data) {
                                       owner.make<FileBacking>(std::move(file)), 0));
     }
   }
-  std::vector<PageSetSource> sets;
+  std::vector<PageSet> sets;
   for (const auto& [name, attachment] : attachments) {
     refuse_lost_pages(attachment.runs);
     sets.push_back(contents_source(page_set_for("attachment", name), attachment.runs));
@@ -235,12 +235,13 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
   if (original != nullptr && original->manifest().with_files()) manifest_.set_with_files(true);
   pages_.finish(manifest_);
 
-  original != nullptr ? pass_on_metadata(*original, staging_) : write_metadata(data, staging_);
-  write_inventory(original, manifest_, parent_.get(), 0, staging_);
+  original != nullptr ? pass_on_metadata(*original, level_writer_)
+                      : write_metadata(data, level_writer_);
+  write_inventory(original, manifest_, parent_.get(), 0, level_writer_);
   result.bytes_written =
-      staging_.publish(manifest_, options_.sync ? Durability::kSync : Durability::kNoSync);
+      level_writer_.publish(manifest_, options_.sync ? Durability::kSync : Durability::kNoSync);
   result.partial = is_partial(data);
-  result.directory = staging_.draft().place();
+  result.directory = level_writer_.draft().place();
   result.frozen = frozen.value_or(std::chrono::nanoseconds());
   result.pages_stored = pages_.counts().stored;
   result.pages_in_parent = pages_.counts().in_parent;
@@ -249,15 +250,15 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
   return result;
 }
 
-void pass_on_metadata(const Level& level, LevelWriter& staging) {
+void pass_on_metadata(const Level& level, LevelWriter& level_writer) {
   for (const std::string& name : level.image_names()) {
     if (name != names::kInventory && !names::is_page_layer(name))
-      staging.add_copy(name, *level.open_checked(name));
+      level_writer.add_copy(name, *level.open_checked(name));
   }
 }
 
 void write_inventory(const Level* original, const pb::Manifest& manifest, const Chain* parent,
-                     size_t parent_level, LevelWriter& staging) {
+                     size_t parent_level, LevelWriter& level_writer) {
   const auto inventory_of = [](const Level& level) {
     return level.open(names::kInventory, Magic::kInventory).expect<pb::Inventory>();
   };
@@ -286,8 +287,9 @@ void write_inventory(const Level* original, const pb::Manifest& manifest, const 
   }
   const bool same =
       original != nullptr && inventory.SerializeAsString() == before.SerializeAsString();
-  staging.add(names::kInventory, same ? original->read(names::kInventory)
-                                      : ImageBuilder(Magic::kInventory).add(inventory).bytes());
+  level_writer.add(names::kInventory, same
+                                          ? original->read(names::kInventory)
+                                          : ImageBuilder(Magic::kInventory).add(inventory).bytes());
 }
 
 }  // namespace memimg

@@ -15,7 +15,7 @@ class CheckpointWriter {
   CheckpointWriter(Store& store, const std::string& place, const StoreOptions& options,
                    std::shared_ptr<Chain> parent, uint64_t page_size);
 
-  uint64_t free_bytes() const { return staging_.draft().free_bytes(); }
+  uint64_t free_bytes() const { return level_writer_.draft().free_bytes(); }
   std::shared_ptr<Spool> make_spool(const std::string& page_set) {
     return pages_.make_spool(page_set);
   }
@@ -39,7 +39,7 @@ class CheckpointWriter {
   StoreOptions options_;
   std::vector<std::pair<std::string, File>> attached_;
   std::shared_ptr<Chain> parent_;
-  LevelWriter staging_;
+  LevelWriter level_writer_;
   PageHasher hasher_;
   PageWriter pages_;
   pb::Manifest manifest_;
@@ -51,11 +51,11 @@ std::shared_ptr<Chain> open_parent(const std::shared_ptr<Store>& store,
                                    const StoreOptions& options);
 
 // Copies the images that describe a level's processes, known to us or not.
-void pass_on_metadata(const Level& level, LevelWriter& staging);
+void pass_on_metadata(const Level& level, LevelWriter& level_writer);
 // With the version that tells CRIU whether it can read the pages. Other fields come from
 // `original`.
 void write_inventory(const Level* original, const pb::Manifest& manifest, const Chain* parent,
-                     size_t parent_level, LevelWriter& staging);
+                     size_t parent_level, LevelWriter& level_writer);
 // Where CRIU restores a page set only from raw pages of the level itself.
 RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set);
 // Throws if dedup has taken some of these pages.

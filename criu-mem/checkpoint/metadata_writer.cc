@@ -66,7 +66,7 @@ void describe_thread(const Thread& thread, int nice, pb::ThreadState& out) {
 }
 
 // Returns the tids that it wrote images for.
-std::vector<int> write_tasks(const Process& process, LevelWriter& staging) {
+std::vector<int> write_tasks(const Process& process, LevelWriter& level_writer) {
   std::vector<Thread> threads = process.threads;
   // The process's own facts go with its leader, even one that has exited.
   if (std::ranges::find(threads, process.pid, &Thread::tid) == threads.end())
@@ -77,8 +77,8 @@ std::vector<int> write_tasks(const Process& process, LevelWriter& staging) {
     encode_registers(process.machine, thread, task);
     if (thread.tid == process.pid) describe_process(process, *task.mutable_process());
     if (!thread.registers.empty()) describe_thread(thread, process.nice, *task.mutable_thread());
-    staging.add(fmt::format("core-{}.img", thread.tid),
-                ImageBuilder(Magic::kTask).add(task).bytes());
+    level_writer.add(fmt::format("core-{}.img", thread.tid),
+                     ImageBuilder(Magic::kTask).add(task).bytes());
     tids.push_back(thread.tid);
   }
   return tids;
@@ -123,7 +123,7 @@ void describe_area(const SnapshotData& data, const Mapping& mapping, pb::Area& a
   }
 }
 
-void write_address_space(const SnapshotData& data, size_t index, LevelWriter& staging) {
+void write_address_space(const SnapshotData& data, size_t index, LevelWriter& level_writer) {
   const Process& process = data.processes[index];
   const Landmarks& landmarks = data.memory[index].landmarks;
   pb::AddressSpace space;
@@ -147,8 +147,8 @@ void write_address_space(const SnapshotData& data, size_t index, LevelWriter& st
   for (const Mapping& mapping : process.mappings) describe_area(data, mapping, *space.add_areas());
   // A zombie has none, but `crit x DIR mems` fails unless every process has an area.
   if (process.state == ProcessState::kZombie) describe_area(data, {}, *space.add_areas());
-  staging.add(fmt::format("mm-{}.img", process.pid),
-              ImageBuilder(Magic::kAddressSpace).add(space).bytes());
+  level_writer.add(fmt::format("mm-{}.img", process.pid),
+                   ImageBuilder(Magic::kAddressSpace).add(space).bytes());
 }
 
 template <typename OpenFile>
@@ -183,7 +183,7 @@ pb::FileRecord file_record(uint32_t id, const MappedFile& file) {
   return record;
 }
 
-void write_files(const SnapshotData& data, LevelWriter& staging) {
+void write_files(const SnapshotData& data, LevelWriter& level_writer) {
   ImageBuilder files(Magic::kFiles);
   ImageBuilder inodes(Magic::kMemoryInodes);
   bool has_inodes = false;
@@ -214,13 +214,13 @@ void write_files(const SnapshotData& data, LevelWriter& staging) {
                            [](const Process& process) { return process.program.has_value(); })) {
     files.add(file_record(0, {}));
   }
-  staging.add("files.img", files.bytes());
-  if (has_inodes) staging.add("memfd.img", inodes.bytes());
+  level_writer.add("files.img", files.bytes());
+  if (has_inodes) level_writer.add("memfd.img", inodes.bytes());
 }
 
 }  // namespace
 
-void write_metadata(const SnapshotData& data, LevelWriter& staging) {
+void write_metadata(const SnapshotData& data, LevelWriter& level_writer) {
   ImageBuilder tree(Magic::kTree);
   for (size_t i = 0; i < data.processes.size(); ++i) {
     const Process& process = data.processes[i];
@@ -229,12 +229,12 @@ void write_metadata(const SnapshotData& data, LevelWriter& staging) {
     node.set_parent(i == 0 ? 0 : process.parent_pid);
     node.set_group(process.group);
     node.set_session(process.session);
-    for (const int tid : write_tasks(process, staging)) node.add_threads(tid);
+    for (const int tid : write_tasks(process, level_writer)) node.add_threads(tid);
     tree.add(node);
-    write_address_space(data, i, staging);
+    write_address_space(data, i, level_writer);
   }
-  staging.add("pstree.img", tree.bytes());
-  write_files(data, staging);
+  level_writer.add("pstree.img", tree.bytes());
+  write_files(data, level_writer);
 }
 
 }  // namespace memimg

@@ -153,20 +153,20 @@ class Pruner {
     }
   }
 
-  std::vector<PageSetSource> page_sets_of(size_t index) {
-    std::vector<PageSetSource> sets;
+  std::vector<PageSet> page_sets_of(size_t index) {
+    std::vector<PageSet> sets;
     // Even zero pages stay, as a child may leave them to this level.
     for (const std::string& name : level(index).page_sets())
       sets.push_back(
-          {name, chain_->resolve_at(index, name), {}, ranges_to_keep_plain(level(index), name)});
+          {{name, {}, ranges_to_keep_plain(level(index), name)}, chain_->resolve_at(index, name)});
     return sets;
   }
 
-  bool is_close_to_root(const std::vector<PageSetSource>& sets) {
+  bool is_close_to_root(const std::vector<PageSet>& sets) {
     const size_t root = chain_->depth() - 1;
     uint64_t all = 0;
     uint64_t unchanged = 0;
-    for (const PageSetSource& set : sets) {
+    for (const PageSet& set : sets) {
       all += set.runs.ranges(ExtentKind::kStored).bytes();
       unchanged += set.runs.identical_to(chain_->resolve_at(root, set.name)).bytes();
     }
@@ -193,8 +193,8 @@ class Pruner {
   // The same contents under the same id, so that its children do not notice.
   void rewrite(size_t index) {
     const Level& old = level(index);
-    const std::vector<PageSetSource> sets = page_sets_of(index);
-    LevelWriter staging(store_->begin(old.place(), Store::Mode::kReplace));
+    const std::vector<PageSet> sets = page_sets_of(index);
+    LevelWriter level_writer(store_->begin(old.place(), Store::Mode::kReplace));
     pb::Manifest manifest = old.manifest();
     manifest.set_id(old.id());
     manifest.set_time_ns(old.time_ns());
@@ -202,26 +202,26 @@ class Pruner {
     std::optional<size_t> parent;
     if (index + 1 < kept_) {
       parent = index + 1;
-      staging.set_parent(*chain_, *parent);
+      level_writer.set_parent(*chain_, *parent);
     } else {
       for (const pb::FoldedLevel& doomed : doomed_) *manifest.add_folded() = doomed;
       if (method_.folding == Folding::kOntoBase && is_close_to_root(sets)) {
         parent = chain_->depth() - 1;
-        staging.embed_parent(level(*parent));
+        level_writer.embed_parent(level(*parent));
       }
     }
     parent ? manifest.set_parent_id(level(*parent).id()) : manifest.clear_parent_id();
 
     Chain* const parent_chain = parent ? chain_.get() : nullptr;
     const auto compression = static_cast<Compression>(std::min(manifest.compression(), 2U));
-    PageWriter pages(staging, chain_->hasher(),
+    PageWriter pages(level_writer, chain_->hasher(),
                      {compression, manifest.shares_pages(), std::max<size_t>(kept_ - 1 - index, 1)},
                      parent_chain, parent.value_or(0));
     pages.copy(sets, options_.progress);
     pages.finish(manifest);
-    pass_on_metadata(old, staging);
-    write_inventory(&old, manifest, parent_chain, parent.value_or(0), staging);
-    staging.publish(manifest, method_.durability);
+    pass_on_metadata(old, level_writer);
+    write_inventory(&old, manifest, parent_chain, parent.value_or(0), level_writer);
+    level_writer.publish(manifest, method_.durability);
   }
 
   void remove(const pb::FoldedLevel& doomed) {

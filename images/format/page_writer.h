@@ -1,77 +1,49 @@
 #pragma once
 
 #include <deque>
-#include <functional>
 
-#include <memimg/compression.h>
-
-#include "images/format/chain.h"
 #include "images/format/level_writer.h"
-#include "images/format/page_index.h"
-#include "images/runs/spool.h"
+#include "images/format/page_set_writer.h"
 
 namespace memimg {
 
-struct PageSetSource {
-  std::string name;
-  RunMap runs;
-  // Where a page with no entry reads as zeros, so that zero pages can be left out.
-  RangeSet zero_by_default;
-  // Where CRIU restores only from raw pages of the newest level.
-  RangeSet always_plain;
-};
-
-struct PageCounts {
-  uint64_t stored = 0;
-  uint64_t in_parent = 0;
-  uint64_t zero = 0;
-  uint64_t shared = 0;
-};
-
-// Writes the page sets of one checkpoint. copy() does all the reading and no more than it must,
-// because a target may be frozen meanwhile; finish() does the rest.
+// Writes the page sets of one level. It either pulls them from runs, or is fed pages as they
+// arrive. Both do all the reading and no more than they must, because a target may be frozen
+// meanwhile; finish() does the rest.
 class PageWriter {
  public:
-  struct Options {
-    Compression compression = Compression::kNone;
-    bool share_pages = false;
-    // How many levels up a shared page may be.
-    size_t share_depth = SIZE_MAX;
-  };
-
   // The parent is level `parent_level` of `chain`, which may be null.
-  PageWriter(LevelWriter& staging, PageHasher hasher, Options options, Chain* chain,
+  PageWriter(LevelWriter& level, PageHasher hasher, PageOptions options, Chain* chain,
              size_t parent_level = 0);
 
-  // Loads the parent's hashes, which copy() would otherwise fetch as it goes.
+  // Loads the parent's hashes, which would otherwise be fetched as they are needed.
   void preload_parent();
+
   // A spool in the draft, which knows the parent's pages. It must come back through copy().
   std::shared_ptr<Spool> make_spool(const std::string& page_set);
   // It takes `spools` over, and the runs that point into them cannot be read afterwards.
-  void copy(const std::vector<PageSetSource>& sets, const Progress& progress, Spools spools = {});
+  void copy(const std::vector<PageSet>& sets, const Progress& progress, Spools spools = {});
+
+  // For one set at a time.
+  PageSetWriter begin_set(const PageSetRules& rules);
+  void end_set(PageSetWriter set) { sets_.push_back(std::move(set).finish()); }
+
   // Writes pagemaps and hashes, and fills in the manifest, whose id must be set.
   void finish(pb::Manifest& manifest);
 
-  const PageCounts& counts() const { return counts_; }
+  const PageCounts& counts() const { return common_.counts; }
 
  private:
-  class SetCopier;
-  struct WrittenSet {
-    std::string name;
-    Pagemap pagemap;
-    Buffer hashes;
-  };
-
   void index_ancestors();
+  // Good until the next call.
+  const RunMap& in_parent(const std::string& page_set);
 
-  LevelWriter& staging_;
-  PageHasher hasher_;
-  Options options_;
+  LevelWriter& level_;
+  PageSetWriter::Common common_;
   Chain* chain_;
   size_t parent_level_;
-  PageIndex index_;
-  std::deque<WrittenSet> sets_;
-  PageCounts counts_;
+  RunMap in_older_level_;
+  std::deque<PageSetWriter::Written> sets_;
 };
 
 }  // namespace memimg

@@ -1,4 +1,4 @@
-// The two simplest backings.
+// The simplest backings.
 #pragma once
 
 #include "images/runs/run_map.h"
@@ -6,13 +6,26 @@
 
 namespace memimg {
 
+// Bytes that someone else keeps.
+class BytesBacking final : public Backing {
+ public:
+  explicit BytesBacking(Bytes bytes) : bytes_(bytes) {}
+
+  void read(std::span<const Transfer> transfers) const override {
+    for (const auto& [offset, out] : transfers)
+      std::memcpy(out.data(), &bytes_[offset], out.size());
+  }
+
+ private:
+  Bytes bytes_;
+};
+
 class StringBacking final : public Backing {
  public:
   explicit StringBacking(std::string bytes) : bytes_(std::move(bytes)) {}
 
   void read(std::span<const Transfer> transfers) const override {
-    for (const auto& [offset, out] : transfers)
-      std::memcpy(out.data(), &bytes_[offset], out.size());
+    BytesBacking(bytes_of(bytes_)).read(transfers);
   }
 
  private:

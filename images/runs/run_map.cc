@@ -121,7 +121,10 @@ RangeSet RunMap::ranges(MissingReason reason) const {
 
 RangeSet RunMap::identical_to(const RunMap& other) const {
   RangeSet result;
-  for (auto a = begin(), b = other.begin(); a != end() && b != other.end();) {
+  if (empty()) return result;
+  const std::span<const Run> ours = runs_;
+  const std::span<const Run> theirs = other.in({ours.front().range.start, ours.back().range.end});
+  for (auto a = ours.begin(), b = theirs.begin(); a != ours.end() && b != theirs.end();) {
     const Range both = a->range.intersect(b->range);
     if (!both.empty() && a->backing != nullptr && b->backing != nullptr &&
         a->clipped(both).offset == b->clipped(both).offset &&
