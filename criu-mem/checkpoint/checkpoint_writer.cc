@@ -3,16 +3,14 @@
 #include <set>
 
 #include "criu-mem/checkpoint/checkpoint_reader.h"
-#include "criu-mem/checkpoint/criu_constants.h"
-#include "criu-mem/checkpoint/metadata_writer.h"
+#include "criu-mem/checkpoint/metadata_layout.h"
+#include "criu-mem/checkpoint/passing_on.h"
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/unstopped.h"
 #include "images/runs/backings.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
-#include "proto/memory.pb.h"
-#include "proto/pages.pb.h"
 
 namespace memimg {
 namespace {
@@ -71,20 +69,6 @@ bool is_elf(const FileContents& contents) {
 std::shared_ptr<Chain> open_parent(const std::shared_ptr<Store>& store,
                                    const StoreOptions& options) {
   return options.parent.empty() ? nullptr : open_chain(store, options.parent);
-}
-
-RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set) {
-  const std::string name = fmt::format("mm-{}.img", page_set);
-  // Only a level that CRIU took has this image.
-  if (!level.has(fmt::format("ids-{}.img", page_set)) || !level.has(name)) return {};
-  std::vector<Range> ranges;
-  const auto space = level.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>();
-  for (const pb::Area& area : space.areas()) {
-    if ((area.mmap_flags() & criu::kMapHugetlb) ||
-        (area.status() & (criu::kAioRing | criu::kDevicePlugin)))
-      ranges.push_back({Address(area.start()), Address(area.end())});
-  }
-  return RangeSet(std::move(ranges));
 }
 
 void refuse_lost_pages(const RunMap& runs) {
@@ -235,9 +219,10 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
   if (original != nullptr && original->manifest().with_files()) manifest_.set_with_files(true);
   pages_.finish(manifest_);
 
-  original != nullptr ? pass_on_metadata(*original, level_writer_)
-                      : write_metadata(data, level_writer_);
-  write_inventory(original, manifest_, parent_.get(), 0, level_writer_);
+  DirectoryLayout images =
+      original != nullptr ? lay_out_images_of(*original) : lay_out_metadata(data);
+  fit_inventory(images, manifest_, parent_ ? &parent_->level(0) : nullptr);
+  level_writer_.add(images);
   result.bytes_written =
       level_writer_.publish(manifest_, options_.sync ? Durability::kSync : Durability::kNoSync);
   result.partial = is_partial(data);
@@ -248,48 +233,6 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
   result.pages_zero = pages_.counts().zero;
   result.pages_shared = pages_.counts().shared;
   return result;
-}
-
-void pass_on_metadata(const Level& level, LevelWriter& level_writer) {
-  for (const std::string& name : level.image_names()) {
-    if (name != names::kInventory && !names::is_page_layer(name))
-      level_writer.add_copy(name, *level.open_checked(name));
-  }
-}
-
-void write_inventory(const Level* original, const pb::Manifest& manifest, const Chain* parent,
-                     size_t parent_level, LevelWriter& level_writer) {
-  const auto inventory_of = [](const Level& level) {
-    return level.open(names::kInventory, Magic::kInventory).expect<pb::Inventory>();
-  };
-  pb::Inventory inventory;
-  inventory.set_descriptors_by_id(true);
-  inventory.set_version(kInventoryPlain);
-  if (original != nullptr) inventory = inventory_of(*original);
-  const pb::Inventory before = inventory;
-
-  const auto compression = static_cast<Compression>(manifest.compression());
-  uint32_t version = compression == Compression::kLz4
-                         ? kInventoryLz4
-                         : std::min(inventory.version(), kInventoryPlain);
-  if (compression == Compression::kZstd || manifest.shares_pages()) version = kInventoryPrivate;
-  // CRIU checks only the newest inventory, and would misread an ancestor that it does not know.
-  if (parent != nullptr) {
-    const uint32_t inherited = inventory_of(parent->level(parent_level)).version();
-    if (inherited > kInventoryPlain) version = std::max(version, inherited);
-  }
-  inventory.set_version(version);
-  inventory.clear_compression();
-  inventory.clear_block_bytes();
-  if (compression == Compression::kLz4) {
-    inventory.set_compression(1);
-    inventory.set_block_bytes(block_bytes(manifest.page_size()));
-  }
-  const bool same =
-      original != nullptr && inventory.SerializeAsString() == before.SerializeAsString();
-  level_writer.add(names::kInventory, same
-                                          ? original->read(names::kInventory)
-                                          : ImageBuilder(Magic::kInventory).add(inventory).bytes());
 }
 
 }  // namespace memimg

@@ -50,14 +50,6 @@ class CheckpointWriter {
 std::shared_ptr<Chain> open_parent(const std::shared_ptr<Store>& store,
                                    const StoreOptions& options);
 
-// Copies the images that describe a level's processes, known to us or not.
-void pass_on_metadata(const Level& level, LevelWriter& level_writer);
-// With the version that tells CRIU whether it can read the pages. Other fields come from
-// `original`.
-void write_inventory(const Level* original, const pb::Manifest& manifest, const Chain* parent,
-                     size_t parent_level, LevelWriter& level_writer);
-// Where CRIU restores a page set only from raw pages of the level itself.
-RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set);
 // Throws if dedup has taken some of these pages.
 void refuse_lost_pages(const RunMap& runs);
 

@@ -359,15 +359,14 @@ CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options) {
           ? elf_headers<Elf64_Ehdr, Elf64_Phdr, Elf64_Shdr>(abi, segments, notes, data.page_size)
           : elf_headers<Elf32_Ehdr, Elf32_Phdr, Elf32_Shdr>(abi, segments, notes, data.page_size);
 
-  const Range header_range = Range::of(Address(0), headers.size());
-  layout.headers = std::make_unique<StringBacking>(std::move(headers));
-  layout.file.reserve(runs.size() + 2 * segments.size() + 1);
-  layout.file.add(Run::stored(header_range, *layout.headers, 0));
-  Address end = header_range.end;
+  layout.file = FileLayout::of(std::move(headers));
+  RunMap& file = layout.file.runs;
+  file.reserve(runs.size() + 2 * segments.size() + 1);
+  Address end(layout.file.size());
   for (const Segment& segment : segments) {
-    layout.file.add(Run::zero({end, Address(segment.file_offset)}));
-    layout.file.add_from(runs, Range::of(segment.range.start, segment.file_size),
-                         Address(segment.file_offset));
+    file.add(Run::zero({end, Address(segment.file_offset)}));
+    file.add_from(runs, Range::of(segment.range.start, segment.file_size),
+                  Address(segment.file_offset));
     end = Address(segment.file_offset + segment.file_size);
   }
   layout.result.size = end.value();

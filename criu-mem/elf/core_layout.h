@@ -3,15 +3,14 @@
 #include <memimg/core.h>
 
 #include "criu-mem/model/snapshot_data.h"
-#include "images/runs/backings.h"
+#include "images/runs/layout.h"
 
 namespace memimg {
 
 // A core with every offset fixed and no byte read yet.
 struct CoreLayout {
-  RunMap file;  // By offset in the core, with no gaps.
+  FileLayout file;
   CoreResult result;
-  std::unique_ptr<StringBacking> headers;
 };
 
 CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options);

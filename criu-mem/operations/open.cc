@@ -67,8 +67,7 @@ std::shared_ptr<SnapshotData> open_checkpoint(const StoredCheckpoint& source,
                                                          scratch_directory_of(options))) {
       const std::string& copy = search.supplied[path] =
           data->make<ScratchDirectory>(scratch_directory_of(options)).path() + "/copy";
-      for_each_piece(*blob, [file = std::make_shared<File>(File::open(copy, O_WRONLY | O_CREAT))](
-                                uint64_t offset, Bytes piece) { file->write_at(offset, piece); });
+      write_sparse(FileLayout::of(blob), File::open(copy, O_WRONLY | O_CREAT), {});
     }
   }
   complete_checkpoint(*data, search, options.salvage, options.progress);

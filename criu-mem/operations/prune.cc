@@ -6,8 +6,9 @@
 #include <set>
 
 #include "criu-mem/checkpoint/checkpoint_reader.h"
-#include "criu-mem/checkpoint/checkpoint_writer.h"
+#include "criu-mem/checkpoint/passing_on.h"
 #include "criu-mem/operations/on_store.h"
+#include "images/format/page_writer.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -219,8 +220,9 @@ class Pruner {
                      parent_chain, parent.value_or(0));
     pages.copy(sets, options_.progress);
     pages.finish(manifest);
-    pass_on_metadata(old, level_writer);
-    write_inventory(&old, manifest, parent_chain, parent.value_or(0), level_writer);
+    DirectoryLayout images = lay_out_images_of(old);
+    fit_inventory(images, manifest, parent ? &level(*parent) : nullptr);
+    level_writer.add(images);
     level_writer.publish(manifest, method_.durability);
   }
 

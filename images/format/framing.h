@@ -10,7 +10,7 @@
 #include <string>
 #include <string_view>
 
-#include "images/runs/blob.h"
+#include "images/runs/layout.h"
 
 namespace memimg {
 
@@ -38,6 +38,7 @@ class ImageBuilder {
 
   ImageBuilder& add(const Message& record);
   const std::string& bytes() const { return bytes_; }
+  FileLayout layout() const { return FileLayout::of(bytes_); }
 
  private:
   std::string bytes_;

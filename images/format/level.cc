@@ -117,10 +117,10 @@ const std::string& Level::id() const {
   static std::mutex mutex;
   const std::lock_guard guard(mutex);
   if (!foreign_id_.empty()) return foreign_id_;
-  std::string sums = checksum(*open_checked(names::kInventory)).to_bytes();
+  std::string sums = checksum(FileLayout::of(open_checked(names::kInventory))).to_bytes();
   for (const std::string& name : image_names_) {
     if (name.starts_with("pagemap-") || name.starts_with("core-")) {
-      sums += checksum(*open_checked(name)).to_bytes();
+      sums += checksum(FileLayout::of(open_checked(name))).to_bytes();
     }
   }
   return foreign_id_ = checksum(bytes_of(sums)).to_bytes();
@@ -167,7 +167,8 @@ const pb::ImageChecksum* Level::listed(const std::string& name) const {
 std::shared_ptr<const Blob> Level::open_checked(const std::string& name) const {
   const pb::ImageChecksum* expected = listed(name);
   std::shared_ptr<const Blob> blob = require(name);
-  if (expected != nullptr) check(blob->name(), *expected, blob->size(), checksum(*blob));
+  if (expected != nullptr)
+    check(blob->name(), *expected, blob->size(), checksum(FileLayout::of(blob)));
   return blob;
 }
 

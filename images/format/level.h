@@ -8,6 +8,7 @@
 #include "images/format/framing.h"
 #include "images/format/pagemap.h"
 #include "images/runs/hash.h"
+#include "images/runs/layout.h"
 #include "images/store/store.h"
 #include "images/util/path.h"
 #include "proto/manifest.pb.h"

@@ -2,27 +2,16 @@
 
 namespace memimg {
 
-const pb::ImageChecksum& LevelWriter::record(const std::string& name, uint64_t size, Hash hash) {
-  pb::ImageChecksum& image = images_[name];
-  image.set_name(name);
-  image.set_size(size);
-  image.set_checksum(hash.to_bytes());
-  return image;
+const pb::ImageChecksum& LevelWriter::add(const std::string& name, const FileLayout& image) {
+  pb::ImageChecksum& entry = images_[name];
+  entry.set_name(name);
+  entry.set_size(image.size());
+  entry.set_checksum(checksum(image, draft_->create(name).get()).to_bytes());
+  return entry;
 }
 
-const pb::ImageChecksum& LevelWriter::add(const std::string& name, std::string_view bytes) {
-  draft_->create(name)->write(0, bytes_of(bytes));
-  return record(name, bytes.size(), checksum(bytes_of(bytes)));
-}
-
-void LevelWriter::add_copy(const std::string& name, const Blob& source) {
-  const std::shared_ptr<WritableBlob> copy = draft_->create(name);
-  Checksummer sum;
-  for_each_piece(source, [&](uint64_t offset, Bytes piece) {
-    copy->write(offset, piece);
-    sum.add(piece);
-  });
-  record(name, source.size(), sum.result());
+void LevelWriter::add(const DirectoryLayout& images) {
+  for (const auto& [name, image] : images) add(name, image);
 }
 
 void LevelWriter::set_parent(const Chain& chain, size_t level) {

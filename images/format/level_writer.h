@@ -16,8 +16,8 @@ class LevelWriter {
   Draft& draft() const { return *draft_; }
 
   // Adds a metadata image, and returns its entry for the manifest.
-  const pb::ImageChecksum& add(const std::string& name, std::string_view bytes);
-  void add_copy(const std::string& name, const Blob& source);
+  const pb::ImageChecksum& add(const std::string& name, const FileLayout& image);
+  void add(const DirectoryLayout& images);
 
   // `chain` must be in the draft's store, and last until publish().
   void set_parent(const Chain& chain, size_t level);
@@ -29,8 +29,6 @@ class LevelWriter {
   uint64_t publish(pb::Manifest manifest, Durability durability);
 
  private:
-  const pb::ImageChecksum& record(const std::string& name, uint64_t size, Hash hash);
-
   std::unique_ptr<Draft> draft_;
   const Chain* parent_chain_ = nullptr;
   size_t parent_level_ = 0;

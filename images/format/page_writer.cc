@@ -81,9 +81,10 @@ void PageWriter::finish(pb::Manifest& manifest) {
   for (const PageSetWriter::Written& set : sets_) {
     const Pagemap& map = set.pagemap;
     common_.draft.truncate(names::pages(map.pages_id), map.file_bytes());
-    const uint64_t seed = pages_identity(manifest.id(), level_.add(names::pagemap(set.name),
-                                                                   serialize_pagemap(map, page)))
-                              .low;
+    const uint64_t seed =
+        pages_identity(manifest.id(), level_.add(names::pagemap(set.name),
+                                                 FileLayout::of(serialize_pagemap(map, page))))
+            .low;
     const auto file = common_.draft.create(names::hashes(map.pages_id));
     const auto hashes = set.hashes.as<const Hash>().first(map.stored_bytes() / page);
     constexpr size_t kPagesPerWrite = 64 * HashGroups::kPages;

@@ -2,8 +2,6 @@
 
 #include <array>
 
-#include "images/util/buffer.h"
-
 namespace memimg {
 
 namespace {
@@ -82,21 +80,6 @@ std::shared_ptr<const Blob> blob_of(File file) {
 
 void WritableFile::read(std::span<const Transfer> transfers) const {
   read_scattered(file_, transfers);
-}
-
-void for_each_piece(const Blob& blob, const std::function<void(uint64_t, Bytes)>& visit) {
-  const BorrowedBuffer buffer(kBatchBytes);
-  for (uint64_t offset = 0; offset < blob.size(); offset += kBatchBytes) {
-    const MutableBytes piece = buffer.bytes().first(std::min(kBatchBytes, blob.size() - offset));
-    blob.read_at(offset, piece);
-    visit(offset, piece);
-  }
-}
-
-Hash checksum(const Blob& blob) {
-  Checksummer sum;
-  for_each_piece(blob, [&](uint64_t /*offset*/, Bytes piece) { sum.add(piece); });
-  return sum.result();
 }
 
 }  // namespace memimg

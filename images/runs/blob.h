@@ -59,8 +59,4 @@ class WritableFile : public WritableBlob {
   File file_;
 };
 
-// Calls `visit` with each piece of the blob, in order.
-void for_each_piece(const Blob& blob, const std::function<void(uint64_t offset, Bytes)>& visit);
-Hash checksum(const Blob& blob);
-
 }  // namespace memimg

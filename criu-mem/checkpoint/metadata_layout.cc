@@ -1,4 +1,4 @@
-#include "criu-mem/checkpoint/metadata_writer.h"
+#include "criu-mem/checkpoint/metadata_layout.h"
 
 #include <google/protobuf/stubs/common.h>
 
@@ -6,6 +6,7 @@
 #include "criu-mem/checkpoint/criu_registers.h"
 #include "criu-mem/model/file_evidence.h"
 #include "criu-mem/model/unstopped.h"
+#include "images/format/framing.h"
 #include "images/util/text.h"
 #include "proto/memory.pb.h"
 
@@ -65,8 +66,8 @@ void describe_thread(const Thread& thread, int nice, pb::ThreadState& out) {
   out.set_system_us(thread.system_us);
 }
 
-// Returns the tids that it wrote images for.
-std::vector<int> write_tasks(const Process& process, LevelWriter& level_writer) {
+// Returns the tids that it added images for.
+std::vector<int> add_tasks(const Process& process, DirectoryLayout& images) {
   std::vector<Thread> threads = process.threads;
   // The process's own facts go with its leader, even one that has exited.
   if (std::ranges::find(threads, process.pid, &Thread::tid) == threads.end())
@@ -77,8 +78,7 @@ std::vector<int> write_tasks(const Process& process, LevelWriter& level_writer) 
     encode_registers(process.machine, thread, task);
     if (thread.tid == process.pid) describe_process(process, *task.mutable_process());
     if (!thread.registers.empty()) describe_thread(thread, process.nice, *task.mutable_thread());
-    level_writer.add(fmt::format("core-{}.img", thread.tid),
-                     ImageBuilder(Magic::kTask).add(task).bytes());
+    images[fmt::format("core-{}.img", thread.tid)] = ImageBuilder(Magic::kTask).add(task).layout();
     tids.push_back(thread.tid);
   }
   return tids;
@@ -123,7 +123,7 @@ void describe_area(const SnapshotData& data, const Mapping& mapping, pb::Area& a
   }
 }
 
-void write_address_space(const SnapshotData& data, size_t index, LevelWriter& level_writer) {
+void add_address_space(const SnapshotData& data, size_t index, DirectoryLayout& images) {
   const Process& process = data.processes[index];
   const Landmarks& landmarks = data.memory[index].landmarks;
   pb::AddressSpace space;
@@ -147,8 +147,8 @@ void write_address_space(const SnapshotData& data, size_t index, LevelWriter& le
   for (const Mapping& mapping : process.mappings) describe_area(data, mapping, *space.add_areas());
   // A zombie has none, but `crit x DIR mems` fails unless every process has an area.
   if (process.state == ProcessState::kZombie) describe_area(data, {}, *space.add_areas());
-  level_writer.add(fmt::format("mm-{}.img", process.pid),
-                   ImageBuilder(Magic::kAddressSpace).add(space).bytes());
+  images[fmt::format("mm-{}.img", process.pid)] =
+      ImageBuilder(Magic::kAddressSpace).add(space).layout();
 }
 
 template <typename OpenFile>
@@ -183,7 +183,7 @@ pb::FileRecord file_record(uint32_t id, const MappedFile& file) {
   return record;
 }
 
-void write_files(const SnapshotData& data, LevelWriter& level_writer) {
+void add_files(const SnapshotData& data, DirectoryLayout& images) {
   ImageBuilder files(Magic::kFiles);
   ImageBuilder inodes(Magic::kMemoryInodes);
   bool has_inodes = false;
@@ -214,13 +214,14 @@ void write_files(const SnapshotData& data, LevelWriter& level_writer) {
                            [](const Process& process) { return process.program.has_value(); })) {
     files.add(file_record(0, {}));
   }
-  level_writer.add("files.img", files.bytes());
-  if (has_inodes) level_writer.add("memfd.img", inodes.bytes());
+  images["files.img"] = files.layout();
+  if (has_inodes) images["memfd.img"] = inodes.layout();
 }
 
 }  // namespace
 
-void write_metadata(const SnapshotData& data, LevelWriter& level_writer) {
+DirectoryLayout lay_out_metadata(const SnapshotData& data) {
+  DirectoryLayout images;
   ImageBuilder tree(Magic::kTree);
   for (size_t i = 0; i < data.processes.size(); ++i) {
     const Process& process = data.processes[i];
@@ -229,12 +230,13 @@ void write_metadata(const SnapshotData& data, LevelWriter& level_writer) {
     node.set_parent(i == 0 ? 0 : process.parent_pid);
     node.set_group(process.group);
     node.set_session(process.session);
-    for (const int tid : write_tasks(process, level_writer)) node.add_threads(tid);
+    for (const int tid : add_tasks(process, images)) node.add_threads(tid);
     tree.add(node);
-    write_address_space(data, i, level_writer);
+    add_address_space(data, i, images);
   }
-  level_writer.add("pstree.img", tree.bytes());
-  write_files(data, level_writer);
+  images["pstree.img"] = tree.layout();
+  add_files(data, images);
+  return images;
 }
 
 }  // namespace memimg

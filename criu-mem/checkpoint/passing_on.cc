@@ -1,0 +1,66 @@
+#include "criu-mem/checkpoint/passing_on.h"
+
+#include "criu-mem/checkpoint/criu_constants.h"
+#include "images/util/input_limits.h"
+
+namespace memimg {
+
+DirectoryLayout lay_out_images_of(const Level& level) {
+  DirectoryLayout images;
+  for (const std::string& name : level.image_names()) {
+    if (!names::is_page_layer(name)) images[name] = FileLayout::of(level.open_checked(name));
+  }
+  return images;
+}
+
+void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const Level* parent) {
+  pb::Inventory inventory;
+  const auto [image, is_new] = images.try_emplace(names::kInventory);
+  if (is_new) {
+    inventory.set_descriptors_by_id(true);
+    inventory.set_version(kInventoryPlain);
+  } else {
+    std::string bytes(std::min(image->second.size(), limits::kImageBytes), '\0');
+    image->second.runs.read(Address(0), writable_bytes_of(bytes));
+    inventory = ImageReader(names::kInventory, bytes, Magic::kInventory).expect<pb::Inventory>();
+  }
+  const std::string before = inventory.SerializeAsString();
+
+  const auto compression = static_cast<Compression>(manifest.compression());
+  uint32_t version = compression == Compression::kLz4
+                         ? kInventoryLz4
+                         : std::min(inventory.version(), kInventoryPlain);
+  if (compression == Compression::kZstd || manifest.shares_pages()) version = kInventoryPrivate;
+  // CRIU checks only the newest inventory, and would misread an ancestor that it does not know.
+  if (parent != nullptr) {
+    const uint32_t inherited =
+        parent->open(names::kInventory, Magic::kInventory).expect<pb::Inventory>().version();
+    if (inherited > kInventoryPlain) version = std::max(version, inherited);
+  }
+  inventory.set_version(version);
+  inventory.clear_compression();
+  inventory.clear_block_bytes();
+  if (compression == Compression::kLz4) {
+    inventory.set_compression(1);
+    inventory.set_block_bytes(block_bytes(manifest.page_size()));
+  }
+
+  if (is_new || inventory.SerializeAsString() != before)
+    image->second = ImageBuilder(Magic::kInventory).add(inventory).layout();
+}
+
+RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set) {
+  const std::string name = fmt::format("mm-{}.img", page_set);
+  // Only a level that CRIU took has this image.
+  if (!level.has(fmt::format("ids-{}.img", page_set)) || !level.has(name)) return {};
+  std::vector<Range> ranges;
+  const auto space = level.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>();
+  for (const pb::Area& area : space.areas()) {
+    if ((area.mmap_flags() & criu::kMapHugetlb) ||
+        (area.status() & (criu::kAioRing | criu::kDevicePlugin)))
+      ranges.push_back({Address(area.start()), Address(area.end())});
+  }
+  return RangeSet(std::move(ranges));
+}
+
+}  // namespace memimg
