@@ -101,7 +101,7 @@ std::vector<FrozenProcess> Target::stop() {
   }
 }
 
-std::vector<Subject> Target::look() {
+std::vector<AddressSpace> Target::look() {
   const std::vector<FrozenProcess> frozen = stop();
   return surveyor_.look_at(frozen, tracer_);
 }
@@ -113,15 +113,15 @@ void Target::release() {
 std::shared_ptr<SnapshotData> Target::freeze() {
   std::vector<SystemFact> system = describe_system();
   surveyor_.prepare();
-  const std::vector<Subject> subjects = look();
-  std::shared_ptr<SnapshotData> data = surveyor_.survey(subjects);
+  const std::vector<AddressSpace> spaces = look();
+  std::shared_ptr<SnapshotData> data = surveyor_.survey(spaces);
   // The page tables of a process that was killed look empty rather than wrong.
   tracer_->check_still_frozen();
   data->system = std::move(system);
   data->pulse = pulse_;
   std::vector<std::shared_ptr<TargetMemory>> memories;
-  for (const Subject& subject : subjects) {
-    if (subject.memory) memories.push_back(subject.memory);
+  for (const AddressSpace& space : spaces) {
+    if (space.memory) memories.push_back(space.memory);
   }
   data->is_frozen = [memories] { return !memories.front()->is_retired(); };
   data->resume = [self = shared_from_this(), memories, once = std::make_shared<std::once_flag>()] {
@@ -135,41 +135,40 @@ std::shared_ptr<SnapshotData> Target::freeze() {
 }
 
 // Returns how much address space is new to the trackers.
-uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) {
+uint64_t Target::follow(const std::vector<AddressSpace>& spaces, bool last_chance) {
   std::erase_if(tracked_, [&](const auto& entry) {
-    const auto subject =
-        std::ranges::find(subjects, entry.first, [](const Subject& s) { return s.frozen.pid; });
+    const auto space =
+        std::ranges::find(spaces, entry.first, [](const AddressSpace& s) { return s.process.pid; });
     const TrackerKind kind = entry.second.tracker->kind();
-    return subject == subjects.end() || !subject->memory || !entry.second.memory->is_current() ||
-           (kind == TrackerKind::kUserfaultfd && is_short_of_mappings(subject->areas)) ||
+    return space == spaces.end() || !space->memory || !entry.second.memory->is_current() ||
+           (kind == TrackerKind::kUserfaultfd && is_short_of_mappings(space->areas)) ||
            (kind != TrackerKind::kHash && distrusted_.contains(entry.first));
   });
   uint64_t new_bytes = 0;
-  for (const Subject& subject : subjects) {
-    if (!subject.memory) continue;
-    const int pid = subject.frozen.pid;
+  for (const AddressSpace& space : spaces) {
+    if (!space.memory) continue;
+    const int pid = space.process.pid;
     if (!tracked_.contains(pid)) {
-      const DescriptorHints hints = pid == pid_ && root_hints_
-                                        ? *root_hints_
-                                        : inspect_descriptors(subject.frozen.live_tid());
+      const DescriptorHints hints =
+          pid == pid_ && root_hints_ ? *root_hints_ : inspect_descriptors(space.process.live_tid());
       auto tracker = distrusted_.contains(pid)
                          ? make_hash_tracker()
                          : make_tracker(*tracer_,
-                                        {subject.frozen, subject.areas, mapping_log_,
+                                        {space.process, space.areas, mapping_log_,
                                          hints.has_userfaultfd, last_chance},
                                         warnings_);
       if (!tracker) {
         new_bytes += kNewBytesInFreeze + 1;
         continue;
       }
-      tracked_[pid] = {std::move(tracker), {}, surveyor_.page_set_of(subject), 0, {},
+      tracked_[pid] = {std::move(tracker), {}, surveyor_.page_set_of(space), 0, {},
                        hints.may_pin_pages};
     }
     Tracked& tracked = tracked_[pid];
-    tracked.memory = subject.memory;
-    tracked.tid = subject.frozen.live_tid();
-    tracked.may_pin_pages = tracked.may_pin_pages || shows_pinning(tracked.tid, subject.areas);
-    std::vector<Area> areas = surveyor_.anonymous_areas(subject);
+    tracked.memory = space.memory;
+    tracked.tid = space.process.live_tid();
+    tracked.may_pin_pages = tracked.may_pin_pages || shows_pinning(tracked.tid, space.areas);
+    std::vector<Area> areas = surveyor_.anonymous_areas(space);
     // Soft-dirty does not see writes to hugetlb pages, and a userfaultfd cannot scan part of one.
     std::erase_if(areas, [](const Area& area) { return area.has(Mapping::kHugetlb); });
     const RangeSet fresh = tracked.tracker->follow(areas);
@@ -180,7 +179,7 @@ uint64_t Target::follow(const std::vector<Subject>& subjects, bool last_chance) 
 }
 
 void Target::audit(Chain& chain, const Progress& progress) {
-  const Courtesy courtesy;
+  const ScopedYield yielding;
   for (auto& [pid, tracked] : tracked_) {
     if (tracked.may_pin_pages || tracked.tracker->kind() == TrackerKind::kHash) continue;
     tracked.suspects = find_differing(ThroughTracker(*tracked.tracker, *tracked.memory),
@@ -216,7 +215,7 @@ bool Target::rule_out_pins(int pid, Tracked& tracked, std::optional<bool> all_st
 }
 
 // Returns how much it found to copy.
-uint64_t Target::copy_pass(Mirror& mirror, bool is_first, const Progress& progress) {
+uint64_t Target::copy_pass(Spooler& spooler, bool is_first, const Progress& progress) {
   const bool frozen = std::ranges::any_of(
       tracked_, [](const auto& entry) { return entry.second.tracker->needs_freeze_to_collect(); });
   std::optional<bool> all_stopped;
@@ -243,7 +242,7 @@ uint64_t Target::copy_pass(Mirror& mirror, bool is_first, const Progress& progre
   if (frozen) release();
   if (is_first) look_for_pinned_pages();
 
-  const Courtesy courtesy;
+  const ScopedYield yielding;
   Meter meter(progress, bytes);
   for (const auto& [pid, ranges] : stale) {
     Tracked& tracked = tracked_[pid];
@@ -251,7 +250,7 @@ uint64_t Target::copy_pass(Mirror& mirror, bool is_first, const Progress& progre
     const RunMap source(Run::stored(Range::everything(), memory, 0));
     tracked.up_to_date =
         tracked.up_to_date |
-        mirror.spool(tracked.page_set).update(source, ranges, Spool::OnFault::kSkip, meter);
+        spooler.spool(tracked.page_set).update(source, ranges, Spool::OnFault::kSkip, meter);
   }
   return bytes;
 }
@@ -262,10 +261,10 @@ void Target::look_for_pinned_pages() {
   }
 }
 
-void Target::copy_while_running(Mirror& mirror, const Progress& progress) {
+void Target::copy_while_running(Spooler& spooler, const Progress& progress) {
   uint64_t before = UINT64_MAX;
   for (int pass = 1; pass <= kMostPasses && fatal_signal() == 0; ++pass) {
-    const uint64_t bytes = copy_pass(mirror, pass == 1, progress);
+    const uint64_t bytes = copy_pass(spooler, pass == 1, progress);
     if (bytes <= kFewBytes || bytes > before / 4 * 3 || slowest_tracker() == TrackerKind::kHash)
       break;
     before = bytes;
@@ -273,49 +272,49 @@ void Target::copy_while_running(Mirror& mirror, const Progress& progress) {
 }
 
 // Nothing tracks these, so the freeze compares them all; but it then has little to write.
-void Target::copy_shared_objects(const std::vector<Subject>& subjects, Mirror& mirror,
+void Target::copy_shared_objects(const std::vector<AddressSpace>& spaces, Spooler& spooler,
                                  const Progress& progress) {
   std::shared_ptr<SnapshotData> data;
   try {
-    data = surveyor_.survey_files(subjects);
+    data = surveyor_.survey_files(spaces);
   } catch (const Error&) {
     return;  // A process has gone since it was listed.
   }
-  const Courtesy courtesy;
+  const ScopedYield yielding;
   Meter meter(progress, stored_bytes(*data));
   for (const FileContents& file : data->contents) {
     if (file.page_set.empty()) continue;
-    mirror.spool(file.page_set)
+    spooler.spool(file.page_set)
         .update(file.runs, file.runs.ranges(ExtentKind::kStored), Spool::OnFault::kSkip, meter);
   }
 }
 
-std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& subjects,
-                                                    Mirror& mirror, const Progress& progress) {
-  std::vector<Surveyor::Scanned> scanned(subjects.size());
-  std::vector<RangeSet> up_to_date(subjects.size());
-  for (size_t i = 0; i < subjects.size(); ++i) {
-    const auto found = tracked_.find(subjects[i].frozen.pid);
+std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<AddressSpace>& spaces,
+                                                    Spooler& spooler, const Progress& progress) {
+  std::vector<Surveyor::Scanned> scanned(spaces.size());
+  std::vector<RangeSet> up_to_date(spaces.size());
+  for (size_t i = 0; i < spaces.size(); ++i) {
+    const auto found = tracked_.find(spaces[i].process.pid);
     if (found == tracked_.end()) continue;
     Tracked& tracked = found->second;
     const Tracker::Arm arm = use_ == Use::kOnce ? Tracker::Arm::kNo : Tracker::Arm::kYes;
     scanned[i] = {tracked.tracker->followed(),
                   collect(found->first, tracked, arm, TargetMemory::Pace::kAllCores)};
     // A device writes to a pinned page without a fault, so no tracker sees it.
-    if (!tracked.may_pin_pages && subjects[i].frozen.unstopped.empty())
+    if (!tracked.may_pin_pages && spaces[i].process.unstopped.empty())
       up_to_date[i] = tracked.up_to_date & scanned[i].states.unchanged;
     scanned[i].states.unchanged = up_to_date[i];
   }
-  std::shared_ptr<SnapshotData> data = surveyor_.survey(subjects, scanned);
+  std::shared_ptr<SnapshotData> data = surveyor_.survey(spaces, scanned);
   data->resume = [this] { release(); };
-  mirror.absorb(*data, up_to_date, progress);
+  spooler.absorb(*data, up_to_date, progress);
   data->resume = [] {};
 
-  for (size_t i = 0; i < subjects.size(); ++i) {
-    const auto found = tracked_.find(subjects[i].frozen.pid);
+  for (size_t i = 0; i < spaces.size(); ++i) {
+    const auto found = tracked_.find(spaces[i].process.pid);
     if (found == tracked_.end()) continue;
     found->second.up_to_date =
-        !subjects[i].frozen.unstopped.empty()
+        !spaces[i].process.unstopped.empty()
             ? RangeSet()
             : scanned[i].states.own - data->memory[i].own.ranges(ExtentKind::kMissing);
     if (found->second.may_pin_pages && found->second.tracker->kind() != TrackerKind::kHash) {
@@ -328,20 +327,20 @@ std::shared_ptr<SnapshotData> Target::copy_the_rest(const std::vector<Subject>& 
   return data;
 }
 
-std::shared_ptr<SnapshotData> Target::copy_live(Mirror& mirror, const Progress& progress) {
+std::shared_ptr<SnapshotData> Target::copy_live(Spooler& spooler, const Progress& progress) {
   longest_freeze_ = {};
   std::vector<SystemFact> system = describe_system();
   surveyor_.prepare();
   const bool first = tracked_.empty();
   if (first) root_hints_ = inspect_descriptors(pid_);
   for (int freezes = 1;; ++freezes) {
-    if (!tracked_.empty()) copy_while_running(mirror, progress);
-    const std::vector<Subject> subjects = look();
+    if (!tracked_.empty()) copy_while_running(spooler, progress);
+    const std::vector<AddressSpace> spaces = look();
     const bool last = freezes == kMostFreezes || fatal_signal() != 0;
-    const uint64_t new_bytes = follow(subjects, last);
+    const uint64_t new_bytes = follow(spaces, last);
     root_hints_.reset();
     if (last || (new_bytes <= kNewBytesInFreeze && !(first && freezes == 1))) {
-      std::shared_ptr<SnapshotData> data = copy_the_rest(subjects, mirror, progress);
+      std::shared_ptr<SnapshotData> data = copy_the_rest(spaces, spooler, progress);
       surveyor_.finish();
       captured_signal_ = crash_signal(data->processes[0]);
       data->system = std::move(system);
@@ -350,7 +349,7 @@ std::shared_ptr<SnapshotData> Target::copy_live(Mirror& mirror, const Progress& 
       return data;
     }
     release();
-    if (freezes == 1) copy_shared_objects(subjects, mirror, progress);
+    if (freezes == 1) copy_shared_objects(spaces, spooler, progress);
   }
 }
 

@@ -3,7 +3,7 @@
 #include <map>
 #include <set>
 
-#include "criu-mem/capture/mirror.h"
+#include "criu-mem/capture/spooler.h"
 #include "criu-mem/capture/survey/survey.h"
 #include "criu-mem/capture/tracking/pinning.h"
 #include "criu-mem/capture/tracking/tracker.h"
@@ -26,13 +26,13 @@ class Target : public std::enable_shared_from_this<Target> {
   // The snapshot reads from the target, which stays frozen until its resume() or our destruction.
   std::shared_ptr<SnapshotData> freeze();
 
-  // Copies to `mirror` while the target runs, and freezes it for what changed meanwhile. Later
-  // calls copy only what changed since: their mirror's parent must hold this snapshot.
-  std::shared_ptr<SnapshotData> copy_live(Mirror& mirror, const Progress& progress);
+  // Copies to `spooler` while the target runs, and freezes it for what changed meanwhile. Later
+  // calls copy only what changed since: their spooler's parent must hold this snapshot.
+  std::shared_ptr<SnapshotData> copy_live(Spooler& spooler, const Progress& progress);
   // While the target runs: audits the trackers against `chain`, which holds the last snapshot. The
   // next copy_live acts on what it finds.
   void audit(Chain& chain, const Progress& progress);
-  // Forgets what was copied, so that the next mirror needs no parent.
+  // Forgets what was copied, so that the next spooler needs no parent.
   void start_afresh();
   // Lets the target go, and takes the trackers off it. A later capture begins anew.
   void detach();
@@ -62,19 +62,19 @@ class Target : public std::enable_shared_from_this<Target> {
 
   void attach();
   std::vector<FrozenProcess> stop();
-  std::vector<Subject> look();
+  std::vector<AddressSpace> look();
   void release();
-  uint64_t follow(const std::vector<Subject>& subjects, bool last_chance);
-  void copy_while_running(Mirror& mirror, const Progress& progress);
-  uint64_t copy_pass(Mirror& mirror, bool is_first, const Progress& progress);
-  void copy_shared_objects(const std::vector<Subject>& subjects, Mirror& mirror,
+  uint64_t follow(const std::vector<AddressSpace>& spaces, bool last_chance);
+  void copy_while_running(Spooler& spooler, const Progress& progress);
+  uint64_t copy_pass(Spooler& spooler, bool is_first, const Progress& progress);
+  void copy_shared_objects(const std::vector<AddressSpace>& spaces, Spooler& spooler,
                            const Progress& progress);
   PageStates collect(int pid, Tracked& tracked, Tracker::Arm arm, TargetMemory::Pace pace);
   void look_for_pinned_pages();
   // `all_stopped` is set in a freeze, which ends system calls by itself.
   bool rule_out_pins(int pid, Tracked& tracked, std::optional<bool> all_stopped);
-  std::shared_ptr<SnapshotData> copy_the_rest(const std::vector<Subject>& subjects, Mirror& mirror,
-                                              const Progress& progress);
+  std::shared_ptr<SnapshotData> copy_the_rest(const std::vector<AddressSpace>& spaces,
+                                              Spooler& spooler, const Progress& progress);
 
   int pid_;
   CaptureOptions options_;

@@ -24,17 +24,17 @@ StoreResult dump_target(Target& target, Store& store, const std::string& directo
   CheckpointWriter writer(store, directory, options.store, parent, getpagesize());
   target.choose(writer.stores_files() ? Surveyor::Files::kWholePrograms
                                       : Surveyor::Files::kMappedParts);
-  Mirror mirror([&](const std::string& page_set) { return writer.make_spool(page_set); });
+  Spooler spooler([&](const std::string& page_set) { return writer.make_spool(page_set); });
   std::shared_ptr<SnapshotData> data;
   try {
     if (options.capture.live) {
-      data = target.copy_live(mirror, options.store.progress);
+      data = target.copy_live(spooler, options.store.progress);
     } else {
       writer.preload_parent();
       data = target.freeze();
       if (options.store.compression != Compression::kNone) {
         if (has_room_to_spool(writer, *data)) {
-          mirror.absorb(*data, {}, options.store.progress);
+          spooler.absorb(*data, {}, options.store.progress);
         } else {
           data->warnings.emplace_back(
               "the disk has no room for a plain copy, so pages were compressed during the freeze");
@@ -45,8 +45,8 @@ StoreResult dump_target(Target& target, Store& store, const std::string& directo
     // Not beside the writing: the tear-down makes the target wait, and then it needs a core at
     // once.
     if (options.capture.live && !target.is_used_again()) target.detach();
-    const Courtesy courtesy(options.capture.live);
-    writer.copy_memory(*data, mirror.take_spools());
+    const ScopedYield yielding(options.capture.live);
+    writer.copy_memory(*data, spooler.take_spools());
     data->resume();
 
     StoreResult result = writer.finish(*data, target.longest_freeze());

@@ -39,10 +39,10 @@ std::shared_ptr<SnapshotData> copy_range(const std::shared_ptr<SnapshotData>& da
 std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) {
   const auto target = std::make_shared<Target>(pid, options.capture);
   const Pulse::Scope at_work(target->pulse());
-  Mirror mirror(scratch_directory_of(options), getpagesize());
+  Spooler spooler(scratch_directory_of(options), getpagesize());
   const std::shared_ptr<SnapshotData> data =
-      options.capture.live ? target->copy_live(mirror, options.progress) : target->freeze();
-  if (options.copy && !options.capture.live) mirror.absorb(*data, {}, options.progress);
+      options.capture.live ? target->copy_live(spooler, options.progress) : target->freeze();
+  if (options.copy && !options.capture.live) spooler.absorb(*data, {}, options.progress);
   if (options.capture.live) {
     target->detach();
     data->longest_freeze = [length = target->longest_freeze()] { return length; };

@@ -68,13 +68,13 @@ class Chain {
     Level level;
     std::map<std::string, std::unique_ptr<PageFile>> files;
   };
-  struct Piece;
-  using Pieces = std::vector<Piece>;
+  struct Entry;
+  using Entries = std::vector<Entry>;
 
   void walk(const std::string& place);
-  Pieces load(size_t level, const std::string& page_set, RunMap* omitted);
-  RunMap follow_references(const Pieces& pieces);
-  RunMap to_runs(const Pieces& pieces, const std::string& page_set, const RunMap* parent);
+  Entries load(size_t level, const std::string& page_set, RunMap* omitted);
+  RunMap follow_references(const Entries& entries);
+  RunMap to_runs(const Entries& entries, const std::string& page_set, const RunMap* parent);
   Run unresolved(Range range, const std::string& page_set) const;
 
   std::shared_ptr<Store> store_;
@@ -86,7 +86,7 @@ class Chain {
   std::optional<PageHasher> hasher_;
   std::recursive_mutex mutex_;  // Guards what follows, and the files of each level.
   std::map<std::string, RunMap> resolved_;
-  // The references of pieces that are being resolved, with levels counted from the newest.
+  // The references of entries that are being resolved, with levels counted from the newest.
   std::vector<std::pair<PageReference, size_t>> references_;
 };
 

@@ -19,7 +19,7 @@ constexpr size_t kAbandoned = SIZE_MAX;
 // Thrown in items that wait behind a failed one, so that only the real error is reported.
 struct TurnAbandoned {};
 
-thread_local bool courteous = false;
+thread_local bool is_yielding = false;
 
 size_t worker_limit() {
   cpu_set_t allowed;
@@ -33,7 +33,7 @@ void parallel_for(size_t count, const std::function<void(size_t)>& work) {
   std::atomic<size_t> next = 0;
   std::mutex mutex;
   std::exception_ptr first_error;
-  const auto run = [&, give_way = courteous, pulse = Pulse::current()] {
+  const auto run = [&, give_way = is_yielding, pulse = Pulse::current()] {
     const Pulse::Scope at_work(pulse);
     try {
       for (size_t index = next++; index < count; index = next++) {
@@ -63,8 +63,8 @@ void parallel_for(size_t count, const std::function<void(size_t)>& work) {
   if (first_error) std::rethrow_exception(first_error);
 }
 
-Courtesy::Courtesy(bool wanted) : before_(std::exchange(courteous, wanted)) {}
-Courtesy::~Courtesy() { courteous = before_; }
+ScopedYield::ScopedYield(bool wanted) : before_(std::exchange(is_yielding, wanted)) {}
+ScopedYield::~ScopedYield() { is_yielding = before_; }
 
 void Turnstile::advance(size_t next) {
   {

@@ -22,14 +22,14 @@ inline constexpr uint64_t kBatchBytes = 512 * kKiB;
 // and it is rethrown here.
 void parallel_for(size_t count, const std::function<void(size_t)>& work);
 
-// While one exists, the workers that this thread starts offer their cores after each item. It is
-// for work beside a running target, whose threads would otherwise wait out our time slices.
-class Courtesy {
+// Makes the workers that this thread starts offer their cores after each item, while it exists. It
+// is for work beside a running target, whose threads would otherwise wait out our time slices.
+class ScopedYield {
  public:
-  explicit Courtesy(bool wanted = true);
-  Courtesy(const Courtesy&) = delete;
-  Courtesy& operator=(const Courtesy&) = delete;
-  ~Courtesy();
+  explicit ScopedYield(bool wanted = true);
+  ScopedYield(const ScopedYield&) = delete;
+  ScopedYield& operator=(const ScopedYield&) = delete;
+  ~ScopedYield();
 
  private:
   bool before_;

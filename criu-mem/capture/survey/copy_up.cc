@@ -39,17 +39,17 @@ int64_t earliest_mapping_ns(int pid) {
          static_cast<int64_t>(stat.start_ticks()) * (1'000'000'000 / sysconf(_SC_CLK_TCK));
 }
 
-std::optional<bool> maps_current_copy(const Subject& subject, const Area& area,
+std::optional<bool> maps_current_copy(const AddressSpace& space, const Area& area,
                                       const LiveFile& file, int64_t earliest_ns) {
   // A copy-up sets the time of change, and opening a file to write it comes after one.
   constexpr int64_t kClockTickNs = 20'000'000;
   if (changed_ns(file.status) + kClockTickNs < earliest_ns || area.has(Mapping::kWritesThrough))
     return true;
   const RangeSet resident =
-      subject.memory->scan(RangeSet(area.range), TargetMemory::Scan::kFileBacked).of_file;
+      space.memory->scan(RangeSet(area.range), TargetMemory::Scan::kFileBacked).of_file;
   if (resident.empty()) return std::nullopt;
   const Address address = resident.begin()->start;
-  return is_same_page(*subject.memory, address, file.open(),
+  return is_same_page(*space.memory, address, file.open(),
                       area.offset + (address - area.range.start));
 }
 

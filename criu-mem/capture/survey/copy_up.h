@@ -3,8 +3,8 @@
 // and both show one inode number.
 #pragma once
 
+#include "criu-mem/capture/survey/address_space.h"
 #include "criu-mem/capture/survey/live_file.h"
-#include "criu-mem/capture/survey/subject.h"
 
 namespace memimg {
 
@@ -12,7 +12,7 @@ namespace memimg {
 int64_t earliest_mapping_ns(int pid);
 
 // Whether the area maps the file that `file` opens. Nothing if it has no page to tell by.
-std::optional<bool> maps_current_copy(const Subject& subject, const Area& area,
+std::optional<bool> maps_current_copy(const AddressSpace& space, const Area& area,
                                       const LiveFile& file, int64_t earliest_ns);
 
 }  // namespace memimg

@@ -25,10 +25,10 @@ bool is_unchanged(const LiveFile& file, int tid, const Area& area) {
 
 }  // namespace
 
-void FileCatalog::refresh(Round round) {
-  round_ = round;
+void FileCatalog::refresh(Phase phase) {
+  phase_ = phase;
   digest_bytes_ = digest_all_                 ? UINT64_MAX
-                  : round == Round::kInFreeze ? kSmallFileBytes
+                  : phase == Phase::kInFreeze ? kSmallFileBytes
                                               : kDigestBytes;
   std::erase_if(files_, [&](const auto& entry) { return !checked_.contains(entry.first); });
   checked_.clear();
@@ -115,7 +115,7 @@ const LiveFile& FileCatalog::find(int tid, const Area& area) {
   // A restless file is hashed again, as close to the capture as can be afforded.
   const uint64_t size = file.description.size.value_or(0);
   const bool is_cheap = !file.is_remote && size <= std::min(digest_bytes_, kSmallFileBytes);
-  const bool is_due = file.is_restless() && (round_ == Round::kBeforeFreeze || is_cheap);
+  const bool is_due = file.is_restless() && (phase_ == Phase::kBeforeFreeze || is_cheap);
   if (is_new || is_due || !is_unchanged(file, tid, area)) {
     file = examine_with_a_bound({tid, area, leases_, file.held, digest_bytes_});
     if (file.digest) digest_bytes_ -= std::min(digest_bytes_, *file.description.size);

@@ -8,17 +8,18 @@
 
 namespace memimg {
 
-// Remembers what it has seen, so that a file examined before a freeze costs one stat during it.
+// The files that a target maps. It remembers what it has seen, so that a file examined before a
+// freeze costs one stat during it.
 class FileCatalog {
  public:
   // A filesystem that gives no sign of life for `patience` is given up.
   FileCatalog(std::chrono::nanoseconds patience, bool digest_all)
       : patience_(patience), digest_all_(digest_all) {}
 
-  enum class Round { kBeforeFreeze, kInFreeze };
-  // Starts a new round of lookups, in which each file is checked once for changes. Those that the
-  // last round did not meet are forgotten.
-  void refresh(Round round);
+  enum class Phase { kBeforeFreeze, kInFreeze };
+  // Starts a phase of a capture, in which each file is checked once for changes. Those that the
+  // last phase did not meet are forgotten.
+  void refresh(Phase phase);
   // Closes the files that were kept open for a freeze.
   void let_files_go();
 
@@ -36,14 +37,14 @@ class FileCatalog {
 
   std::chrono::nanoseconds patience_;
   bool digest_all_;
-  Round round_ = Round::kBeforeFreeze;
+  Phase phase_ = Phase::kBeforeFreeze;
   std::set<dev_t> silent_devices_;  // In this capture.
   std::map<Key, LiveFile> files_;
   std::set<Key> checked_;
   std::map<int, std::string> mount_namespaces_;
   std::shared_ptr<Leases> leases_;
   size_t held_ = 0;
-  uint64_t digest_bytes_ = 0;  // What is left for this round.
+  uint64_t digest_bytes_ = 0;  // What is left for this phase.
 };
 
 }  // namespace memimg

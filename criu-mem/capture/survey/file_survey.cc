@@ -12,26 +12,26 @@ namespace memimg {
 RangeSet FileSurvey::FileUse::captured_offsets() const {
   std::vector<Range> ranges;
   ranges.reserve(captured.size());
-  for (const auto& [subject, area] : captured)
+  for (const auto& [space, area] : captured)
     ranges.push_back(Range::of(Address(area->offset), area->range.size()));
   return RangeSet(std::move(ranges));
 }
 
-const LiveFile& FileSurvey::file_behind(const Subject& subject, const Area& area) {
-  const LiveFile& file = catalog_.find(subject.frozen.live_tid(), area);
+const LiveFile& FileSurvey::file_behind(const AddressSpace& space, const Area& area) {
+  const LiveFile& file = catalog_.find(space.process.live_tid(), area);
   if (!file.on_overlay) return file;
   if (!on_overlay_.contains(&area))
-    tell_copies_apart(subject, areas_of_one_file(subject.areas, area), file);
+    tell_copies_apart(space, areas_of_one_file(space.areas, area), file);
   return *on_overlay_.at(&area);
 }
 
-void FileSurvey::tell_copies_apart(const Subject& subject, std::span<const Area> areas,
+void FileSurvey::tell_copies_apart(const AddressSpace& space, std::span<const Area> areas,
                                    const LiveFile& file) {
-  const auto [earliest, is_first] = earliest_mapping_ns_.try_emplace(subject.frozen.pid);
-  if (is_first) earliest->second = earliest_mapping_ns(subject.frozen.pid);
+  const auto [earliest, is_first] = earliest_mapping_ns_.try_emplace(space.process.pid);
+  if (is_first) earliest->second = earliest_mapping_ns(space.process.pid);
   std::vector<std::optional<bool>> is_current;
   for (const Area& area : areas)
-    is_current.push_back(maps_current_copy(subject, area, file, earliest->second));
+    is_current.push_back(maps_current_copy(space, area, file, earliest->second));
   const bool some_are = std::ranges::count(is_current, true) > 0;
   const bool some_are_not = std::ranges::count(is_current, false) > 0;
   // A program's segments were mapped together; other mappings of one file may not have been.
@@ -49,8 +49,8 @@ void FileSurvey::tell_copies_apart(const Subject& subject, std::span<const Area>
   }
 }
 
-void FileSurvey::add_mapping(const Subject& subject, const Area& area, Mapping& mapping) {
-  const LiveFile& file = file_behind(subject, area);
+void FileSurvey::add_mapping(const AddressSpace& space, const Area& area, Mapping& mapping) {
+  const LiveFile& file = file_behind(space, area);
   mapping.kind = file.description.kind;
   mapping.name = file.description.path;
   if (mapping.kind == MappingKind::kDevice) return;
@@ -65,7 +65,7 @@ void FileSurvey::add_mapping(const Subject& subject, const Area& area, Mapping& 
   use.shared |= area.has(Mapping::kShared);
   if (is_left_out(area, options_)) return;
   use.written |= area.has(Mapping::kShared) && area.has(Mapping::kWrite);
-  use.captured.emplace_back(&subject, &area);
+  use.captured.emplace_back(&space, &area);
 }
 
 // Shared files are memory too. But a database on disk can be far larger than the process.
@@ -164,8 +164,8 @@ void FileSurvey::read_through_targets(size_t index) {
   const FileUse& use = uses_[index];
   RunMap runs(
       Run::missing(mappable_range(std::nullopt, data_.page_size), MissingReason::kNoAccess));
-  for (const auto& [subject, area] : use.captured) {
-    const TargetMemory& memory = *subject->memory;
+  for (const auto& [space, area] : use.captured) {
+    const TargetMemory& memory = *space->memory;
     const RangeSet resident =
         memory.scan(RangeSet(area->range), TargetMemory::Scan::kFileBacked).of_file;
     RunMap seen;

@@ -3,8 +3,8 @@
 #include <deque>
 #include <map>
 
+#include "criu-mem/capture/survey/address_space.h"
 #include "criu-mem/capture/survey/file_catalog.h"
-#include "criu-mem/capture/survey/subject.h"
 
 namespace memimg {
 
@@ -17,8 +17,8 @@ class FileSurvey {
              SnapshotData& data)
       : catalog_(catalog), options_(options), whole_programs_(whole_programs), data_(data) {}
 
-  // Gives `mapping` its kind, name and file. `area` is one of the subject's, and both must last.
-  void add_mapping(const Subject& subject, const Area& area, Mapping& mapping);
+  // Gives `mapping` its kind, name and file. `area` is one of the space's, and both must last.
+  void add_mapping(const AddressSpace& space, const Area& area, Mapping& mapping);
   // Once all mappings are added.
   void add_contents();
 
@@ -30,13 +30,14 @@ class FileSurvey {
     ino_t inode;
     bool shared = false;
     bool written = false;  // Through a shared mapping.
-    std::vector<std::pair<const Subject*, const Area*>> captured = {};
+    std::vector<std::pair<const AddressSpace*, const Area*>> captured = {};
 
     RangeSet captured_offsets() const;
   };
 
-  const LiveFile& file_behind(const Subject& subject, const Area& area);
-  void tell_copies_apart(const Subject& subject, std::span<const Area> areas, const LiveFile& file);
+  const LiveFile& file_behind(const AddressSpace& space, const Area& area);
+  void tell_copies_apart(const AddressSpace& space, std::span<const Area> areas,
+                         const LiveFile& file);
   bool must_be_stored(const FileUse& use);
   void choose_files_to_digest();
   void leave_to_file(size_t index);

@@ -28,47 +28,47 @@ const std::string& own_vdso() {
 }
 
 // With proc_mem.force_override=never, we cannot read what the target may not. One page tells.
-RangeSet closed_to_us(const Subject& subject, const RangeSet& resident, const RangeSet& own) {
+RangeSet closed_to_us(const AddressSpace& space, const RangeSet& resident, const RangeSet& own) {
   RangeSet forbidden;
-  for (const Area& area : subject.areas) {
+  for (const Area& area : space.areas) {
     if (!area.has(Mapping::kRead)) forbidden.add(area.range);
   }
   const RangeSet samples = resident & forbidden;
   const bool closed =
       !samples.empty() &&
-      !subject.memory->probe(RangeSet(Range::of(samples.begin()->start, getpagesize()))).empty();
+      !space.memory->probe(RangeSet(Range::of(samples.begin()->start, getpagesize()))).empty();
   return closed ? own & forbidden : RangeSet();
 }
 
 }  // namespace
 
-// One survey.
-class Surveyor::Round {
+// One snapshot in the making.
+class Surveyor::Survey {
  public:
-  Round(Surveyor& surveyor, const std::vector<Subject>& subjects)
+  Survey(Surveyor& surveyor, const std::vector<AddressSpace>& spaces)
       : surveyor_(surveyor),
-        subjects_(subjects),
+        spaces_(spaces),
         data_(std::make_shared<SnapshotData>()),
         files_(surveyor.catalog_, surveyor.options_, surveyor.files_ == Files::kWholePrograms,
                *data_) {
-    surveyor.catalog_.refresh(FileCatalog::Round::kInFreeze);
+    surveyor.catalog_.refresh(FileCatalog::Phase::kInFreeze);
     data_->page_size = getpagesize();
     data_->time_ns = now_ns();
-    data_->processes.resize(subjects.size());
-    data_->memory.resize(subjects.size());
-    for (const Subject& subject : subjects) data_->owners.push_back(subject.memory);
+    data_->processes.resize(spaces.size());
+    data_->memory.resize(spaces.size());
+    for (const AddressSpace& space : spaces) data_->owners.push_back(space.memory);
   }
 
   void add_process(size_t index) {
-    data_->processes[index] = describe_process(subjects_[index].frozen, surveyor_.namespace_depth_,
+    data_->processes[index] = describe_process(spaces_[index].process, surveyor_.namespace_depth_,
                                                data_->memory[index].landmarks);
   }
 
   void add_mappings(size_t index) {
-    const Subject& subject = subjects_[index];
+    const AddressSpace& space = spaces_[index];
     Process& process = data_->processes[index];
-    const auto program = read_link(proc_path(subject.frozen.live_tid(), "exe"));
-    for (const Area& area : subject.areas) {
+    const auto program = read_link(proc_path(space.process.live_tid(), "exe"));
+    for (const Area& area : space.areas) {
       Mapping mapping{area.range, MappingKind::kDevice, area.flags, area.offset, area.name, {}};
       if (area.is_private_anonymous()) {
         mapping.kind = MappingKind::kAnonymous;
@@ -77,7 +77,7 @@ class Surveyor::Round {
       } else if (area.name == "[vdso]") {
         mapping.kind = MappingKind::kVdso;
       } else if (area.device != 0 && !area.has(Area::kIo)) {
-        files_.add_mapping(subject, area, mapping);
+        files_.add_mapping(space, area, mapping);
         if (area.name == program && !process.program) process.program = mapping.file;
       }
       process.mappings.push_back(std::move(mapping));
@@ -85,8 +85,8 @@ class Surveyor::Round {
   }
 
   void add_own_pages(size_t index, const Scanned& scanned) {
-    const Subject& subject = subjects_[index];
-    if (!subject.memory) return;
+    const AddressSpace& space = spaces_[index];
+    if (!space.memory) return;
     RangeSet anonymous;
     RangeSet file_backed;
     RangeSet left_out;
@@ -94,7 +94,7 @@ class Surveyor::Round {
     RunMap stand_ins;
     std::vector<Mapping>& mappings = data_->processes[index].mappings;
     for (size_t i = 0; i < mappings.size(); ++i) {
-      const Area& area = subject.areas[i];
+      const Area& area = space.areas[i];
       const Mapping& mapping = mappings[i];
       if (mapping.kind == MappingKind::kDevice) continue;
       if (is_left_out(area, surveyor_.options_) && mapping.kind != MappingKind::kVdso) {
@@ -107,11 +107,11 @@ class Surveyor::Round {
         (mapping.kind == MappingKind::kAnonymous ? anonymous : file_backed).add(area.range);
       if (area.has(Area::kUserfaultMissing)) supplied_by_target.add(area.range);
       if (mapping.kind == MappingKind::kVdso)
-        add_vdso(subject, data_->processes[index].machine, area, stand_ins);
+        add_vdso(space, data_->processes[index].machine, area, stand_ins);
       if (mapping.file && mapping.offset == 0) add_first_page(mapping, stand_ins);
     }
 
-    const TargetMemory& memory = *subject.memory;
+    const TargetMemory& memory = *space.memory;
     const PageStates of_files = memory.scan(file_backed, TargetMemory::Scan::kFileBacked);
     const PageStates rest = memory.scan(anonymous - scanned.ranges, TargetMemory::Scan::kAnonymous);
     const auto all = [&](RangeSet PageStates::*set) {
@@ -119,7 +119,7 @@ class Surveyor::Round {
     };
     const RangeSet own = all(&PageStates::own);
     const RangeSet unreadable = memory.probe(all(&PageStates::swapped) - scanned.states.unchanged) |
-                                closed_to_us(subject, own - all(&PageStates::swapped), own);
+                                closed_to_us(space, own - all(&PageStates::swapped), own);
     for (Mapping& mapping : mappings) {
       if (mapping.file && !of_files.own.within(mapping.range).empty() &&
           !mapping.has(Mapping::kShared)) {
@@ -151,11 +151,11 @@ class Surveyor::Round {
     return runs.ranges(ExtentKind::kStored) | runs.ranges(ExtentKind::kInFile);
   }
 
-  void add_vdso(const Subject& subject, Machine machine, const Area& area, RunMap& runs) {
+  void add_vdso(const AddressSpace& space, Machine machine, const Area& area, RunMap& runs) {
     const bool like_ours = area.range.size() == own_vdso().size() &&
                            (machine == Machine::kX86_64 || machine == Machine::kAarch64);
     runs.add(like_ours ? Run::stored(area.range, data_->make<StringBacking>(own_vdso()), 0)
-                       : Run::stored(area.range, *subject.memory, area.range.start.value()));
+                       : Run::stored(area.range, *space.memory, area.range.start.value()));
   }
 
   // From the file, because the target may never have touched it.
@@ -167,7 +167,7 @@ class Surveyor::Round {
   }
 
   Surveyor& surveyor_;
-  const std::vector<Subject>& subjects_;
+  const std::vector<AddressSpace>& spaces_;
   std::shared_ptr<SnapshotData> data_;
   FileSurvey files_;
 };
@@ -196,7 +196,7 @@ void Surveyor::examine_files_of(int pid) {
 
 void Surveyor::prepare() {
   own_vdso();
-  catalog_.refresh(FileCatalog::Round::kBeforeFreeze);
+  catalog_.refresh(FileCatalog::Phase::kBeforeFreeze);
   std::vector<int> pids{pid_};
   for (size_t i = 0; i < pids.size(); ++i) {
     try {
@@ -213,50 +213,50 @@ void Surveyor::prepare() {
     area_reader_.use_iterator();
 }
 
-std::vector<Subject> Surveyor::look_at(const std::vector<FrozenProcess>& frozen,
-                                       const std::shared_ptr<Tracer>& tracer) const {
-  std::vector<Subject> subjects;
+std::vector<AddressSpace> Surveyor::look_at(const std::vector<FrozenProcess>& frozen,
+                                            const std::shared_ptr<Tracer>& tracer) const {
+  std::vector<AddressSpace> spaces;
   for (const FrozenProcess& process : frozen) {
-    Subject& subject = subjects.emplace_back(Subject{process, {}, {}});
+    AddressSpace& space = spaces.emplace_back(AddressSpace{process, {}, {}});
     if (process.is_zombie()) continue;
-    subject.areas = area_reader_.read(process.live_tid());
-    subject.memory = std::make_shared<TargetMemory>(process.pid, process.live_tid(), tracer);
+    space.areas = area_reader_.read(process.live_tid());
+    space.memory = std::make_shared<TargetMemory>(process.pid, process.live_tid(), tracer);
   }
-  return subjects;
+  return spaces;
 }
 
-std::string Surveyor::page_set_of(const Subject& subject) const {
-  return std::to_string(pid_in_namespace(subject.frozen.pid, namespace_depth_));
+std::string Surveyor::page_set_of(const AddressSpace& space) const {
+  return std::to_string(pid_in_namespace(space.process.pid, namespace_depth_));
 }
 
-std::vector<Area> Surveyor::anonymous_areas(const Subject& subject) const {
+std::vector<Area> Surveyor::anonymous_areas(const AddressSpace& space) const {
   std::vector<Area> areas;
-  std::ranges::copy_if(subject.areas, std::back_inserter(areas), [&](const Area& area) {
+  std::ranges::copy_if(space.areas, std::back_inserter(areas), [&](const Area& area) {
     return area.is_private_anonymous() && !is_left_out(area, options_) && !area.has(Area::kEmpty);
   });
   return areas;
 }
 
-std::shared_ptr<SnapshotData> Surveyor::survey_files(const std::vector<Subject>& subjects) {
-  Round round(*this, subjects);
-  for (size_t i = 0; i < subjects.size(); ++i) round.add_mappings(i);
-  round.add_file_contents();
-  return round.result();
+std::shared_ptr<SnapshotData> Surveyor::survey_files(const std::vector<AddressSpace>& spaces) {
+  Survey survey(*this, spaces);
+  for (size_t i = 0; i < spaces.size(); ++i) survey.add_mappings(i);
+  survey.add_file_contents();
+  return survey.result();
 }
 
-std::shared_ptr<SnapshotData> Surveyor::survey(const std::vector<Subject>& subjects,
+std::shared_ptr<SnapshotData> Surveyor::survey(const std::vector<AddressSpace>& spaces,
                                                const std::vector<Scanned>& scanned) {
-  Round round(*this, subjects);
-  for (size_t i = 0; i < subjects.size(); ++i) {
-    round.add_process(i);
-    round.add_mappings(i);
+  Survey survey(*this, spaces);
+  for (size_t i = 0; i < spaces.size(); ++i) {
+    survey.add_process(i);
+    survey.add_mappings(i);
   }
-  round.add_file_contents();
+  survey.add_file_contents();
   const Scanned nothing;
-  for (size_t i = 0; i < subjects.size(); ++i)
-    round.add_own_pages(i, scanned.empty() ? nothing : scanned[i]);
-  warn_of_unstopped(*round.result());
-  return round.result();
+  for (size_t i = 0; i < spaces.size(); ++i)
+    survey.add_own_pages(i, scanned.empty() ? nothing : scanned[i]);
+  warn_of_unstopped(*survey.result());
+  return survey.result();
 }
 
 }  // namespace memimg

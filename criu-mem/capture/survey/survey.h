@@ -2,9 +2,9 @@
 
 #include <map>
 
+#include "criu-mem/capture/survey/address_space.h"
 #include "criu-mem/capture/survey/area_reader.h"
 #include "criu-mem/capture/survey/file_catalog.h"
-#include "criu-mem/capture/survey/subject.h"
 #include "criu-mem/model/snapshot_data.h"
 
 namespace memimg {
@@ -24,27 +24,27 @@ class Surveyor {
 
   void choose(Files files) { files_ = files; }
 
-  std::vector<Subject> look_at(const std::vector<FrozenProcess>& frozen,
-                               const std::shared_ptr<Tracer>& tracer) const;
+  std::vector<AddressSpace> look_at(const std::vector<FrozenProcess>& frozen,
+                                    const std::shared_ptr<Tracer>& tracer) const;
 
   // The anonymous areas whose pages are to be captured.
-  std::vector<Area> anonymous_areas(const Subject& subject) const;
+  std::vector<Area> anonymous_areas(const AddressSpace& space) const;
 
   // A caller that has already scanned some anonymous ranges passes the result on.
   struct Scanned {
     RangeSet ranges;
     PageStates states;
   };
-  // `scanned` is empty, or parallel to `subjects`.
-  std::shared_ptr<SnapshotData> survey(const std::vector<Subject>& subjects,
+  // `scanned` is empty, or parallel to `spaces`.
+  std::shared_ptr<SnapshotData> survey(const std::vector<AddressSpace>& spaces,
                                        const std::vector<Scanned>& scanned = {});
   // Just the files and shared objects. The target may be running.
-  std::shared_ptr<SnapshotData> survey_files(const std::vector<Subject>& subjects);
+  std::shared_ptr<SnapshotData> survey_files(const std::vector<AddressSpace>& spaces);
 
-  std::string page_set_of(const Subject& subject) const;
+  std::string page_set_of(const AddressSpace& space) const;
 
  private:
-  class Round;
+  class Survey;
 
   void examine_files_of(int pid);
 

@@ -6,9 +6,9 @@
 
 namespace memimg {
 
-// A process of a freeze, with the means to look into it.
-struct Subject {
-  FrozenProcess frozen;
+// The address space of a frozen process: its areas, and the means to read them.
+struct AddressSpace {
+  FrozenProcess process;
   std::vector<Area> areas;
   std::shared_ptr<TargetMemory> memory;  // Null in a zombie.
 };

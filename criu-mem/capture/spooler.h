@@ -8,13 +8,13 @@
 namespace memimg {
 
 // A private copy of a target's memory: one spool for each page set.
-class Mirror {
+class Spooler {
  public:
   using MakeSpool = std::function<std::shared_ptr<Spool>(const std::string& page_set)>;
 
-  explicit Mirror(MakeSpool make_spool) : make_spool_(std::move(make_spool)) {}
+  explicit Spooler(MakeSpool make_spool) : make_spool_(std::move(make_spool)) {}
   // In nameless files in `directory`.
-  Mirror(const std::string& directory, uint64_t page_size);
+  Spooler(const std::string& directory, uint64_t page_size);
 
   Spool& spool(const std::string& page_set);
 

@@ -1,21 +1,21 @@
-#include "criu-mem/capture/mirror.h"
+#include "criu-mem/capture/spooler.h"
 
 namespace memimg {
 
-Mirror::Mirror(const std::string& directory, uint64_t page_size)
-    : Mirror([directory, hasher = PageHasher::with_new_key(page_size)](const std::string&) {
+Spooler::Spooler(const std::string& directory, uint64_t page_size)
+    : Spooler([directory, hasher = PageHasher::with_new_key(page_size)](const std::string&) {
         return std::make_shared<Spool>(std::make_shared<WritableFile>(File::temporary(directory)),
                                        hasher, RunMap());
       }) {}
 
-Spool& Mirror::spool(const std::string& page_set) {
+Spool& Spooler::spool(const std::string& page_set) {
   auto found = spools_.find(page_set);
   if (found == spools_.end()) found = spools_.emplace(page_set, make_spool_(page_set)).first;
   return *found->second;
 }
 
-void Mirror::absorb(SnapshotData& data, const std::vector<RangeSet>& up_to_date,
-                    const Progress& progress) {
+void Spooler::absorb(SnapshotData& data, const std::vector<RangeSet>& up_to_date,
+                     const Progress& progress) {
   Meter meter(progress, stored_bytes(data));
   const auto absorb_set = [&](const std::string& page_set, RunMap& runs, const RangeSet& known) {
     const RangeSet stored = runs.ranges(ExtentKind::kStored);
