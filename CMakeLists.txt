@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.22)
-project(memimg VERSION 0.1.0 LANGUAGES C CXX
+project(memimg VERSION 0.1.0 LANGUAGES C CXX ASM
         DESCRIPTION "Checkpoint a process's memory, and export any checkpoint as an ELF core")
 
 option(MEMIMG_BUILD_TOOLS "Build the command line" ${PROJECT_IS_TOP_LEVEL})

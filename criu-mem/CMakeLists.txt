@@ -2,6 +2,11 @@ foreach(folder model capture/kernel capture/freezing capture/tracking capture/su
                checkpoint elf files analysis operations c_api)
   memimg_layer(${folder})
 endforeach()
+file(GLOB native CONFIGURE_DEPENDS capture/native/${CMAKE_SYSTEM_PROCESSOR}.*)
+if(NOT native OR NOT CMAKE_SIZEOF_VOID_P EQUAL 8)
+  set(native capture/native/unsupported.cc)
+endif()
+memimg_layer(capture/native ${native})
 target_compile_definitions(memimg_operations PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")
 
 get_property(parts GLOBAL PROPERTY memimg_layers)

@@ -141,7 +141,7 @@ uint64_t Target::follow(const std::vector<AddressSpace>& spaces, bool last_chanc
         std::ranges::find(spaces, entry.first, [](const AddressSpace& s) { return s.process.pid; });
     const TrackerKind kind = entry.second.tracker->kind();
     return space == spaces.end() || !space->memory || !entry.second.memory->is_current() ||
-           (kind == TrackerKind::kUserfaultfd && is_short_of_mappings(space->areas)) ||
+           !entry.second.tracker->still_suits(space->areas) ||
            (kind != TrackerKind::kHash && distrusted_.contains(entry.first));
   });
   uint64_t new_bytes = 0;
@@ -151,12 +151,10 @@ uint64_t Target::follow(const std::vector<AddressSpace>& spaces, bool last_chanc
     if (!tracked_.contains(pid)) {
       const DescriptorHints hints =
           pid == pid_ && root_hints_ ? *root_hints_ : inspect_descriptors(space.process.live_tid());
-      auto tracker = distrusted_.contains(pid)
-                         ? make_hash_tracker()
-                         : make_tracker(*tracer_,
-                                        {space.process, space.areas, mapping_log_,
-                                         hints.has_userfaultfd, last_chance},
-                                        warnings_);
+      const TrackerRequest request{*tracer_, space.process, space.areas, mapping_log_,
+                                   hints.has_userfaultfd};
+      auto tracker = distrusted_.contains(pid) ? kHashTracker.make(request)
+                                               : make_tracker(request, last_chance, warnings_);
       if (!tracker) {
         new_bytes += kNewBytesInFreeze + 1;
         continue;

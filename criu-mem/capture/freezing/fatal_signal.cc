@@ -1,12 +1,12 @@
 #include "criu-mem/capture/freezing/fatal_signal.h"
 
 #include <sys/ptrace.h>
-#include <sys/user.h>
 
 #include <array>
 #include <csignal>
 
 #include "criu-mem/capture/kernel/procfs.h"
+#include "criu-mem/capture/native/native.h"
 
 namespace memimg {
 namespace {
@@ -44,50 +44,6 @@ bool has_default_action(const ProcFields& status, int signal) {
   return ((status.number("SigCgt", 16) | status.number("SigIgn", 16)) >> (signal - 1) & 1) == 0;
 }
 
-#if defined(__x86_64__)
-
-// How far the thread is past the instruction, or nothing if running that again would not do.
-std::optional<uint64_t> bytes_past(int tid, const siginfo_t& fault,
-                                   const user_regs_struct& registers) {
-  if (fault.si_signo == SIGSYS) return 2;
-  if (fault.si_signo == SIGTRAP) {
-    const auto code_before = [&](uint64_t distance) {
-      const uint64_t address = registers.rip - distance;
-      uint64_t word = 0;
-      trace(PTRACE_PEEKTEXT, tid, round_down(address, sizeof word), address_of(word));
-      return static_cast<uint8_t>(word >> (address % sizeof word * 8));
-    };
-    if (fault.si_code == SI_KERNEL && code_before(1) == 0xcc) return 1;   // int3
-    if (fault.si_code == SI_KERNEL && code_before(2) == 0xcd) return 2;   // int $3
-    if (fault.si_code == TRAP_BRKPT && code_before(1) == 0xf1) return 1;  // int1
-    return std::nullopt;
-  }
-  // The processor sets this flag at an instruction that it can restart. The kernel gives the same
-  // code for `into`, and for a signal that it could not deliver.
-  constexpr uint64_t kResumeFlag = 1 << 16;
-  if (fault.si_code == SI_KERNEL && !(registers.eflags & kResumeFlag)) return std::nullopt;
-  return 0;
-}
-
-bool move_back_to(int tid, const siginfo_t& fault) {
-  user_regs_struct registers{};
-  trace(PTRACE_GETREGS, tid, 0, address_of(registers));
-  const auto distance = bytes_past(tid, fault, registers);
-  if (distance > 0U)
-    trace(PTRACE_POKEUSER, tid, offsetof(user_regs_struct, rip), registers.rip - *distance);
-  return distance.has_value();
-}
-
-#else
-
-// An exception leaves the pc at its instruction, a breakpoint's too, unless it is a system call.
-bool move_back_to(int /*tid*/, const siginfo_t& fault) {
-  return fault.si_signo != SIGSYS && fault.si_code != SI_KERNEL &&
-         !(fault.si_signo == SIGSEGV && fault.si_code == SEGV_MTEAERR);
-}
-
-#endif
-
 }  // namespace
 
 bool is_fatal(const Stop& stop) {
@@ -104,7 +60,7 @@ bool repeat_fault_of_init(const Stop& stop) {
   if (!fault) return true;
   const ProcFields status = status_of_thread(stop.tid);
   return !is_init(status) || !has_default_action(status, fault->si_signo) ||
-         move_back_to(stop.tid, *fault);
+         kNative.move_back_to_fault(stop.tid, *fault);
 }
 
 }  // namespace memimg

@@ -1,94 +1,43 @@
 #include "criu-mem/capture/freezing/injection.h"
 
 #include <sys/ptrace.h>
-#include <sys/syscall.h>
-#include <sys/user.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include <array>
 #include <csignal>
 
+#include "criu-mem/capture/freezing/registers.h"
 #include "criu-mem/capture/kernel/kernel_abi.h"
+#include "criu-mem/capture/native/native.h"
 #include "criu-mem/model/elf_image.h"
+#include "criu-mem/model/machine.h"
 
 namespace memimg {
-
-#if defined(__x86_64__)
 
 namespace {
 
 using namespace std::string_view_literals;
 
-constexpr size_t kStubBytes = 136;
-
 [[noreturn]] void refuse(std::string_view why) { fail(ErrorCode::kUnsupported, "{}", why); }
-
-// The registers with which the kernel would return to the thread, were it let go now.
-user_regs_struct as_resumed(user_regs_struct registers) {
-  constexpr int64_t kRestartSystem = -512;
-  constexpr int64_t kRestartUnlessHandled = -514;
-  constexpr int64_t kRestartFromBlock = -516;
-  constexpr uint64_t kSyscallBytes = 2;
-  if (static_cast<int64_t>(registers.orig_rax) < 0) return registers;
-  const auto result = static_cast<int64_t>(registers.rax);
-  if (result == kRestartFromBlock ||
-      (result >= kRestartUnlessHandled && result <= kRestartSystem)) {
-    registers.rax = result == kRestartFromBlock ? SYS_restart_syscall : registers.orig_rax;
-    registers.rip -= kSyscallBytes;
-  }
-  return registers;
-}
-
-// Entered with rax and rdi set for userfaultfd. No instruction here changes the flags.
-std::string assemble_stub(const user_regs_struct& back, uint64_t signal_mask) {
-  std::string code;
-  const auto emit = [&](std::string_view opcode, auto... operand) {
-    code += opcode;
-    (append(code, operand), ...);
-  };
-  emit("\x0f\x05");                  // syscall
-  emit("\x89\xc7");                  // mov edi, eax (an error is no descriptor, so closes none)
-  emit("\xb8", SYS_close);           // mov eax, close
-  emit("\x0f\x05");                  // syscall
-  emit("\xb8", SYS_rt_sigprocmask);  // mov eax, rt_sigprocmask
-  emit("\xbf", SIG_SETMASK);         // mov edi, SIG_SETMASK
-  emit("\x48\x8d\x35", 0);           // lea rsi, [rip + mask]
-  const size_t after_lea = code.size();
-  emit("\xba", 0);             // mov edx, 0
-  emit("\x41\xba", 8);         // mov r10d, sizeof mask
-  emit("\x0f\x05");            // syscall
-  emit("\x48\xb8", back.rax);  // movabs, for each register that was used
-  emit("\x48\xbf", back.rdi);
-  emit("\x48\xbe", back.rsi);
-  emit("\x48\xba", back.rdx);
-  emit("\x48\xb9", back.rcx);
-  emit("\x49\xba", back.r10);
-  emit("\x49\xbb", back.r11);
-  emit("\xff\x25", 0, back.rip);  // jmp [rip]
-  store(code, after_lea - sizeof(int), static_cast<int>(code.size() - after_lea));
-  append(code, signal_mask);
-  code.resize(kStubBytes);
-  return code;
-}
 
 // Zeros past the end of the vdso's ELF image. A stub that an earlier, killed memimg left may still
 // have a thread in it, so it is never written over.
-Address find_room(const File& memory, std::span<const Area> areas) {
+Address find_room(const File& memory, std::span<const Area> areas, size_t size) {
   const auto vdso = std::ranges::find(areas, "[vdso]", &Area::name);
   if (vdso == areas.end() || !vdso->has(Mapping::kExecute)) refuse("it has no vdso");
   const std::string bytes = memory.read_string_at(vdso->range.start.value(), vdso->range.size());
-  const auto image = ElfImage::parse([&](uint64_t offset, uint64_t size) {
-    return bytes.substr(std::min(offset, bytes.size()), size);
+  const auto image = ElfImage::parse([&](uint64_t offset, uint64_t count) {
+    return bytes.substr(std::min<uint64_t>(offset, bytes.size()), count);
   });
   if (!image) refuse("its vdso is not an ELF image");
   uint64_t used =
       image->header.e_shoff + uint64_t{image->header.e_shnum} * image->header.e_shentsize;
   for (const Elf64_Phdr& segment : image->segments)
     used = std::max(used, segment.p_offset + segment.p_memsz);
-  for (size_t end = bytes.size(); end >= kStubBytes && end - kStubBytes >= used;
-       end -= kStubBytes) {
-    if (all_zero(bytes_of(bytes).subspan(end - kStubBytes, kStubBytes)))
-      return vdso->range.start + (end - kStubBytes);
+  for (size_t end = bytes.size(); end >= size && end - size >= used; end -= size) {
+    if (all_zero(bytes_of(bytes).subspan(end - size, size)))
+      return vdso->range.start + (end - size);
   }
   refuse("its vdso has no spare room");
 }
@@ -118,30 +67,33 @@ bool is_in_restartable_sequence(Tracer& tracer, int tid, const File& memory, uin
 void check_calls_are_allowed(int tid) {
   const ProcFields status(read_proc(tid, "status"));
   if (status.number("Seccomp") != 0) refuse("its seccomp filter might kill it for the system call");
-  if (status.text("x86_Thread_features").find("shstk") != std::string_view::npos)
-    refuse("it has a shadow stack");
+  kNative.injector->check_thread(status);
   std::array<uint64_t, 4> dispatch{};
   trace(kernel::kGetSyscallDispatch, tid, sizeof dispatch, address_of(dispatch));
   if (dispatch[0] != 0) refuse("it intercepts its own system calls");
 }
 
+// For PTRACE_GETREGSET or PTRACE_SETREGSET. False if the thread has gone.
+bool transfer_registers(int request, int tid, Registers& registers) {
+  registers.resize(Abi::find(kNative.own.machine)->general_count);
+  iovec buffer{registers.data(), registers.size() * sizeof(uint64_t)};
+  return trace(request, tid, NT_PRSTATUS, address_of(buffer)) == 0;
+}
+
 // A stopped thread that is made to run the stub, and then put back as it was.
 class BorrowedThread {
  public:
-  BorrowedThread(int pid, int tid, const user_regs_struct& registers, Address stub,
+  BorrowedThread(int pid, int tid, Registers registers, Address stub,
                  std::chrono::nanoseconds patience)
-      : pid_(pid), tid_(tid), saved_(registers), stub_(stub), patience_(patience) {}
+      : pid_(pid), tid_(tid), saved_(std::move(registers)), stub_(stub), patience_(patience) {}
 
   // Each step leaves the thread able to finish alone, so a failure needs no undoing.
   void run(const TakeDescriptor& take) {
+    const Injector& injector = *kNative.injector;
     call(PTRACE_GETSIGMASK, sizeof mask_, address_of(mask_));
-    if (!write_code(assemble_stub(as_resumed(saved_), mask_))) refuse("its vdso cannot be written");
-    user_regs_struct entry = saved_;
-    entry.rip = stub_.value();
-    entry.rax = SYS_userfaultfd;
-    entry.rdi = O_CLOEXEC | O_NONBLOCK | kernel::kUserfaultUserModeOnly;
-    entry.orig_rax = -1;
-    call(PTRACE_SETREGS, 0, address_of(entry));
+    if (!write_code(injector.stub_for(saved_, mask_))) refuse("its vdso cannot be written");
+    set_registers(
+        injector.entering(saved_, stub_, O_CLOEXEC | O_NONBLOCK | kernel::kUserfaultUserModeOnly));
     uint64_t all_signals = UINT64_MAX;
     call(PTRACE_SETSIGMASK, sizeof all_signals, address_of(all_signals));
 
@@ -153,8 +105,8 @@ class BorrowedThread {
     call(PTRACE_INTERRUPT);
     advance(PTRACE_CONT, {Stop::Kind::kInterrupt, Stop::Kind::kJobControl});
     call(PTRACE_SETSIGMASK, sizeof mask_, address_of(mask_));
-    call(PTRACE_SETREGS, 0, address_of(saved_));
-    write_code(std::string(kStubBytes, '\0'));
+    set_registers(saved_);
+    write_code(std::string(injector.stub_bytes, '\0'));
     if (error_number != 0)
       refuse(system_error(error_number, "it cannot give us a userfaultfd").what());
   }
@@ -162,6 +114,10 @@ class BorrowedThread {
  private:
   void call(int request, uintptr_t address = 0, uintptr_t data = 0) const {
     if (trace(request, tid_, address, data) != 0) fail_exited(pid_);
+  }
+
+  void set_registers(Registers registers) const {
+    if (!transfer_registers(PTRACE_SETREGSET, tid_, registers)) fail_exited(pid_);
   }
 
   bool write_code(std::string_view code) const {
@@ -191,14 +147,14 @@ class BorrowedThread {
   uint64_t finish_system_call() const {
     advance(PTRACE_SYSCALL, {Stop::Kind::kSystemCall});
     advance(PTRACE_SYSCALL, {Stop::Kind::kSystemCall});
-    user_regs_struct registers{};
-    call(PTRACE_GETREGS, 0, address_of(registers));
-    return registers.rax;
+    Registers registers;
+    if (!transfer_registers(PTRACE_GETREGSET, tid_, registers)) fail_exited(pid_);
+    return registers[kNative.injector->result_slot];
   }
 
   int pid_;
   int tid_;
-  user_regs_struct saved_;
+  Registers saved_;
   Address stub_;
   std::chrono::nanoseconds patience_;
   uint64_t mask_ = 0;
@@ -223,22 +179,24 @@ bool is_in_frozen_cgroup(int tid) {
 void make_userfaultfd_in(Tracer& tracer, const FrozenProcess& process, std::span<const Area> areas,
                          const TakeDescriptor& take) {
   if (!process.unstopped.empty()) refuse("a thread of it does not stop");
-  if (machine_of(process.threads.front().registers) != Machine::kX86_64)
+  if (machine_of(process.threads.front().registers) != kNative.own.machine)
     refuse("it is a 32-bit process");
   if (has_exited(process.pid)) refuse("its main thread has exited");
   if (is_in_frozen_cgroup(process.pid)) refuse("its cgroup is frozen");
   const File memory = File::open(proc_path(process.live_tid(), "mem"));
   for (const FrozenThread& thread : process.threads) {
     const int tid = thread.stop.tid;
-    user_regs_struct registers{};
-    tracer.run([&] { trace(PTRACE_GETREGS, tid, 0, address_of(registers)); });
+    Registers registers;
+    tracer.run([&] { transfer_registers(PTRACE_GETREGSET, tid, registers); });
+    const uint64_t pc = registers[Abi::find(kNative.own.machine)->pc_slot];
     // The kernel's I/O workers are listed as threads, but have no user stack or code.
     if ((thread.stop.kind != Stop::Kind::kInterrupt &&
          thread.stop.kind != Stop::Kind::kJobControl) ||
-        registers.rip == 0 || is_in_restartable_sequence(tracer, tid, memory, registers.rip)) {
+        pc == 0 || is_in_restartable_sequence(tracer, tid, memory, pc)) {
       continue;
     }
-    BorrowedThread borrowed(process.pid, tid, registers, find_room(memory, areas),
+    BorrowedThread borrowed(process.pid, tid, registers,
+                            find_room(memory, areas, kNative.injector->stub_bytes),
                             tracer.patience());
     return tracer.run([&] {
       check_calls_are_allowed(tid);
@@ -247,14 +205,5 @@ void make_userfaultfd_in(Tracer& tracer, const FrozenProcess& process, std::span
   }
   fail(ErrorCode::kBusy, "none of its threads was at a safe place to make a system call");
 }
-
-#else
-
-void make_userfaultfd_in(Tracer& /*tracer*/, const FrozenProcess& /*process*/,
-                         std::span<const Area> /*areas*/, const TakeDescriptor& /*take*/) {
-  fail(ErrorCode::kUnsupported, "memimg makes a system call inside a target on x86-64 only");
-}
-
-#endif
 
 }  // namespace memimg

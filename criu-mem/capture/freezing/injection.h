@@ -10,7 +10,7 @@ using TakeDescriptor = std::function<int(int)>;
 
 // Has one thread of a frozen process call userfaultfd(2), lets `take` copy the descriptor, and has
 // the thread close its own. Throws kUnsupported, saying why, where that would not
-// be safe, and kBusy if no thread can be borrowed just now.
+// be safe, and kBusy if no thread can be borrowed just now. kNative must have an injector.
 //
 // The thread runs a stub, written in the unused tail of its vdso, that makes both calls and then
 // restores the signal mask and the registers and jumps back. So if we die at any instant, the

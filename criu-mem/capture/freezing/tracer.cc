@@ -7,7 +7,9 @@
 #include <csignal>
 
 #include "criu-mem/capture/freezing/fatal_signal.h"
+#include "criu-mem/capture/freezing/registers.h"
 #include "criu-mem/capture/kernel/procfs.h"
+#include "criu-mem/capture/native/native.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -39,6 +41,9 @@ using Clock = std::chrono::steady_clock;
 }  // namespace
 
 int check_target(int pid) {
+  if (kNative.own.machine == Machine::kUnknown)
+    fail(ErrorCode::kUnsupported,
+         "memimg cannot capture a process on this processor; it only reads here");
   const auto text = pid > 0 ? try_read_proc(pid, "status") : std::nullopt;
   if (!text) fail(ErrorCode::kNotFound, "there is no process {}", pid);
   const int process = static_cast<int>(ProcFields(*text).number("Tgid"));
@@ -177,7 +182,7 @@ void Tracer::let_stragglers_go() {
       dying_[tid] = tid;
       return true;
     }
-    if (stop->kind == Stop::Kind::kInterrupt) hide_interruption(tid);
+    if (stop->kind == Stop::Kind::kInterrupt) kNative.hide_interruption(tid);
     if (stop->kind == Stop::Kind::kExited) {
       reap(straggler.pid, tid);
       if (tid != straggler.pid) maybe_replaced.push_back(straggler.pid);
@@ -322,7 +327,7 @@ void Tracer::await_stops(FrozenProcess& process, std::vector<int> running) {
   process.unstopped.insert(process.unstopped.end(), running.begin(), running.end());
   if (running.empty() || options_.partial || fatal_signal_ != 0) return;
   for (const FrozenThread& thread : process.threads) {
-    if (thread.stop.kind == Stop::Kind::kInterrupt) hide_interruption(thread.stop.tid);
+    if (thread.stop.kind == Stop::Kind::kInterrupt) kNative.hide_interruption(thread.stop.tid);
   }
   fail_to_stop(process.pid, running.front(), options_.timeout);
 }
@@ -342,7 +347,7 @@ void Tracer::freeze_process(FrozenProcess& process) {
       thread.registers = read_registers(thread.stop.tid);
     }
     if (thread.registers.empty()) fail_exited(process.pid);
-    if (thread.stop.kind == Stop::Kind::kInterrupt) hide_interruption(thread.stop.tid);
+    if (thread.stop.kind == Stop::Kind::kInterrupt) kNative.hide_interruption(thread.stop.tid);
   }
   std::ranges::sort(process.threads, {}, [&](const FrozenThread& thread) {
     return std::tuple(thread.stop.tid != faulting_.stop.tid, thread.stop.tid != process.pid,

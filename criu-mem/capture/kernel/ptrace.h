@@ -2,10 +2,9 @@
 #pragma once
 
 #include <chrono>
+#include <cstdint>
 #include <functional>
 #include <optional>
-
-#include <memimg/process.h>
 
 namespace memimg {
 
@@ -44,16 +43,5 @@ void reap(int pid, int tid, bool even_our_child = false);
 // Spins briefly, then sleeps between tries. False if `done` was still false at `deadline()`.
 bool wait_until(const std::function<bool()>& done,
                 const std::function<std::chrono::steady_clock::time_point()>& deadline);
-
-// Every register set that a core has a note for.
-std::vector<RegisterSet> read_registers(int tid);
-Machine machine_of(const std::vector<RegisterSet>& registers);
-Machine machine_of_auxv(std::string_view auxv);
-// In the layout of `machine`.
-std::string read_siginfo(int tid, Machine machine);
-
-// The kernel fails a few calls with EINTR after any stop. Those that were waiting without a time
-// limit are made to restart instead, which no program can tell from never having been stopped.
-void hide_interruption(int tid);
 
 }  // namespace memimg

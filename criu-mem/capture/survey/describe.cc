@@ -4,6 +4,7 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include "criu-mem/capture/freezing/registers.h"
 #include "criu-mem/capture/kernel/procfs.h"
 #include "images/util/text.h"
 

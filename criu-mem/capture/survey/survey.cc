@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "criu-mem/capture/kernel/kernel_features.h"
+#include "criu-mem/capture/native/native.h"
 #include "criu-mem/capture/survey/describe.h"
 #include "criu-mem/capture/survey/file_survey.h"
 #include "criu-mem/model/unstopped.h"
@@ -152,8 +153,7 @@ class Surveyor::Survey {
   }
 
   void add_vdso(const AddressSpace& space, Machine machine, const Area& area, RunMap& runs) {
-    const bool like_ours = area.range.size() == own_vdso().size() &&
-                           (machine == Machine::kX86_64 || machine == Machine::kAarch64);
+    const bool like_ours = area.range.size() == own_vdso().size() && machine == kNative.own.machine;
     runs.add(like_ours ? Run::stored(area.range, data_->make<StringBacking>(own_vdso()), 0)
                        : Run::stored(area.range, *space.memory, area.range.start.value()));
   }

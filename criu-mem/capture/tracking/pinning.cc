@@ -1,12 +1,12 @@
 #include "criu-mem/capture/tracking/pinning.h"
 
 #include <linux/major.h>
-#include <sys/syscall.h>
 #include <sys/sysmacros.h>
 #include <sys/xattr.h>
 
 #include <array>
 
+#include "criu-mem/capture/native/native.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -40,17 +40,6 @@ bool is_pinning_file(int tid, const std::string& descriptor) {
 bool is_pinning_object(std::string_view name) {
   return name == "anon_inode:[io_uring]" || name.starts_with("anon_inode:[vfio");
 }
-
-// The calls in which a thread sleeps without a pin that anything writes through.
-constexpr std::array kIdleCalls {
-  SYS_futex, SYS_epoll_pwait, SYS_epoll_pwait2, SYS_ppoll, SYS_pselect6, SYS_nanosleep,
-      SYS_clock_nanosleep, SYS_restart_syscall, SYS_rt_sigtimedwait, SYS_rt_sigsuspend, SYS_wait4,
-      SYS_waitid, SYS_accept, SYS_accept4, SYS_connect, SYS_semop, SYS_semtimedop, SYS_flock,
-      SYS_write, SYS_writev, SYS_sendto, SYS_sendmsg,
-#if defined(__x86_64__)
-      SYS_epoll_wait, SYS_poll, SYS_select, SYS_pause,
-#endif
-};
 
 }  // namespace
 
@@ -86,8 +75,8 @@ std::vector<int> threads_that_may_hold_pins(int pid) {
   std::vector<int> threads = list_threads(pid);
   std::erase_if(threads, [](int tid) {
     const std::optional<KernelEntry> entry = kernel_entry_of(tid);
-    return entry &&
-           (entry->system_call < 0 || std::ranges::count(kIdleCalls, entry->system_call) > 0);
+    return entry && (entry->system_call < 0 ||
+                     std::ranges::count(kNative.idle_calls, entry->system_call) > 0);
   });
   return threads;
 }

@@ -119,11 +119,10 @@ class SoftDirtyTracker final : public Tracker {
   std::vector<Range> seen_away_;  // Since then.
 };
 
-}  // namespace
-
+// Null if the bits cannot be checked, or another memimg is using them.
 std::unique_ptr<Tracker> make_soft_dirty_tracker(const TrackerRequest& request) {
   const FrozenProcess& process = request.process;
-  if (!has_soft_dirty()) return nullptr;
+
   // There is one set of bits, so a second memimg that cleared them would blind the first.
   File clear_refs = File::try_open(proc_path(process.live_tid(), "clear_refs"), O_WRONLY);
   if (!clear_refs.is_open() || flock(clear_refs.descriptor(), LOCK_EX | LOCK_NB) != 0)
@@ -132,5 +131,10 @@ std::unique_ptr<Tracker> make_soft_dirty_tracker(const TrackerRequest& request) 
   return std::make_unique<SoftDirtyTracker>(process.pid, std::move(clear_refs),
                                             request.mapping_log);
 }
+
+}  // namespace
+
+extern const TrackerType kSoftDirtyTracker{TrackerKind::kSoftDirty, "soft-dirty", has_soft_dirty,
+                                           make_soft_dirty_tracker};
 
 }  // namespace memimg

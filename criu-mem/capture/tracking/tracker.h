@@ -23,6 +23,8 @@ class Tracker {
 
   virtual TrackerKind kind() const = 0;
 
+  // Whether it may stay on a process that now has these areas.
+  virtual bool still_suits(std::span<const Area> /*areas*/) const { return true; }
   // While frozen: follows those of `areas` that it can, and nothing else. Returns the ranges that
   // it has no history of.
   virtual RangeSet follow(std::span<const Area> areas);
@@ -45,28 +47,35 @@ class Tracker {
   RangeSet followed_;
 };
 
-// The best that this kernel offers, before a target has had its say.
-TrackerKind best_tracker_kind();
-
-// A mapping that a userfaultfd tracks merges with no new one, which such a process cannot afford.
-bool is_short_of_mappings(std::span<const Area> areas);
-
 struct TrackerRequest {
+  Tracer& tracer;
   const FrozenProcess& process;
   std::span<const Area> areas;
   MappingLog& mapping_log;  // It must outlive the tracker.
   bool has_own_userfaultfd = false;
-  bool last_chance = false;
 };
+
+// One way to track. Each is defined in a file of its own, and listed in tracker.cc.
+struct TrackerType {
+  TrackerKind kind;
+  std::string_view name;
+  // Whether this kernel and this user allow it, before a target has had its say.
+  bool (*is_offered)();
+  // For a frozen process. It throws kUnsupported for a reason that the user should hear, and kBusy
+  // if a later freeze might do. Null passes it over in silence.
+  std::unique_ptr<Tracker> (*make)(const TrackerRequest& request);
+};
+
+// The last resort, which suits every process.
+extern const TrackerType kHashTracker;
+
+TrackerKind best_tracker_kind();
+// The one that gives the longer freeze.
+TrackerKind slower_of(TrackerKind first, TrackerKind second);
 
 // The best that is safe for a frozen process; `warnings` gets the reason for passing one over. Null
 // if a later freeze might do better, unless this is the last chance.
-std::unique_ptr<Tracker> make_tracker(Tracer& tracer, const TrackerRequest& request,
+std::unique_ptr<Tracker> make_tracker(const TrackerRequest& request, bool last_chance,
                                       std::vector<std::string>& warnings);
-
-std::unique_ptr<Tracker> make_hash_tracker();
-std::unique_ptr<Tracker> make_userfaultfd_tracker(Tracer& tracer, const TrackerRequest& request);
-// Null if the bits cannot be had or checked, or another memimg is using them.
-std::unique_ptr<Tracker> make_soft_dirty_tracker(const TrackerRequest& request);
 
 }  // namespace memimg

@@ -6,7 +6,9 @@
 
 #include "criu-mem/capture/freezing/injection.h"
 #include "criu-mem/capture/kernel/kernel_abi.h"
+#include "criu-mem/capture/kernel/kernel_features.h"
 #include "criu-mem/capture/kernel/page_walk.h"
+#include "criu-mem/capture/native/native.h"
 #include "criu-mem/capture/tracking/tracker.h"
 
 namespace memimg {
@@ -43,11 +45,19 @@ RangeSet growth_to_leave_alone(std::span<const Area> areas) {
   return RangeSet(std::move(growth));
 }
 
+// Whether the process is near vm.max_map_count. Tracking stops mappings from merging, which could
+// push it over.
+bool is_short_of_mappings(std::span<const Area> areas) {
+  static const uint64_t kLimit = read_sysctl("vm/max_map_count").value_or(65530);
+  return areas.size() > kLimit / 2;
+}
+
 // Gives the calling thread an empty descriptor table of its own.
 bool leave_descriptor_table() { return syscall(SYS_close_range, 0, ~0U, CLOSE_RANGE_UNSHARE) == 0; }
 
-// The descriptor is only ever in the private table of one thread of ours. So no child that the
-// program forks has a copy, and the end of that thread always frees the target.
+// A tracker with a userfaultfd of the target's. The descriptor is only ever in the private table of
+// one thread of ours. So no child that the program forks has a copy, and the end of that thread
+// always frees the target.
 class UserfaultfdTracker final : public Tracker {
  public:
   UserfaultfdTracker(Tracer& tracer, const FrozenProcess& process, std::span<const Area> areas)
@@ -67,6 +77,10 @@ class UserfaultfdTracker final : public Tracker {
   }
 
   TrackerKind kind() const override { return TrackerKind::kUserfaultfd; }
+
+  bool still_suits(std::span<const Area> areas) const override {
+    return !is_short_of_mappings(areas);
+  }
 
   // Only whole mappings are registered, and only while frozen: registering part of one would split
   // it, and the target's mremap fails on a range that is split.
@@ -173,10 +187,23 @@ class UserfaultfdTracker final : public Tracker {
   TaskThread holder_;
 };
 
+std::unique_ptr<Tracker> make_userfaultfd_tracker(const TrackerRequest& request) {
+  if (is_short_of_mappings(request.areas))
+    fail(ErrorCode::kUnsupported, "it has over half the mappings that vm.max_map_count allows");
+  // A mapping can belong to only one userfaultfd, and the target's own must not find ours there.
+  if (request.has_own_userfaultfd || std::ranges::any_of(request.areas, [](const Area& area) {
+        return area.has(Area::kUserfaultMissing) || area.has(Area::kUserfaultProtect);
+      })) {
+    fail(ErrorCode::kUnsupported, "it already has a userfaultfd");
+  }
+  return std::make_unique<UserfaultfdTracker>(request.tracer, request.process, request.areas);
+}
+
 }  // namespace
 
-std::unique_ptr<Tracker> make_userfaultfd_tracker(Tracer& tracer, const TrackerRequest& request) {
-  return std::make_unique<UserfaultfdTracker>(tracer, request.process, request.areas);
-}
+extern const TrackerType kUserfaultfdTracker{
+    TrackerKind::kUserfaultfd, "userfaultfd",
+    [] { return kNative.injector != nullptr && has_async_write_protection(); },
+    make_userfaultfd_tracker};
 
 }  // namespace memimg

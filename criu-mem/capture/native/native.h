@@ -1,0 +1,56 @@
+// What differs between the processors that we capture on. Each has one file in this folder, named
+// as CMake names the processor, and the build takes that of its host. unsupported.cc serves the
+// rest.
+#pragma once
+
+#include <csignal>
+#include <span>
+
+#include <memimg/process.h>
+
+#include "criu-mem/capture/kernel/procfs.h"
+
+namespace memimg {
+
+// The general register set, in words.
+using Registers = std::vector<uint64_t>;
+
+// The processor's part of injection.h.
+struct Injector {
+  size_t stub_bytes;
+  // Throws kUnsupported, saying why, if a thread with this /proc status must not run the stub.
+  void (*check_thread)(const ProcFields& status);
+  // Code that makes the system call that it is entered for, closes the descriptor that this
+  // returns, sets the signal mask, and goes on as a thread that was stopped with `stopped` would.
+  std::string (*stub_for)(const Registers& stopped, uint64_t signal_mask);
+  // The registers with which to enter it at `stub`, for userfaultfd(`flags`).
+  Registers (*entering)(const Registers& stopped, Address stub, uint64_t flags);
+  size_t result_slot;  // Of a system call.
+};
+
+// A kind of process that runs here.
+struct Personality {
+  Machine machine;
+  std::span<const uint32_t> register_sets;  // That a core has a note for, besides the general one.
+};
+
+struct Native {
+  Personality own;
+  Personality compat;  // 32-bit.
+  // The system calls in which a thread sleeps without a pin that anything writes through.
+  std::span<const long> idle_calls;
+
+  // These two are for a stopped thread, on its tracer's thread.
+
+  // The kernel fails a few calls with EINTR after any stop. Those that were waiting without a time
+  // limit are made to restart instead, which no program can tell from never having been stopped.
+  void (*hide_interruption)(int tid);
+  // Leaves the thread such that it will have this fault again. False if that cannot be done.
+  bool (*move_back_to_fault)(int tid, const siginfo_t& fault);
+  const Injector* injector;  // Null if there is no stub.
+};
+
+// Its own machine is kUnknown on a processor that we cannot capture on.
+extern const Native kNative;
+
+}  // namespace memimg
