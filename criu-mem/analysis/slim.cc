@@ -182,9 +182,7 @@ class Selection {
     if (!pointer || process_.mapping_at(*pointer) == nullptr) return;
     const uint64_t descriptor = kThreadDescriptorWords * word_;
     const uint64_t blocks = std::min(static_tls_bytes_, kThreadLocalBytes) + 2 * word_;
-    // On x86 the blocks lie below the thread pointer and the descriptor above; aarch64 is the
-    // reverse.
-    const bool blocks_below = abi_.machine != Machine::kAarch64;
+    const bool blocks_below = abi_.tls_is_below;
     keep(*pointer - (blocks_below ? blocks : descriptor), blocks + descriptor);
 
     // The vector of blocks has an entry of two words for each module, after two that describe it.

@@ -171,9 +171,8 @@ class Unwinder {
 
   // Leaves the pc inside the call, where the caller's unwind rules hold.
   void return_to_caller(std::vector<uint64_t>& slots) const {
-    constexpr size_t kLinkRegister = 30;
-    if (abi_.machine == Machine::kAarch64) {
-      slots[abi_.pc_slot] = slots[kLinkRegister] - 1;
+    if (abi_.link_slot) {
+      slots[abi_.pc_slot] = slots[*abi_.link_slot] - 1;
     } else {
       slots[abi_.pc_slot] =
           loader_.pointer_at(Address(slots[abi_.sp_slot])).value_or(Address()).value() - 1;

@@ -31,8 +31,8 @@ uint64_t infer_page_size(const Level& level) {
     if (!between(name, "mm-", ".img")) continue;
     const std::string auxv =
         raw_auxv(level.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>());
-    for (const Machine word_size_of : {Machine::kX86_64, Machine::kI386}) {
-      const uint64_t size = Abi::find(word_size_of)->auxv_value(auxv, AT_PAGESZ).value_or(0);
+    for (const uint64_t word_size : {8, 4}) {
+      const uint64_t size = Abi{.word_size = word_size}.auxv_value(auxv, AT_PAGESZ).value_or(0);
       if (limits::is_page_size(size)) return size;
     }
   }

@@ -1,7 +1,6 @@
 // Numbers in CRIU's images that protobuf does not name.
 #pragma once
 
-#include <array>
 #include <cstdint>
 
 #include <memimg/process.h>
@@ -51,10 +50,5 @@ inline constexpr uint32_t kRemapGhost = 1;
 inline constexpr uint32_t kAlive = 1;
 inline constexpr uint32_t kDead = 2;
 inline constexpr uint32_t kStopped = 3;
-
-// By Task::machine. A 32-bit x86 task counts as x86-64.
-inline constexpr std::array kMachines{Machine::kUnknown, Machine::kX86_64,      Machine::kArm,
-                                      Machine::kAarch64, Machine::kPpc64,       Machine::kS390,
-                                      Machine::kMips,    Machine::kLoongarch64, Machine::kRiscv64};
 
 }  // namespace memimg::criu

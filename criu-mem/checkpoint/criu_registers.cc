@@ -4,8 +4,8 @@
 #include <google/protobuf/io/coded_stream.h>
 #include <google/protobuf/io/zero_copy_stream_impl_lite.h>
 
-#include "criu-mem/checkpoint/criu_constants.h"
 #include "criu-mem/model/machine.h"
+#include "criu-mem/model/xsave.h"
 #include "images/util/bytes.h"
 
 namespace memimg {
@@ -14,6 +14,10 @@ namespace {
 namespace io = google::protobuf::io;
 template <typename T>
 using Repeated = google::protobuf::RepeatedField<T>;
+
+// Task::machine, for those whose registers have a message here.
+constexpr uint32_t kCriuX86 = 1;
+constexpr uint32_t kCriuArm64 = 3;
 
 constexpr size_t kX86Slots = 27;
 constexpr size_t kModeField = 28;
@@ -67,9 +71,9 @@ std::array<uint64_t, kModeField> parse_x86_general(const std::string& message) {
   return slots;
 }
 
-void encode_x86(Machine machine, const Thread& thread, pb::X86Thread& out) {
-  std::vector<uint64_t> slots = Abi::find(machine)->general_registers(thread);
-  if (machine == Machine::kI386) {
+void encode_x86(const Abi& abi, const Thread& thread, pb::X86Thread& out) {
+  std::vector<uint64_t> slots = abi.general_registers(thread);
+  if (abi.word_size == 4) {
     const std::vector<uint64_t> narrow = std::exchange(slots, std::vector<uint64_t>(kModeField));
     for (size_t i = 0; i < narrow.size(); ++i) slots[kI386Slots[i]] = narrow[i];
     slots.back() = kMode32Bit;
@@ -83,7 +87,7 @@ void encode_x86(Machine machine, const Thread& thread, pb::X86Thread& out) {
     }
   }
   out.set_clear_tid(0);
-  std::string area(register_set(thread, machine == Machine::kI386 ? NT_PRXFPREG : NT_PRFPREG));
+  std::string area(register_set(thread, abi.word_size == 4 ? NT_PRXFPREG : NT_PRFPREG));
   area.resize(xsave::kLegacyBytes);
   pb::X86Float& floating = *out.mutable_floating();
   floating.set_control(load<uint16_t>(area, kControl));
@@ -167,8 +171,7 @@ std::vector<RegisterSet> decode_x86(const pb::X86Thread& thread) {
   return sets;
 }
 
-void encode_arm64(const Thread& thread, pb::Arm64Thread& out) {
-  const Abi& abi = *Abi::find(Machine::kAarch64);
+void encode_arm64(const Abi& abi, const Thread& thread, pb::Arm64Thread& out) {
   const std::vector<uint64_t> slots = abi.general_registers(thread);
   out.set_clear_tid(0);
   out.set_thread_pointer(abi.thread_pointer(thread).value_or(Address()).value());
@@ -199,11 +202,11 @@ std::vector<RegisterSet> decode_arm64(const pb::Arm64Thread& thread) {
 }  // namespace
 
 void encode_registers(Machine machine, const Thread& thread, pb::Task& task) {
-  const Machine family = machine == Machine::kI386 ? Machine::kX86_64 : machine;
-  task.set_machine(std::ranges::find(criu::kMachines, family) - criu::kMachines.begin());
+  const Abi& abi = Abi::of(machine);
+  task.set_machine(abi.criu_number);
   if (thread.registers.empty()) return;
-  if (family == Machine::kX86_64) encode_x86(machine, thread, *task.mutable_x86());
-  if (family == Machine::kAarch64) encode_arm64(thread, *task.mutable_arm64());
+  if (abi.criu_number == kCriuX86) encode_x86(abi, thread, *task.mutable_x86());
+  if (abi.criu_number == kCriuArm64) encode_arm64(abi, thread, *task.mutable_arm64());
   for (const RegisterSet& set : thread.registers) {
     pb::RawRegisters& raw = *task.add_raw_registers();
     raw.set_note_type(set.note_type);
@@ -212,10 +215,9 @@ void encode_registers(Machine machine, const Thread& thread, pb::Task& task) {
 }
 
 Machine decode_machine(const pb::Task& task) {
-  if (task.has_x86() && parse_x86_general(task.x86().general()).back() == kMode32Bit)
-    return Machine::kI386;
-  return task.machine() < criu::kMachines.size() ? criu::kMachines[task.machine()]
-                                                 : Machine::kUnknown;
+  const bool narrow =
+      task.has_x86() && parse_x86_general(task.x86().general()).back() == kMode32Bit;
+  return Abi::of_criu(task.machine(), narrow ? 4 : 8).machine;
 }
 
 std::vector<RegisterSet> decode_registers(const pb::Task& task) {

@@ -34,9 +34,8 @@ class CoreReader {
     }
     const Abi* abi = Abi::find_elf(image->header.e_machine, image->word_size);
     if (abi == nullptr) {
-      fail(ErrorCode::kUnsupported,
-           "{} is a core of ELF machine {}; memimg reads x86-64, i386 and aarch64", file_.path(),
-           image->header.e_machine);
+      fail(ErrorCode::kUnsupported, "{} is a core of ELF machine {}; memimg reads {}", file_.path(),
+           image->header.e_machine, Abi::names_understood());
     }
     read_loads(*image);
     CoreNotes notes = read_notes(*image, *abi);
@@ -98,7 +97,7 @@ class CoreReader {
     }
     const std::vector<Note> notes = parse_notes(bytes);
     data_->freebsd = has_freebsd_notes(notes);
-    if (data_->freebsd && abi.machine != Machine::kX86_64)
+    if (data_->freebsd && abi.machine != kFreeBsdMachine)
       fail(ErrorCode::kUnsupported, "{} is a FreeBSD core, but not of amd64", file_.path());
     CoreNotes result;
     try {

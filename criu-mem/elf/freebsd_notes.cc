@@ -24,7 +24,7 @@ Thread read_status(std::string_view status, bool first) {
       std::to_array({0, 1, 2, 3, 6, 7, 8, 9, 14, 13, 4, 5, 12, 11, 10, -1, -1, 16, 17, 18, 19, 20});
   Thread thread;
   thread.tid = load<int32_t>(status, kThreadId);
-  std::string general(Abi::find(Machine::kX86_64)->general_count * sizeof(uint64_t), '\0');
+  std::string general(Abi::of(kFreeBsdMachine).general_count * sizeof(uint64_t), '\0');
   for (size_t i = 0; i < kSlots.size(); ++i) {
     const auto value = load<uint64_t>(status, kRegisters + i * sizeof(uint64_t));
     if (kSlots[i] >= 0) store(general, kSlots[i] * sizeof value, value);

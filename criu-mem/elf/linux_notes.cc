@@ -3,6 +3,7 @@
 #include <csignal>
 
 #include "criu-mem/model/unstopped.h"
+#include "criu-mem/model/xsave.h"
 #include "images/util/input_limits.h"
 #include "images/util/text.h"
 

@@ -18,22 +18,107 @@ constexpr auto kAarch64Dwarf = [] {
   return slots;
 }();
 
+std::optional<Address> in_fs_base(const Abi& abi, const Thread& thread) {
+  constexpr size_t kFsBaseSlot = 21;
+  return Address(abi.general_registers(thread)[kFsBaseSlot]);
+}
+
+std::optional<Address> in_gs_descriptor(const Abi& abi, const Thread& thread) {
+  constexpr size_t kGsSlot = 10;
+  constexpr size_t kDescriptorBytes = 16;
+  const std::string_view descriptors = register_set(thread, NT_386_TLS);
+  for (size_t at = 0; at + kDescriptorBytes <= descriptors.size(); at += kDescriptorBytes) {
+    if (abi.word(descriptors, at) == abi.general_registers(thread)[kGsSlot] >> 3)
+      return Address(abi.word(descriptors, at + 4));
+  }
+  return std::nullopt;
+}
+
+std::optional<Address> in_arm_tls(const Abi& abi, const Thread& thread) {
+  const std::string_view tls = register_set(thread, NT_ARM_TLS);
+  return tls.size() < abi.word_size ? std::nullopt : std::optional(Address(abi.word(tls, 0)));
+}
+
 constexpr std::array kAbis{
-    Abi{Machine::kX86_64, EM_X86_64, 8, 27, 19, 16, 128, kX86_64Dwarf},
-    Abi{Machine::kI386, EM_386, 4, 17, 15, 12, 0, kI386Dwarf},
-    Abi{Machine::kAarch64, EM_AARCH64, 8, 34, 31, 32, 0, kAarch64Dwarf},
+    Abi{.machine = Machine::kUnknown, .name = "unknown"},
+    Abi{.machine = Machine::kX86_64,
+        .name = "x86-64",
+        .criu_number = 1,
+        .elf_machine = EM_X86_64,
+        .word_size = 8,
+        .general_count = 27,
+        .sp_slot = 19,
+        .pc_slot = 16,
+        .red_zone = 128,
+        .dwarf_slots = kX86_64Dwarf,
+        .tls_is_below = true,
+        .find_thread_pointer = in_fs_base},
+    Abi{.machine = Machine::kI386,
+        .name = "i386",
+        .criu_number = 1,
+        .elf_machine = EM_386,
+        .word_size = 4,
+        .general_count = 17,
+        .sp_slot = 15,
+        .pc_slot = 12,
+        .dwarf_slots = kI386Dwarf,
+        .tls_is_below = true,
+        .find_thread_pointer = in_gs_descriptor},
+    Abi{.machine = Machine::kAarch64,
+        .name = "aarch64",
+        .criu_number = 3,
+        .elf_machine = EM_AARCH64,
+        .word_size = 8,
+        .general_count = 34,
+        .sp_slot = 31,
+        .pc_slot = 32,
+        .link_slot = 30,
+        .dwarf_slots = kAarch64Dwarf,
+        .find_thread_pointer = in_arm_tls},
+    Abi{.machine = Machine::kArm, .name = "arm", .criu_number = 2, .word_size = 4},
+    Abi{.machine = Machine::kPpc64, .name = "ppc64", .criu_number = 4},
+    Abi{.machine = Machine::kS390, .name = "s390", .criu_number = 5},
+    Abi{.machine = Machine::kMips, .name = "mips", .criu_number = 6},
+    Abi{.machine = Machine::kLoongarch64, .name = "loongarch64", .criu_number = 7},
+    Abi{.machine = Machine::kRiscv64, .name = "riscv64", .criu_number = 8},
 };
 
 }  // namespace
 
-const Abi* Abi::find(Machine machine) {
+std::string_view name(Machine machine) { return Abi::of(machine).name; }
+uint64_t word_size(Machine machine) { return Abi::of(machine).word_size; }
+
+const Abi& Abi::of(Machine machine) {
   const auto* found = std::ranges::find(kAbis, machine, &Abi::machine);
-  return found == kAbis.end() ? nullptr : found;
+  return found == kAbis.end() ? kAbis[0] : *found;
+}
+
+const Abi& Abi::of_criu(uint32_t number, uint64_t word_size) {
+  const Abi* found = kAbis.data();
+  for (const Abi& abi : kAbis) {
+    if (abi.criu_number == number && (found == kAbis.data() || abi.word_size == word_size))
+      found = &abi;
+  }
+  return *found;
+}
+
+const Abi* Abi::find(Machine machine) {
+  return of(machine).general_count > 0 ? &of(machine) : nullptr;
 }
 
 const Abi* Abi::find_elf(uint16_t elf_machine, uint64_t word_size) {
-  const auto* found = std::ranges::find(kAbis, elf_machine, &Abi::elf_machine);
-  return found == kAbis.end() || found->word_size != word_size ? nullptr : found;
+  for (const Abi& abi : kAbis) {
+    if (abi.elf_machine == elf_machine && abi.word_size == word_size) return find(abi.machine);
+  }
+  return nullptr;
+}
+
+std::string Abi::names_understood() {
+  std::string names;
+  for (const Abi& abi : kAbis) {
+    if (abi.general_count > 0) (names += names.empty() ? "" : ", ") += abi.name;
+  }
+  return names;
 }
 
 const Abi& Abi::require(const Process& process, std::string_view what) {
@@ -50,7 +135,7 @@ const Abi& Abi::require(const Process& process, std::string_view what) {
   const Abi* abi = find(process.machine);
   if (abi == nullptr) {
     fail(ErrorCode::kUnsupported, "cannot {} for the machine {}; `read` and `maps` still work",
-         what, name(process.machine));
+         what, of(process.machine).name);
   }
   return *abi;
 }
@@ -73,23 +158,6 @@ std::vector<uint64_t> Abi::general_registers(const Thread& thread) const {
   return values;
 }
 
-std::optional<Address> Abi::thread_pointer(const Thread& thread) const {
-  constexpr size_t kFsBaseSlot = 21;
-  constexpr size_t kGsSlot = 10;
-  constexpr size_t kDescriptorBytes = 16;
-  if (machine == Machine::kX86_64) return Address(general_registers(thread)[kFsBaseSlot]);
-  if (machine == Machine::kAarch64) {
-    const std::string_view tls = register_set(thread, NT_ARM_TLS);
-    return tls.size() < word_size ? std::nullopt : std::optional(Address(word(tls, 0)));
-  }
-  const std::string_view descriptors = register_set(thread, NT_386_TLS);
-  for (size_t at = 0; at + kDescriptorBytes <= descriptors.size(); at += kDescriptorBytes) {
-    if (word(descriptors, at) == general_registers(thread)[kGsSlot] >> 3)
-      return Address(word(descriptors, at + 4));
-  }
-  return std::nullopt;
-}
-
 std::optional<uint64_t> Abi::auxv_value(std::string_view auxv, uint64_t type) const {
   for (size_t at = 0; at + 2 * word_size <= auxv.size(); at += 2 * word_size) {
     if (word(auxv, at) == type) return word(auxv, at + word_size);
@@ -102,30 +170,4 @@ std::string_view register_set(const Thread& thread, uint32_t note_type) {
   return found == thread.registers.end() ? std::string_view() : found->contents;
 }
 
-namespace xsave {
-
-std::string to_standard_layout(std::string_view area) {
-  constexpr uint64_t kLegacyBits = 3;
-  if (area.size() < kYmmHigh.offset) return std::string(area);
-  const auto enabled = load<uint64_t>(area, kEnabledOffset);
-  // AMD leaves no room for MPX, so its area is too short to be Intel's.
-  const Component& last = (enabled & kPkru.bit) ? kPkru : kZmm16To31;
-  const bool amd = area.size() < last.offset + last.size;
-
-  std::string result(area.substr(0, kYmmHigh.offset));
-  uint64_t kept = kLegacyBits;
-  for (const Component& part :
-       {kYmmHigh, kMpxBounds, kMpxConfig, kOpmask, kZmmHigh, kZmm16To31, kPkru}) {
-    const size_t from = amd && part.amd_offset != 0 ? part.amd_offset : part.offset;
-    if (!(enabled & part.bit) || from + part.size > area.size()) continue;
-    result.resize(part.offset);
-    result += area.substr(from, part.size);
-    kept |= part.bit;
-  }
-  store(result, kEnabledOffset, kept);
-  store(result, kInUseOffset, load<uint64_t>(area, kInUseOffset) & kept);
-  return result;
-}
-
-}  // namespace xsave
 }  // namespace memimg

@@ -1,4 +1,4 @@
-// What differs between the machines whose registers we understand.
+// The facts that differ between machines. machine.cc has them in one table, with a row for each.
 #pragma once
 
 #include <span>
@@ -8,19 +8,33 @@
 namespace memimg {
 
 struct Abi {
-  Machine machine;
-  uint16_t elf_machine;
-  uint64_t word_size;
-  size_t general_count;  // Words in the general register set.
-  size_t sp_slot;
-  size_t pc_slot;
-  uint64_t red_zone;  // Bytes below the stack pointer that a function may use.
-  // The slot of each DWARF register, from 0.
-  std::span<const uint8_t> dwarf_slots;
+  Machine machine = Machine::kUnknown;
+  std::string_view name = {};
+  uint32_t criu_number = 0;  // In its images. A 32-bit x86 task has that of x86-64.
+  uint16_t elf_machine = 0;
+  uint64_t word_size = 8;
 
-  // Null for a machine that we only know by name.
+  // The rest is set only for a machine whose registers we understand.
+  size_t general_count = 0;  // Words in the general register set.
+  size_t sp_slot = 0;
+  size_t pc_slot = 0;
+  std::optional<size_t> link_slot =
+      {};                 // Where a call leaves its return address, if not on the stack.
+  uint64_t red_zone = 0;  // Bytes below the stack pointer that a function may use.
+  std::span<const uint8_t> dwarf_slots = {};  // The slot of each DWARF register, from 0.
+  // Whether thread-local blocks lie below the thread pointer and the thread's descriptor above, or
+  // the reverse.
+  bool tls_is_below = false;
+  std::optional<Address> (*find_thread_pointer)(const Abi& abi, const Thread& thread) = nullptr;
+
+  static const Abi& of(Machine machine);
+  // That of kUnknown if there is none. `word_size` chooses between two with one number.
+  static const Abi& of_criu(uint32_t number, uint64_t word_size);
+  // These are null unless we understand its registers.
   static const Abi* find(Machine machine);
   static const Abi* find_elf(uint16_t elf_machine, uint64_t word_size);
+  // Those that find() finds, as a phrase.
+  static std::string names_understood();
   // Throws kUnsupported, saying that `what` cannot be done.
   static const Abi& require(const Process& process, std::string_view what);
 
@@ -30,37 +44,13 @@ struct Abi {
   std::vector<uint64_t> general_registers(const Thread& thread) const;
   Address sp(const Thread& thread) const { return Address(general_registers(thread)[sp_slot]); }
   Address pc(const Thread& thread) const { return Address(general_registers(thread)[pc_slot]); }
-  std::optional<Address> thread_pointer(const Thread& thread) const;
+  std::optional<Address> thread_pointer(const Thread& thread) const {
+    return find_thread_pointer(*this, thread);
+  }
   std::optional<uint64_t> auxv_value(std::string_view auxv, uint64_t type) const;
 };
 
 // Empty if the thread has no such set.
 std::string_view register_set(const Thread& thread, uint32_t note_type);
-
-// XSAVE areas. Intel's standard layout is the only one that every debugger reads.
-namespace xsave {
-
-inline constexpr size_t kLegacyBytes = 512;
-inline constexpr size_t kEnabledOffset = 464;  // Where the kernel puts XCR0.
-inline constexpr size_t kInUseOffset = 512;
-
-struct Component {
-  uint64_t bit;
-  size_t offset;
-  size_t size;
-  size_t amd_offset;
-};
-inline constexpr Component kYmmHigh{1 << 2, 576, 256, 576};
-inline constexpr Component kMpxBounds{1 << 3, 960, 64, 0};
-inline constexpr Component kMpxConfig{1 << 4, 1024, 64, 0};
-inline constexpr Component kOpmask{1 << 5, 1088, 64, 832};
-inline constexpr Component kZmmHigh{1 << 6, 1152, 512, 896};
-inline constexpr Component kZmm16To31{1 << 7, 1664, 1024, 1408};
-inline constexpr Component kPkru{1 << 9, 2688, 8, 2432};
-
-// Takes Intel's or AMD's layout. Components that debuggers do not know, such as AMX, are dropped.
-std::string to_standard_layout(std::string_view area);
-
-}  // namespace xsave
 
 }  // namespace memimg

@@ -7,12 +7,6 @@
 
 namespace memimg {
 
-std::string_view name(Machine machine) {
-  constexpr std::array kNames{"unknown", "x86-64", "i386", "aarch64",     "arm",
-                              "ppc64",   "s390",   "mips", "loongarch64", "riscv64"};
-  return kNames.at(static_cast<size_t>(machine));
-}
-
 std::string_view name(MappingKind kind) {
   constexpr std::array kNames{"anonymous", "file", "deleted", "shared",
                               "memfd",     "sysv", "vdso",    "device"};

@@ -4,12 +4,18 @@
 #include <memimg/host.h>
 
 #include "criu-mem/capture/kernel/kernel_features.h"
+#include "criu-mem/capture/native/native.h"
 #include "criu-mem/capture/survey/area_reader.h"
 #include "criu-mem/capture/tracking/tracker.h"
 
 namespace memimg {
 
 std::string_view version() { return MEMIMG_VERSION; }
+
+bool is_native(Machine machine) {
+  return machine != Machine::kUnknown &&
+         (machine == kNative.own.machine || machine == kNative.compat.machine);
+}
 
 HostCheck check_host() {
   const uint64_t privileges = ProcFields(read_proc(getpid(), "status")).number("CapEff", 16);

@@ -75,7 +75,7 @@ void check_calls_are_allowed(int tid) {
 
 // For PTRACE_GETREGSET or PTRACE_SETREGSET. False if the thread has gone.
 bool transfer_registers(int request, int tid, Registers& registers) {
-  registers.resize(Abi::find(kNative.own.machine)->general_count);
+  registers.resize(Abi::of(kNative.own.machine).general_count);
   iovec buffer{registers.data(), registers.size() * sizeof(uint64_t)};
   return trace(request, tid, NT_PRSTATUS, address_of(buffer)) == 0;
 }
@@ -188,7 +188,7 @@ void make_userfaultfd_in(Tracer& tracer, const FrozenProcess& process, std::span
     const int tid = thread.stop.tid;
     Registers registers;
     tracer.run([&] { transfer_registers(PTRACE_GETREGSET, tid, registers); });
-    const uint64_t pc = registers[Abi::find(kNative.own.machine)->pc_slot];
+    const uint64_t pc = registers[Abi::of(kNative.own.machine).pc_slot];
     // The kernel's I/O workers are listed as threads, but have no user stack or code.
     if ((thread.stop.kind != Stop::Kind::kInterrupt &&
          thread.stop.kind != Stop::Kind::kJobControl) ||

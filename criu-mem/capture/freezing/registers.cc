@@ -35,15 +35,15 @@ std::vector<RegisterSet> read_registers(int tid) {
 }
 
 Machine machine_of(const std::vector<RegisterSet>& registers) {
-  const Abi& own = *Abi::find(kNative.own.machine);
+  const Abi& own = Abi::of(kNative.own.machine);
   return registers.front().contents.size() == own.general_count * own.word_size
              ? kNative.own.machine
              : kNative.compat.machine;
 }
 
 Machine machine_of_auxv(std::string_view auxv) {
-  return Abi::find(kNative.own.machine)->auxv_value(auxv, AT_PAGESZ) ? kNative.own.machine
-                                                                     : kNative.compat.machine;
+  return Abi::of(kNative.own.machine).auxv_value(auxv, AT_PAGESZ) ? kNative.own.machine
+                                                                  : kNative.compat.machine;
 }
 
 std::string read_siginfo(int tid, Machine machine) {

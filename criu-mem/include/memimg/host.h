@@ -6,6 +6,9 @@ namespace memimg {
 
 std::string_view version();
 
+// Whether processes of that machine run, and can be captured, on this one.
+bool is_native(Machine machine);
+
 struct Capability {
   std::string name;
   bool available = false;

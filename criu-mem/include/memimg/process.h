@@ -38,6 +38,8 @@ enum class MappingKind {
 
 std::string_view name(Machine machine);
 std::string_view name(MappingKind kind);
+// The bytes in a pointer.
+uint64_t word_size(Machine machine);
 
 // A file or shared object that some process maps.
 struct MappedFile {

@@ -1,11 +1,12 @@
 #include <spawn.h>
-#include <sys/utsname.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include <csignal>
 #include <filesystem>
 #include <fstream>
+
+#include <memimg/host.h>
 
 #include "commands.h"
 #include "interruption.h"
@@ -40,11 +41,7 @@ class Workspace {
 
 std::string debugger_for(Machine machine) {
   if (const char* chosen = secure_getenv("GDB")) return chosen;
-  utsname host{};
-  uname(&host);
-  return (std::string_view(host.machine) == "aarch64") == (machine == Machine::kAarch64)
-             ? "gdb"
-             : "gdb-multiarch";
+  return is_native(machine) ? "gdb" : "gdb-multiarch";
 }
 
 // gdb takes a variable that the core lacks from the program's file, and reads a segment with no

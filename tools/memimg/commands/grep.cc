@@ -79,8 +79,7 @@ class Grep : public Command {
     const Memory memory = snapshot.memory(source_.pid);
     print_warnings(snapshot.warnings());
     if (pointer_) {
-      options_.alignment =
-          process.machine == Machine::kI386 || process.machine == Machine::kArm ? 4 : 8;
+      options_.alignment = word_size(process.machine);
       if (options_.alignment == 4 && pointer > UINT32_MAX)
         throw UsageError("the process's pointers have 32 bits");
       pattern_.assign(reinterpret_cast<const char*>(&pointer), options_.alignment);
