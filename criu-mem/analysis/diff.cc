@@ -1,8 +1,6 @@
 #include <mutex>
 
-#include <memimg/analysis.h>
-
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/analysis/analysis.h"
 #include "images/format/chain.h"
 #include "images/util/buffer.h"
 
@@ -122,15 +120,12 @@ RangeSet compare(const Side& before, const Side& after, const RangeSet& ranges,
 
 }  // namespace
 
-std::vector<MappingChange> diff(const Snapshot& before_snapshot, const Snapshot& after_snapshot,
+std::vector<MappingChange> diff(const SnapshotData& before_data, const SnapshotData& after_data,
                                 int pid, const Progress& progress) {
-  const Pulse::Scope at_work((before_snapshot.internal()->pulse ? before_snapshot : after_snapshot)
-                                 .internal()
-                                 ->pulse.get());
-  const Side before(*before_snapshot.internal(), before_snapshot.internal()->index_of(pid));
-  const Side after(*after_snapshot.internal(), after_snapshot.internal()->index_of(pid));
-  std::vector<MappingChange> pairs =
-      pair_mappings(before.process, after.process, before.data.selected || after.data.selected);
+  const Side before(before_data, before_data.index_of(pid));
+  const Side after(after_data, after_data.index_of(pid));
+  std::vector<MappingChange> pairs = pair_mappings(
+      before.process, after.process, before.data.is_selection() || after.data.is_selection());
 
   const RangeSet old_mapped = before.memory.ranges();
   const RangeSet both_mapped = old_mapped & after.memory.ranges();

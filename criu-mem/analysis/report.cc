@@ -1,9 +1,7 @@
 #include <csignal>
 #include <set>
 
-#include <memimg/analysis.h>
-#include <memimg/core.h>
-
+#include "criu-mem/analysis/analysis.h"
 #include "criu-mem/analysis/unwinder.h"
 #include "criu-mem/model/machine.h"
 #include "images/util/path.h"
@@ -117,13 +115,10 @@ std::string_view name(Cause cause) {
   return kNames.at(static_cast<size_t>(cause));
 }
 
-Report report(const Snapshot& snapshot, int pid) {
-  if (snapshot.internal()->freebsd)
+Report report(const SnapshotData& data, int pid) {
+  if (data.freebsd)
     fail(ErrorCode::kUnsupported,
          "a FreeBSD core cannot be unwound; `info`, `maps` and `read` work on it");
-  const Snapshot source =
-      snapshot.kind() == SourceKind::kProcess ? slim(snapshot, {kMiB, 0}) : snapshot;
-  const SnapshotData& data = *source.internal();
   const size_t index = data.index_of(pid);
   const Process& process = data.processes[index];
   const Abi& abi = Abi::require(process, "make a report");

@@ -1,8 +1,6 @@
 #include <array>
 
-#include <memimg/analysis.h>
-
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/analysis/analysis.h"
 #include "images/util/buffer.h"
 
 namespace memimg {
@@ -58,15 +56,13 @@ RangeSet chosen_ranges(const Process& process, const SearchOptions& options) {
 
 }  // namespace
 
-std::vector<Extent> search(const Snapshot& snapshot, std::string_view pattern,
+std::vector<Extent> search(const SnapshotData& data, std::string_view pattern,
                            const SearchOptions& options,
                            const std::function<bool(Address)>& on_match) {
-  const Pulse::Scope at_work(snapshot.internal()->pulse.get());
   if (pattern.empty() || pattern.size() > kLongestPattern || options.alignment == 0) {
     fail(ErrorCode::kInvalidArgument, "a pattern must have 1 to {} bytes, and an alignment above 0",
          kLongestPattern);
   }
-  const SnapshotData& data = *snapshot.internal();
   const size_t index = data.index_of(options.pid);
   const RunMap& memory = data.memory[index].composed;
   const RangeSet chosen = chosen_ranges(data.processes[index], options);

@@ -1,8 +1,8 @@
 // Choosing the little memory that a debugger needs.
-#include "criu-mem/analysis/slim.h"
 
 #include <deque>
 
+#include "criu-mem/analysis/analysis.h"
 #include "criu-mem/model/loader.h"
 
 namespace memimg {
@@ -301,21 +301,15 @@ class Selection {
 
 }  // namespace
 
-Snapshot slim_without_resuming(const Snapshot& snapshot, const SlimOptions& options) {
-  const SnapshotData& data = *snapshot.internal();
-  const Pulse::Scope at_work(data.pulse.get());
+std::shared_ptr<const SnapshotData> slim(const std::shared_ptr<const SnapshotData>& source,
+                                         const SlimOptions& options) {
+  const SnapshotData& data = *source;
   std::vector<RangeSet> wanted(data.processes.size());
   for (size_t i = 0; i < wanted.size(); ++i) {
     if (data.processes[i].state != ProcessState::kZombie)
       wanted[i] = Selection(data, i, options).choose();
   }
-  return Snapshot(excerpt(snapshot.internal(), wanted));
-}
-
-Snapshot slim(const Snapshot& snapshot, const SlimOptions& options) {
-  Snapshot result = slim_without_resuming(snapshot, options);
-  snapshot.resume();
-  return result;
+  return excerpt(source, wanted);
 }
 
 }  // namespace memimg

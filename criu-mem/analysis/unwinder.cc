@@ -9,7 +9,7 @@
 #include <map>
 
 #include "criu-mem/analysis/debug_file.h"
-#include "criu-mem/files/sysroot.h"
+#include "criu-mem/model/file_copy.h"
 #include "criu-mem/model/loader.h"
 
 namespace memimg {
@@ -140,8 +140,8 @@ class Unwinder {
       const auto value = self.loader_.pointer_at(Address(address));
       if (value) *word = value->value();
       // A slim core does not even list the memory that it left out.
-      self.stack_.truncated |=
-          !value && (self.data_.selected || self.process_.mapping_at(Address(address)) != nullptr);
+      self.stack_.truncated |= !value && (self.data_.is_selection() ||
+                                          self.process_.mapping_at(Address(address)) != nullptr);
       return value.has_value();
     });
   }

@@ -1,9 +1,9 @@
 // ELF cores, and what a debugger needs beside them.
 #include <memimg/core.h>
 
-#include "criu-mem/analysis/slim.h"
 #include "criu-mem/c_api/handle.h"
 #include "criu-mem/c_api/result.h"
+#include "criu-mem/operations/analysis.h"
 
 using namespace memimg;
 using namespace memimg::c_api;

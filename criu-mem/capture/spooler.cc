@@ -14,22 +14,22 @@ Spool& Spooler::spool(const std::string& page_set) {
   return *found->second;
 }
 
-void Spooler::absorb(SnapshotData& data, const std::vector<RangeSet>& up_to_date,
-                     const Progress& progress) {
+void Spooler::copy(const SnapshotData& data, const UpToDate& up_to_date, const Progress& progress) {
   Meter meter(progress, stored_bytes(data));
-  const auto absorb_set = [&](const std::string& page_set, RunMap& runs, const RangeSet& known) {
-    const RangeSet stored = runs.ranges(ExtentKind::kStored);
-    spool(page_set).update(runs, stored - known, Spool::OnFault::kThrow, meter);
+  const auto copy_set = [&](const std::string& page_set, const RunMap& runs) {
+    RangeSet stale = runs.ranges(ExtentKind::kStored);
+    if (const auto known = up_to_date.find(page_set); known != up_to_date.end())
+      stale = stale - known->second;
+    spool(page_set).update(runs, stale, Spool::OnFault::kThrow, meter);
   };
-  for (size_t i = 0; i < data.processes.size(); ++i) {
-    absorb_set(page_set_of(data.processes[i]), data.memory[i].own,
-               up_to_date.empty() ? RangeSet() : up_to_date[i]);
+  for (size_t i = 0; i < data.processes.size(); ++i)
+    copy_set(page_set_of(data.processes[i]), data.memory[i].own);
+  for (const FileContents& file : data.contents) {
+    if (!file.page_set.empty()) copy_set(file.page_set, file.runs);
   }
-  for (FileContents& file : data.contents) {
-    if (!file.page_set.empty()) absorb_set(file.page_set, file.runs, {});
-  }
-  data.resume();
+}
 
+void Spooler::redirect(SnapshotData& data) {
   const auto repoint = [&](const std::string& page_set, RunMap& runs) {
     const RangeSet stored = runs.ranges(ExtentKind::kStored);
     // An up-to-date page that the spool does not know is one that the parent left out as zeros.

@@ -7,7 +7,7 @@
 
 namespace memimg {
 
-// A private copy of a target's memory: one spool for each page set.
+// The keeper of a private copy of a target's memory: one spool for each page set.
 class Spooler {
  public:
   using MakeSpool = std::function<std::shared_ptr<Spool>(const std::string& page_set)>;
@@ -18,11 +18,14 @@ class Spooler {
 
   Spool& spool(const std::string& page_set);
 
-  // Copies what `data` stores, resumes its target, and points it at the copies. `up_to_date` is
-  // empty, or gives for each process the pages that need no reading.
-  void absorb(SnapshotData& data, const std::vector<RangeSet>& up_to_date,
-              const Progress& progress);
+  // By page set: the pages that its spool already has as they are.
+  using UpToDate = std::map<std::string, RangeSet>;
+  // During a freeze: copies the rest of what `data` stores.
+  void copy(const SnapshotData& data, const UpToDate& up_to_date, const Progress& progress);
+  // After it: points `data` at the copies.
+  void redirect(SnapshotData& data);
 
+  // For the writer that made them.
   Spools take_spools() { return std::move(spools_); }
 
  private:

@@ -113,7 +113,7 @@ class CheckpointReader {
 
   // A pre-dump has pages and nothing else, so each stretch of them stands in for a mapping.
   void read_pre_dump() {
-    data_.kind = SourceKind::kCriuPreDump;
+    data_.coverage = Coverage::kPagesOnly;
     std::set<int> pids;
     for (const std::string& page_set : level_.page_sets()) {
       if (const auto pid = parse_number<int>(page_set)) pids.insert(*pid);
@@ -317,9 +317,9 @@ std::shared_ptr<Chain> open_chain(const std::shared_ptr<Store>& store, const std
 std::shared_ptr<SnapshotData> read_checkpoint(const std::shared_ptr<Chain>& chain) {
   const Level& level = chain->level(0);
   auto data = std::make_shared<SnapshotData>();
-  data->kind = level.ours() ? SourceKind::kCheckpoint : SourceKind::kCriuDump;
+
   data->page_size = chain->page_size();
-  data->selected = level.manifest().selected();
+  if (level.manifest().selected()) data->coverage = Coverage::kSelection;
   data->time_ns = level.time_ns();
   data->chain = chain;
   data->owners.push_back(chain);
@@ -358,10 +358,10 @@ void complete_checkpoint(SnapshotData& data, const FileSearch& search, bool salv
   }
 }
 
-std::vector<ChainLevel> Snapshot::chain() const {
+std::vector<ChainLevel> describe_levels(const Chain& chain) {
   std::vector<ChainLevel> levels;
-  for (size_t i = 0; data_->chain && i < data_->chain->depth(); ++i) {
-    const Level& level = data_->chain->level(i);
+  for (size_t i = 0; i < chain.depth(); ++i) {
+    const Level& level = chain.level(i);
     ChainLevel& out = levels.emplace_back();
     out.directory = level.store().label(level.place());
     out.ours = level.ours();
@@ -374,8 +374,8 @@ std::vector<ChainLevel> Snapshot::chain() const {
     for (const std::string& page_set :
          level.ours() ? std::vector<std::string>() : level.page_sets()) {
       const Pagemap map =
-          parse_pagemap(level.open(names::pagemap(page_set), Magic::kPagemap), data_->page_size);
-      out.pages_stored += map.stored_bytes() / data_->page_size;
+          parse_pagemap(level.open(names::pagemap(page_set), Magic::kPagemap), chain.page_size());
+      out.pages_stored += map.stored_bytes() / chain.page_size();
       if (map.file_bytes() < map.stored_bytes()) out.compression = Compression::kLz4;
     }
   }

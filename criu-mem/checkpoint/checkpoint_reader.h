@@ -18,4 +18,7 @@ std::shared_ptr<SnapshotData> read_checkpoint(const std::shared_ptr<Chain>& chai
 void complete_checkpoint(SnapshotData& data, const FileSearch& search, bool salvage,
                          const Progress& progress);
 
+// Newest first.
+std::vector<ChainLevel> describe_levels(const Chain& chain);
+
 }  // namespace memimg

@@ -121,7 +121,7 @@ void CheckpointWriter::copy_memory(const SnapshotData& data, Spools spools) {
         process, in_whole_pages(data.memory[i], data.page_size),
         data.chain ? ranges_to_keep_plain(data.chain->level(0), page_set_of(process)) : RangeSet());
     // What a pre-dump's pages hide is not known, so none can be left out.
-    if (data.kind == SourceKind::kCriuPreDump) source.zero_by_default = {};
+    if (data.coverage == Coverage::kPagesOnly) source.zero_by_default = {};
     add(std::move(source));
   }
   for (size_t i = 0; i < data.contents.size(); ++i) {
@@ -212,7 +212,7 @@ StoreResult CheckpointWriter::finish(const SnapshotData& data,
     record.set_value(fact.value);
   }
   manifest_.set_time_ns(data.time_ns);
-  manifest_.set_selected(data.selected);
+  manifest_.set_selected(data.is_selection());
   if (frozen) manifest_.set_frozen_ns(frozen->count());
   if (original != nullptr && original->manifest().has_frozen_ns())
     manifest_.set_frozen_ns(original->manifest().frozen_ns());

@@ -187,7 +187,7 @@ void add_files(const SnapshotData& data, DirectoryLayout& images) {
   ImageBuilder files(Magic::kFiles);
   ImageBuilder inodes(Magic::kMemoryInodes);
   bool has_inodes = false;
-  const std::vector<pb::FileEvidence> evidence = evidence_to_record(data);
+  const std::vector<pb::FileEvidence> evidence = evidence_to_record(data, Digests::kAll);
   for (size_t i = 0; i < data.files.size(); ++i) {
     const MappedFile& file = data.files[i];
     pb::FileRecord record = file_record(file_id_of(i), file);

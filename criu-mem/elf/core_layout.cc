@@ -61,7 +61,7 @@ class SegmentPlanner {
   }
 
   void add(const Mapping& mapping) {
-    if (data_.selected && !options_.filter) {
+    if (data_.is_selection() && !options_.filter) {
       add_what_is_there(mapping);
       return add_end_of_file(mapping);
     }
@@ -150,7 +150,7 @@ class SegmentPlanner {
       const Range part = run.range.intersect(rest);
       if (run.kind == ExtentKind::kMissing) {
         omitted_.add(Run::missing(part, run.reason));
-      } else if (mapping.has(Mapping::kModified) || data_.selected) {
+      } else if (mapping.has(Mapping::kModified) || data_.is_selection()) {
         omitted_.add(Run::missing(part, MissingReason::kLeftOut));
       }
     }
@@ -206,7 +206,7 @@ class SegmentPlanner {
     const bool by_choice = extent.reason == MissingReason::kLeftOut ||
                            extent.reason == MissingReason::kNotSaved ||
                            extent.reason == MissingReason::kDevice;
-    if (!(data_.selected && by_choice)) result_.missing.push_back(extent);
+    if (!(data_.is_selection() && by_choice)) result_.missing.push_back(extent);
   }
 
   void add_whole(const Mapping& mapping) {
@@ -246,10 +246,11 @@ class SegmentPlanner {
   RunMap omitted_;
 };
 
-pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const RunMap& omitted) {
+pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const RunMap& omitted,
+                         Digests digests) {
   pb::CoreExtras extras;
   write_omitted(omitted, *extras.mutable_omitted());
-  const std::vector<pb::FileEvidence> evidence = evidence_to_record(data);
+  const std::vector<pb::FileEvidence> evidence = evidence_to_record(data, digests);
   std::set<size_t> described;
   for (const Mapping& mapping : process.mappings) {
     if (mapping.kind != MappingKind::kFile || !described.insert(*mapping.file).second) continue;
@@ -331,7 +332,7 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
 
 }  // namespace
 
-CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options) {
+CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options, Digests digests) {
   if (data.freebsd)
     fail(ErrorCode::kUnsupported,
          "a FreeBSD core cannot be written again; `info`, `maps` and `read` work on it");
@@ -353,7 +354,7 @@ CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options) {
   }
   std::vector<Segment> segments = planner.take();
   const std::string notes = write_linux_notes(abi, process, files, data.page_size,
-                                              extras_of(data, process, planner.omitted()));
+                                              extras_of(data, process, planner.omitted(), digests));
   std::string headers =
       abi.word_size == 8
           ? elf_headers<Elf64_Ehdr, Elf64_Phdr, Elf64_Shdr>(abi, segments, notes, data.page_size)

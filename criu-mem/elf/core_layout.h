@@ -2,7 +2,7 @@
 
 #include <memimg/core.h>
 
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/file_evidence.h"
 #include "images/runs/layout.h"
 
 namespace memimg {
@@ -13,6 +13,6 @@ struct CoreLayout {
   CoreResult result;
 };
 
-CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options);
+CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options, Digests digests);
 
 }  // namespace memimg

@@ -42,8 +42,7 @@ class CoreReader {
     Process& process = data_->processes.emplace_back(std::move(notes.process));
     process.machine = abi->machine;
     if (process.pid <= 0) process.pid = process.threads.empty() ? 1 : process.threads.front().tid;
-    data_->kind = SourceKind::kCore;
-    data_->selected = true;
+    data_->coverage = Coverage::kSelection;
     data_->time_ns = notes.extras && notes.extras->has_time_ns() ? notes.extras->time_ns()
                                                                  : modified_ns(file_.status());
     data_->page_size = abi->auxv_value(process.auxv, AT_PAGESZ).value_or(0);

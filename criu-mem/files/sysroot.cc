@@ -6,7 +6,7 @@
 
 #include <memimg/core.h>
 
-#include "criu-mem/model/elf_image.h"
+#include "criu-mem/model/file_copy.h"
 #include "criu-mem/model/loader.h"
 #include "images/util/path.h"
 
@@ -40,33 +40,8 @@ void copy_in(const std::string& path, const std::string& place) {
 
 }  // namespace
 
-bool holds_elf_file(const SnapshotData& data, size_t file) {
-  return data.contents[file].found_at.empty() &&
-         ElfImage::parse(reader_of(data.contents[file].runs)).has_value();
-}
-
-void copy_elf_file(const SnapshotData& data, size_t file, const File& out) {
-  const FileContents& contents = data.contents[file];
-  const RangeSet stored = contents.runs.ranges(ExtentKind::kStored);
-  for_each_batch(stored, [&](const Batch& batch) {
-    contents.runs.read(batch);
-    batch.for_each_range(
-        [&](Range range, Bytes bytes) { out.write_at(range.start.value(), bytes); });
-  });
-  out.truncate(data.files[file].size.value_or(out.size()));
-  if (contents.whole || contents.runs.ranges(ExtentKind::kMissing).empty()) return;
-  const bool wide = ElfImage::parse(reader_of(contents.runs))->word_size == 8;
-  const std::string zeros(sizeof(uint64_t), '\0');
-  out.write_at(wide ? offsetof(Elf64_Ehdr, e_shoff) : offsetof(Elf32_Ehdr, e_shoff),
-               bytes_of(zeros).first(wide ? 8 : 4));
-  out.write_at(wide ? offsetof(Elf64_Ehdr, e_shnum) : offsetof(Elf32_Ehdr, e_shnum),
-               bytes_of(zeros).first(4));
-}
-
-std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
+std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
                                          const std::string& directory) {
-  const SnapshotData& data = *snapshot.internal();
-  const Pulse::Scope at_work(data.pulse.get());
   const size_t index = data.index_of(pid);
   const Process& process = data.processes[index];
   const std::string root = canonical_path(directory);

@@ -4,11 +4,8 @@
 
 namespace memimg {
 
-// Whether the snapshot holds enough of a file for copy_elf_file.
-bool holds_elf_file(const SnapshotData& data, size_t file);
-
-// Writes out the contents that a snapshot holds of an ELF file. If those are only the parts that
-// were mapped, the copy has no section headers.
-void copy_elf_file(const SnapshotData& data, size_t file, const File& out);
+// As the public function of this name.
+std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
+                                         const std::string& directory);
 
 }  // namespace memimg

@@ -40,13 +40,12 @@ FileEvidence::Stamp stamp_of(const struct stat& status) {
   return {status.st_ino, changed_ns(status)};
 }
 
-std::vector<pb::FileEvidence> evidence_to_record(const SnapshotData& data) {
+std::vector<pb::FileEvidence> evidence_to_record(const SnapshotData& data, Digests digests) {
   std::vector<pb::FileEvidence> records(data.files.size());
   parallel_for(records.size(), [&](size_t i) {
     const FileContents& file = data.contents[i];
     FileEvidence evidence = file.evidence;
-    // A target that is still frozen does not wait for a digest that a stamp can do without.
-    if (file.to_digest && !(evidence.stamp && data.is_frozen()))
+    if (file.to_digest && (digests == Digests::kAll || !evidence.stamp))
       evidence.digest = file.to_digest->digest();
     if (evidence.digest) records[i].set_digest(evidence.digest->to_bytes());
     if (evidence.stamp) {

@@ -39,8 +39,11 @@ class FileOnDisk final : public Backing {
 
 FileEvidence::Stamp stamp_of(const struct stat& status);
 
-// One for each file. It takes the digests that are still due, on all cores.
-std::vector<pb::FileEvidence> evidence_to_record(const SnapshotData& data);
+// Which of the digests that are still due to take. A stamp vouches for the original file alone.
+enum class Digests { kAll, kWhereNoStamp };
+
+// One for each file. It takes the digests on all cores.
+std::vector<pb::FileEvidence> evidence_to_record(const SnapshotData& data, Digests digests);
 FileEvidence read_evidence(const pb::FileEvidence& record);
 
 // The warning for those of these files that are unproven. Empty if none is.

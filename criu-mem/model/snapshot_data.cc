@@ -129,10 +129,14 @@ std::shared_ptr<SnapshotData> excerpt(const std::shared_ptr<const SnapshotData>&
   result->owners = copies;
   result->owners.push_back(source);
   result->chain = nullptr;
-  result->resume = [] {};
-  result->selected = true;
+  result->coverage = Coverage::kSelection;
   for (size_t i = 0; i < result->files.size(); ++i) {
     FileContents& file = result->contents[i];
+    if (file.evidence.unstable && !file.found_at.empty()) {
+      // It is changing, so only what was just read of it is exact.
+      file.runs = RunMap(Run::missing(Range::everything(), MissingReason::kNotSaved));
+      file.found_at.clear();
+    }
     if (std::exchange(file.is_read_from_target, false)) {
       // An unwinder needs a program's pages, whatever was asked for.
       const bool is_program = has_elf_magic(reader_of(file.runs)(0, SELFMAG));

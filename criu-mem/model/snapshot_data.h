@@ -8,7 +8,6 @@
 #include <memimg/snapshot.h>
 
 #include "images/runs/run_map.h"
-#include "images/util/pulse.h"
 
 namespace memimg {
 
@@ -59,10 +58,9 @@ struct FileContents {
   FileEvidence evidence;
   // Of a running process: the file whose digest is to be recorded, if nobody has taken it yet.
   std::shared_ptr<const FileOnDisk> to_digest;
-  std::shared_ptr<const FileOnDisk> while_frozen;  // An unstable file, which is exact only so long.
-  bool is_read_from_target = false;                // So the runs are good only during the freeze.
-  bool unproven = false;  // The runs come from a file that nothing vouches for.
-  std::string warning;    // One of the snapshot's: why some of the file is missing.
+  bool is_read_from_target = false;  // So the runs are good only during the freeze.
+  bool unproven = false;             // The runs come from a file that nothing vouches for.
+  std::string warning;               // One of the snapshot's: why some of the file is missing.
 };
 
 struct StoredAttachment {
@@ -70,11 +68,17 @@ struct StoredAttachment {
   RunMap runs;
 };
 
+// How much of its processes' memory a snapshot speaks for.
+enum class Coverage {
+  kWhole,
+  kSelection,  // Someone has chosen already, as for a core. It is exported as it is, with no
+               // filter.
+  kPagesOnly,  // Nothing is known of what its pages were mapped over, as in a pre-dump.
+};
+
 struct SnapshotData {
-  SourceKind kind = SourceKind::kProcess;
   uint64_t page_size = 0;
-  // The memory is already a selection, as in a core: it is exported as it is, with no filter.
-  bool selected = false;
+  Coverage coverage = Coverage::kWhole;
   bool freebsd = false;
   int64_t time_ns = 0;
 
@@ -88,14 +92,6 @@ struct SnapshotData {
 
   // Set if the snapshot is exactly a checkpoint's, so that its images can be passed on unchanged.
   std::shared_ptr<Chain> chain;
-  // Of a frozen target, which is let go if work in a scope of this stalls. Every sink has one.
-  std::shared_ptr<Pulse> pulse;
-  std::function<void()> resume = [] {};
-  std::function<bool()> is_frozen = [] { return false; };
-  // Of a running process, once it has been resumed.
-  std::function<std::optional<std::chrono::nanoseconds>()> longest_freeze = [] {
-    return std::nullopt;
-  };
   // Whatever the runs point into.
   std::vector<std::shared_ptr<const void>> owners;
 
@@ -110,6 +106,7 @@ struct SnapshotData {
   void warn_of_file(size_t index, const std::string& warning) {
     warnings.push_back(contents[index].warning = warning);
   }
+  bool is_selection() const { return coverage == Coverage::kSelection; }
   // As Snapshot::process.
   size_t index_of(int pid) const;
   void compose();

@@ -4,6 +4,7 @@
 
 #include "criu-mem/checkpoint/checkpoint_writer.h"
 #include "criu-mem/operations/on_store.h"
+#include "criu-mem/operations/open_snapshot.h"
 
 namespace memimg {
 namespace {
@@ -15,59 +16,78 @@ bool has_room_to_spool(const CheckpointWriter& writer, const SnapshotData& data)
   return writer.free_bytes() > bytes + bytes / 8;
 }
 
+FileChoice files_for(const CheckpointWriter& writer) {
+  return writer.stores_files() ? FileChoice::kWholePrograms : FileChoice::kMappedParts;
+}
+
+Spooler spooler_for(CheckpointWriter& writer) {
+  return Spooler([&writer](const std::string& page_set) { return writer.make_spool(page_set); });
+}
+
+StoreResult finish_dump(CheckpointWriter& writer, const SnapshotData& data,
+                        std::chrono::nanoseconds frozen) {
+  StoreResult result = writer.finish(data, frozen);
+  result.warnings.insert(result.warnings.end(), data.warnings.begin(), data.warnings.end());
+  return result;
+}
+
+StoreResult dump_frozen(Target& target, Store& store, const std::string& place,
+                        const StoreOptions& options, const std::shared_ptr<Chain>& parent) {
+  const Pulse::Scope at_work(target.pulse().get());
+  CheckpointWriter writer(store, place, options, parent, getpagesize());
+  writer.preload_parent();
+  // After a failure the freeze ends before the writer cleans up, which can take a while.
+  auto [freeze, data] = target.capture(files_for(writer));
+  if (options.compression != Compression::kNone && has_room_to_spool(writer, *data)) {
+    Spooler spooler = spooler_for(writer);
+    spooler.copy(*data, {}, options.progress);
+    const std::chrono::nanoseconds frozen = std::move(freeze).release();
+    spooler.redirect(*data);
+    writer.copy_memory(*data, spooler.take_spools());
+    return finish_dump(writer, *data, frozen);
+  }
+  if (options.compression != Compression::kNone)
+    data->warnings.emplace_back(
+        "the disk has no room for a plain copy, so pages were compressed during the freeze");
+  writer.copy_memory(*data);
+  return finish_dump(writer, *data, std::move(freeze).release());
+}
+
 }  // namespace
 
-StoreResult dump_target(Target& target, Store& store, const std::string& directory,
-                        const DumpOptions& options, const std::shared_ptr<Chain>& parent) {
-  const Pulse::Scope at_work(target.pulse());
+StoreResult dump_live(LiveCapture& capture, Store& store, const std::string& place,
+                      const StoreOptions& options, const std::shared_ptr<Chain>& parent) {
+  const Pulse::Scope at_work(capture.target().pulse().get());
   const auto start = Clock::now();
-  CheckpointWriter writer(store, directory, options.store, parent, getpagesize());
-  target.choose(writer.stores_files() ? Surveyor::Files::kWholePrograms
-                                      : Surveyor::Files::kMappedParts);
-  Spooler spooler([&](const std::string& page_set) { return writer.make_spool(page_set); });
-  std::shared_ptr<SnapshotData> data;
+  CheckpointWriter writer(store, place, options, parent, getpagesize());
+  Spooler spooler = spooler_for(writer);
   try {
-    if (options.capture.live) {
-      data = target.copy_live(spooler, options.store.progress);
-    } else {
-      writer.preload_parent();
-      data = target.freeze();
-      if (options.store.compression != Compression::kNone) {
-        if (has_room_to_spool(writer, *data)) {
-          spooler.absorb(*data, {}, options.store.progress);
-        } else {
-          data->warnings.emplace_back(
-              "the disk has no room for a plain copy, so pages were compressed during the freeze");
-        }
-      }
-    }
-    const std::optional<TrackerKind> tracker = target.slowest_tracker();
-    // Not beside the writing: the tear-down makes the target wait, and then it needs a core at
-    // once.
-    if (options.capture.live && !target.is_used_again()) target.detach();
-    const ScopedYield yielding(options.capture.live);
+    const std::shared_ptr<SnapshotData> data =
+        capture.take(spooler, files_for(writer), options.progress);
+    const ScopedYield yielding;
     writer.copy_memory(*data, spooler.take_spools());
-    data->resume();
-
-    StoreResult result = writer.finish(*data, target.longest_freeze());
-    result.tracker = tracker;
-    result.warnings.insert(result.warnings.end(), data->warnings.begin(), data->warnings.end());
+    StoreResult result = finish_dump(writer, *data, capture.longest_freeze());
+    result.tracker = capture.slowest_tracker();
     result.total = Clock::now() - start;
     return result;
   } catch (...) {
     // Let it go before cleaning up, which can take a while.
-    target.abandon_capture();
+    capture.abandon();
     throw;
   }
 }
 
-StoreResult dump(const std::shared_ptr<Store>& store, int pid, const std::string& directory,
+StoreResult dump(const std::shared_ptr<Store>& store, int pid, const std::string& place,
                  const DumpOptions& options) {
   const auto start = Clock::now();
-  const auto target = std::make_shared<Target>(pid, options.capture);
-  StoreResult result =
-      dump_target(*target, *store, directory, options, open_parent(store, options.store));
-  target->detach();
+  StoreResult result;
+  if (options.capture.live) {
+    LiveCapture capture(pid, options.capture, LiveCapture::Use::kOnce);
+    result = dump_live(capture, *store, place, options.store, open_parent(store, options.store));
+  } else {
+    Target target(pid, options.capture);
+    result = dump_frozen(target, *store, place, options.store, open_parent(store, options.store));
+  }
   if (options.auto_dedup) dedup_after_dump(store, result);
   result.total = Clock::now() - start;
   return result;
@@ -83,17 +103,19 @@ void dedup_after_dump(const std::shared_ptr<Store>& store, StoreResult& result) 
 }
 
 StoreResult import_snapshot(const std::shared_ptr<Store>& store, const Snapshot& source,
-                            const std::string& directory, const StoreOptions& options) {
+                            const std::string& place, const StoreOptions& options) {
   const auto start = Clock::now();
-  const SnapshotData& data = *source.internal();
-  const Pulse::Scope at_work(data.pulse.get());
+  const OpenSnapshot& open = OpenSnapshot::of(source);
+  const SnapshotData& data = open.data();
+  const Pulse::Scope at_work(open.pulse());
   if (data.freebsd)
     fail(ErrorCode::kUnsupported,
          "a FreeBSD core cannot be stored as a checkpoint; `info`, `maps` and `read` work on it");
-  CheckpointWriter writer(*store, directory, options, open_parent(store, options), data.page_size);
+  CheckpointWriter writer(*store, place, options, open_parent(store, options), data.page_size);
   writer.copy_memory(data);
   source.resume();
-  StoreResult result = writer.finish(data, data.longest_freeze());
+  const std::shared_ptr<TargetHold>& hold = open.origin().hold;
+  StoreResult result = writer.finish(data, hold ? std::optional(hold->length()) : std::nullopt);
   result.total = Clock::now() - start;
   return result;
 }

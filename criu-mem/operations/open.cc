@@ -2,60 +2,57 @@
 
 #include <unistd.h>
 
-#include "criu-mem/capture/target.h"
+#include "criu-mem/capture/live_capture.h"
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/elf/core_reader.h"
 #include "criu-mem/files/container_files.h"
-#include "criu-mem/model/elf_image.h"
-#include "criu-mem/operations/on_store.h"
-#include "images/util/text.h"
+#include "criu-mem/operations/open_snapshot.h"
+#include "images/util/path.h"
 
 namespace memimg {
 namespace {
 
-// While the target is frozen, even a file that it keeps changing has what it sees.
-std::shared_ptr<SnapshotData> copy_range(const std::shared_ptr<SnapshotData>& data, Range range,
-                                         const std::string& scratch_directory) {
-  std::map<size_t, RunMap> without_file;
-  for (size_t i = 0; data->is_frozen() && i < data->contents.size(); ++i) {
-    const FileContents& file = data->contents[i];
-    if (!file.while_frozen) continue;
-    without_file[i] = file.runs;
-    std::erase(data->warnings, file.warning);
-    use_file_on_disk(*data, i, file.while_frozen);
-  }
+// `data`, or as much of it as `options` ask for.
+std::shared_ptr<const SnapshotData> part_wanted(const std::shared_ptr<SnapshotData>& data,
+                                                const OpenOptions& options) {
   data->compose();
-  auto part =
-      excerpt(data, std::vector(data->processes.size(), RangeSet(range)), scratch_directory);
-  data->resume();
-  for (auto& [i, runs] : without_file) {
-    part->contents[i].runs = std::move(runs);
-    part->contents[i].found_at.clear();
-  }
-  part->compose();
-  return part;
+  if (!options.copy_only) return data;
+  return excerpt(data, std::vector(data->processes.size(), RangeSet(*options.copy_only)),
+                 options.scratch_directory);
 }
 
-std::shared_ptr<SnapshotData> open_process(int pid, const OpenOptions& options) {
-  const auto target = std::make_shared<Target>(pid, options.capture);
-  const Pulse::Scope at_work(target->pulse());
+Snapshot open_live(int pid, const OpenOptions& options) {
+  LiveCapture capture(pid, options.capture, LiveCapture::Use::kOnce);
+  const Pulse::Scope at_work(capture.target().pulse().get());
   Spooler spooler(scratch_directory_of(options), getpagesize());
-  const std::shared_ptr<SnapshotData> data =
-      options.capture.live ? target->copy_live(spooler, options.progress) : target->freeze();
-  if (options.copy && !options.capture.live) spooler.absorb(*data, {}, options.progress);
-  if (options.capture.live) {
-    target->detach();
-    data->longest_freeze = [length = target->longest_freeze()] { return length; };
-  } else {
-    data->longest_freeze = [target] { return target->longest_freeze(); };
-  }
-  if (options.copy_only) return copy_range(data, *options.copy_only, options.scratch_directory);
-  data->compose();
-  return data;
+  const auto data =
+      part_wanted(capture.take(spooler, FileChoice::kWholePrograms, options.progress), options);
+  return OpenSnapshot::wrap(data, {SourceKind::kProcess, nullptr,
+                                   std::make_shared<TargetHold>(capture.longest_freeze())});
 }
 
-std::shared_ptr<SnapshotData> open_checkpoint(const StoredCheckpoint& source,
-                                              const OpenOptions& options) {
+Snapshot open_frozen(int pid, const OpenOptions& options) {
+  auto target = std::make_unique<Target>(pid, options.capture);
+  const std::shared_ptr<Pulse> pulse = target->pulse();
+  const Pulse::Scope at_work(pulse.get());
+  // What is read within the freeze can come even from a file that the target keeps changing.
+  const bool is_brief = options.copy_only && !options.copy;
+  auto [freeze, data] =
+      target->capture(is_brief ? FileChoice::kEvenUnstable : FileChoice::kWholePrograms);
+  const auto hold = std::make_shared<TargetHold>(std::move(target), std::move(freeze));
+  if (options.copy) {
+    Spooler spooler(scratch_directory_of(options), getpagesize());
+    spooler.copy(*data, {}, options.progress);
+    hold->release();
+    spooler.redirect(*data);
+  }
+  Snapshot snapshot =
+      OpenSnapshot::wrap(part_wanted(data, options), {SourceKind::kProcess, nullptr, hold});
+  if (is_brief) hold->release();
+  return snapshot;
+}
+
+Snapshot open_checkpoint(const StoredCheckpoint& source, const OpenOptions& options) {
   const std::shared_ptr<SnapshotData> data =
       read_checkpoint(open_chain(source.store, source.place,
                                  options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead));
@@ -71,21 +68,25 @@ std::shared_ptr<SnapshotData> open_checkpoint(const StoredCheckpoint& source,
     }
   }
   complete_checkpoint(*data, search, options.salvage, options.progress);
-  return data;
+  const SourceKind kind = data->coverage == Coverage::kPagesOnly ? SourceKind::kCriuPreDump
+                          : data->chain->level(0).ours()         ? SourceKind::kCheckpoint
+                                                                 : SourceKind::kCriuDump;
+  return OpenSnapshot::wrap(data, {kind, data->chain});
 }
 
 }  // namespace
 
-std::shared_ptr<SnapshotData> open_source(const Source& source, const OpenOptions& options) {
+Snapshot open_source(const Source& source, const OpenOptions& options) {
   if (const auto* process = std::get_if<RunningProcess>(&source))
-    return open_process(process->pid, options);
+    return (options.capture.live ? open_live : open_frozen)(process->pid, options);
   if (const auto* checkpoint = std::get_if<StoredCheckpoint>(&source))
     return open_checkpoint(*checkpoint, options);
-  return read_core(std::get<ElfCore>(source).file, options.sysroot);
+  return OpenSnapshot::wrap(read_core(std::get<ElfCore>(source).file, options.sysroot),
+                            {SourceKind::kCore});
 }
 
 Snapshot Snapshot::open(const std::string& source, const OpenOptions& options) {
-  return Snapshot(open_source(find_source(source, options), options));
+  return open_source(find_source(source, options), options);
 }
 
 }  // namespace memimg

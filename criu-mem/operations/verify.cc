@@ -2,6 +2,7 @@
 
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/operations/open.h"
+#include "criu-mem/operations/open_snapshot.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -125,7 +126,8 @@ Verification verify(const std::string& source, const Progress& progress) {
          source);
   if (const auto* checkpoint = std::get_if<StoredCheckpoint>(&located))
     return Verifier(progress).check_chain(checkpoint->store, checkpoint->place);
-  return Verifier(progress).check_snapshot(*open_source(located, options), source);
+  return Verifier(progress).check_snapshot(OpenSnapshot::of(open_source(located, options)).data(),
+                                           source);
 }
 
 }  // namespace memimg

@@ -54,10 +54,9 @@ class Watcher {
  public:
   Watcher(std::shared_ptr<Store> store, int pid, const std::string& folder, WatchOptions options)
       : options_(checked(std::move(options))),
-        target_(std::make_shared<Target>(
-            pid, options_.dump.capture,
-            options_.on_crash ? Target::Use::kUntilCrash : Target::Use::kRepeatedly)),
-        pid_(target_->pid()),
+        capture_(pid, options_.dump.capture,
+                 options_.on_crash ? LiveCapture::Use::kUntilCrash : LiveCapture::Use::kRepeatedly),
+        pid_(capture_.target().pid()),
         started_at_(start_time()),
         store_(std::move(store)),
         series_(*store_, folder) {
@@ -70,9 +69,9 @@ class Watcher {
       Clock::time_point due = Clock::now() + options_.every;
       try {
         if (take_checkpoint() != 0) return WatchEnd::kTargetCrashed;
-        if (++taken != options_.count) target_->audit(*chain_, options_.dump.store.progress);
+        if (++taken != options_.count) audit();
       } catch (const Error& error) {
-        target_->detach();  // Even at a fatal signal, which gets one try.
+        capture_.detach();  // Even at a fatal signal, which gets one try.
         if (error.code() == ErrorCode::kCancelled) return WatchEnd::kStopped;
         // Its memory goes a little before it shows as having exited.
         const auto deadline = Clock::now() + (error.code() == ErrorCode::kNotFound ? 2s : 0s);
@@ -111,7 +110,7 @@ class Watcher {
   std::optional<WatchEnd> wait_for(Clock::time_point due) const {
     for (;;) {
       const auto request = options_.poll ? options_.poll() : WatchOptions::Request::kNone;
-      if (target_->fatal_signal() != 0) return std::nullopt;
+      if (capture_.target().fatal_signal() != 0) return std::nullopt;
       if (request == WatchOptions::Request::kStop) return WatchEnd::kStopped;
       if (has_ended()) return WatchEnd::kTargetExited;
       if (request == WatchOptions::Request::kCheckpointNow || Clock::now() >= due)
@@ -124,7 +123,7 @@ class Watcher {
   int take_checkpoint() {
     if (chain_ && chain_->depth() + 1 >= limits::kChainDepth) begin_new_chain();
     StoreResult result = dump_onto_whole_chain();
-    const int signal = target_->captured_signal();
+    const int signal = capture_.captured_signal();
     series_.advance();
     if (options_.keep || options_.dump.auto_dedup) {
       chain_ = nullptr;  // Our own lock would keep these out.
@@ -140,22 +139,28 @@ class Watcher {
     return signal;
   }
 
+  void audit() {
+    capture_.audit(
+        [&](const std::string& page_set) -> const RunMap& { return chain_->resolve(page_set); },
+        chain_->hasher(), options_.dump.store.progress);
+  }
+
   void begin_new_chain() {
     chain_ = nullptr;
-    target_->start_afresh();
+    capture_.start_afresh();
   }
 
   // Someone may remove a level at any time, and then nothing that is built on it could be opened.
   StoreResult dump_onto_whole_chain() {
     std::string damage;
     try {
-      return dump_target(*target_, *store_, series_.next(), options_.dump, chain_);
+      return dump_live(capture_, *store_, series_.next(), options_.dump.store, chain_);
     } catch (const Error&) {
       damage = find_damage();
       if (damage.empty()) throw;
     }
     begin_new_chain();
-    StoreResult result = dump_target(*target_, *store_, series_.next(), options_.dump, nullptr);
+    StoreResult result = dump_live(capture_, *store_, series_.next(), options_.dump.store, nullptr);
     result.warnings.push_back("this checkpoint begins a new chain: " + damage);
     return result;
   }
@@ -182,7 +187,7 @@ class Watcher {
   }
 
   WatchOptions options_;
-  std::shared_ptr<Target> target_;
+  LiveCapture capture_;
   int pid_;
   uint64_t started_at_;
   std::shared_ptr<Store> store_;

@@ -7,6 +7,7 @@
 #include <memimg/core.h>
 
 #include "criu-mem/elf/core_layout.h"
+#include "criu-mem/operations/open_snapshot.h"
 #include "images/util/path.h"
 
 namespace memimg::fuzz {
@@ -46,7 +47,8 @@ void exercise_process(const Snapshot& snapshot, const Process& process) {
   }
   CoreOptions options;
   options.pid = process.pid;
-  allowing_refusal([&] { lay_out_core(*snapshot.internal(), options); });
+  allowing_refusal(
+      [&] { lay_out_core(OpenSnapshot::of(snapshot).data(), options, Digests::kAll); });
 }
 
 }  // namespace
@@ -70,7 +72,8 @@ void exercise(const std::string& source, bool salvage) {
     const Snapshot snapshot = Snapshot::open(source, options);
     allowing_refusal([&] { snapshot.chain(); });
     for (const Process& process : snapshot.processes()) exercise_process(snapshot, process);
-    allowing_refusal([&] { lay_out_core(*slim(snapshot).internal(), {}); });
+    allowing_refusal(
+        [&] { lay_out_core(OpenSnapshot::of(slim(snapshot)).data(), {}, Digests::kAll); });
     if (!std::ranges::all_of(snapshot.processes(), [&](const Process& process) {
           return is_small(snapshot.memory(process.pid));
         }))

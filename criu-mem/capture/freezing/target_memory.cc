@@ -165,7 +165,7 @@ void TargetMemory::read(std::span<const Transfer> transfers) const {
   }
   read_pinning(pinnable);
   if (const auto tracer = tracer_.lock()) tracer->check_not_given_up();
-  if (retired_)
+  if (has_expired_ && *has_expired_)
     fail(ErrorCode::kInvalidArgument, "process {} has been resumed, so its memory cannot be read",
          pid_);
 }

@@ -7,6 +7,7 @@
 
 namespace memimg {
 
+// What a scan found.
 struct PageStates {
   RangeSet own;        // Anonymous pages, in memory or in swap.
   RangeSet of_file;    // Pages of a file or shared object that the process has in its tables.
@@ -44,9 +45,8 @@ class TargetMemory final : public Backing {
 
   // False once the process has exited or called exec.
   bool is_current() const;
-  // Makes reads fail: what a snapshot promised is no longer there.
-  void retire() { retired_ = true; }
-  bool is_retired() const { return retired_; }
+  // Makes reads fail once `freeze` has ended, when what a snapshot promised is no longer there.
+  void expire_with(const Freeze& freeze) { has_expired_ = freeze.has_ended(); }
 
  private:
   void scan_by_ioctl(Range range, Scan how, PageStates& states) const;
@@ -61,7 +61,7 @@ class TargetMemory final : public Backing {
   uint64_t page_size_;
   File pagemap_;
   File memory_;
-  std::atomic<bool> retired_ = false;
+  std::shared_ptr<const std::atomic<bool>> has_expired_;  // Null if it never does.
 };
 
 }  // namespace memimg

@@ -72,7 +72,7 @@ Tracer::Tracer(int pid, const CaptureOptions& options, Attachment attachment,
 }
 
 Tracer::~Tracer() {
-  thread_.run([&] { let_all_go(); });
+  abandon_freeze();
   thread_.end();
   // The kernel detaches what is left a moment after it lets join() return.
   const std::string own_entry = fmt::format("/proc/self/task/{}", own_tid_);
@@ -355,8 +355,8 @@ void Tracer::freeze_process(FrozenProcess& process) {
   });
 }
 
-std::vector<FrozenProcess> Tracer::freeze() {
-  std::vector<FrozenProcess> result;
+Freeze Tracer::freeze() {
+  Freeze result(*this);
   run([&] {
     frozen_since_.reset();
     frozen_ = {{pid_, {}}};
@@ -372,7 +372,7 @@ std::vector<FrozenProcess> Tracer::freeze() {
     std::erase_if(frozen_, [](const FrozenProcess& process) {
       return process.is_zombie() && !status_of(proc_path(process.pid, ""));
     });
-    result = frozen_;
+    result.processes_ = frozen_;
   });
   return result;
 }
@@ -402,10 +402,13 @@ void Tracer::let_all_go() {
   frozen_.clear();
 }
 
+void Tracer::abandon_freeze() {
+  thread_.run([&] { let_all_go(); });
+}
+
 std::chrono::nanoseconds Tracer::release() {
   std::chrono::nanoseconds length{};
   run([&] {
-    if (frozen_.empty()) return;
     const std::optional<int> killed = first_killed();
     length = Clock::now() - *frozen_since_;
     let_all_go();

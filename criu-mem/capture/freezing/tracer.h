@@ -6,31 +6,11 @@
 
 #include <memimg/snapshot.h>
 
-#include "criu-mem/capture/kernel/ptrace.h"
+#include "criu-mem/capture/freezing/freeze.h"
 #include "criu-mem/capture/kernel/task_thread.h"
 #include "images/util/pulse.h"
 
 namespace memimg {
-
-struct FrozenThread {
-  Stop stop;
-  std::vector<RegisterSet> registers;
-  std::string siginfo;  // Of the signal that is about to kill the process.
-};
-
-struct FrozenProcess {
-  int pid = 0;
-  std::vector<FrozenThread> threads;
-  std::vector<int> unstopped = {};  // Only in a partial capture.
-
-  bool is_zombie() const { return threads.empty() && unstopped.empty(); }
-  // A thread through which /proc shows the process.
-  int live_tid() const {
-    return !threads.empty()     ? threads.front().stop.tid
-           : !unstopped.empty() ? unstopped.front()
-                                : pid;
-  }
-};
 
 // Throws unless `pid` names a running user process. Returns its process id, if it is a thread's.
 int check_target(int pid);
@@ -40,7 +20,7 @@ inline std::chrono::nanoseconds patience_of(const CaptureOptions& options) {
   return std::max(options.timeout, std::chrono::milliseconds(200));
 }
 
-// Stops and releases a process, or a tree of them.
+// The one who freezes a process, or a tree of them, with ptrace.
 //
 // It attaches from a thread of its own. Only the tracer's exit detaches a thread that would not
 // stop, and that exit, whether by our destructor or by SIGKILL, lets every tracee run on.
@@ -58,14 +38,10 @@ class Tracer {
   Tracer& operator=(const Tracer&) = delete;
   ~Tracer();
 
-  // Parents come before children. After a failure, destroy the tracer.
-  std::vector<FrozenProcess> freeze();
-  // Throws if a process was killed while frozen, as what was read from it may be incomplete.
-  void check_still_frozen();
+  // One at a time. After a failure, destroy the tracer.
+  [[nodiscard]] Freeze freeze();
   // Throws if the freeze was ended for a stall. Cheap, and for any thread.
   void check_not_given_up() const;
-  // Checks both, and returns how long the freeze lasted.
-  std::chrono::nanoseconds release();
 
   // Stops each of these threads of a running process, and lets it go at once: a system call that
   // one was in has then ended. False if that is not certain.
@@ -86,11 +62,18 @@ class Tracer {
   int fatal_signal() const { return fatal_signal_; }
 
  private:
+  friend class Freeze;
+
   // A thread that we have asked to stop and no longer wait for. It is let go as soon as it does.
   struct Straggler {
     int pid;
     std::chrono::steady_clock::time_point asked_at;
   };
+
+  // For Freeze.
+  void check_still_frozen();
+  std::chrono::nanoseconds release();
+  void abandon_freeze();
 
   std::optional<std::chrono::nanoseconds> attend_to_tracees();
   bool seize(int tid, int options);

@@ -109,8 +109,10 @@ void FileSurvey::leave_to_file(size_t index) {
   FileContents& contents = data_.contents[index];
   if (uses_[index].written || file.is_overrun ||
       (file.on_disk && file.is_restless() && !file.digest)) {
-    if (!file.is_overrun) contents.while_frozen = file.on_disk;
-    return do_without_unstable_file(data_, index);
+    if (choice_ != FileChoice::kEvenUnstable || file.is_overrun || !file.on_disk)
+      return do_without_unstable_file(data_, index);
+    contents.evidence.unstable = true;
+    return use_file_on_disk(data_, index, file.on_disk);
   }
   if (!file.on_disk) {
     contents.runs = RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
@@ -125,7 +127,8 @@ void FileSurvey::leave_to_file(size_t index) {
 void FileSurvey::choose_files_to_digest() {
   std::vector<size_t> files;
   for (size_t i = 0; i < uses_.size(); ++i) {
-    if (!data_.contents[i].found_at.empty() && !data_.contents[i].evidence.digest)
+    const FileContents& file = data_.contents[i];
+    if (!file.found_at.empty() && !file.evidence.digest && !file.evidence.unstable)
       files.push_back(i);
   }
   std::ranges::sort(
@@ -141,7 +144,7 @@ void FileSurvey::choose_files_to_digest() {
 // The object itself knows which of its pages exist, whoever touched them.
 void FileSurvey::read_directly(File opened, const FileUse& use, FileContents& contents) {
   const Range all = mappable_range(opened.size(), data_.page_size);
-  contents.whole = use.file->is_elf && whole_programs_;
+  contents.whole = use.file->is_elf && choice_ != FileChoice::kMappedParts;
   const RangeSet wanted = contents.whole ? RangeSet(all) : use.captured_offsets().within(all);
   RangeSet with_data;
   RunMap zeros;

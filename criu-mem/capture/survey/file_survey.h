@@ -8,14 +8,20 @@
 
 namespace memimg {
 
+// What is taken of mapped files. Each includes the one before.
+enum class FileChoice {
+  kMappedParts,
+  kWholePrograms,  // All of a deleted program or library.
+  // The bytes of a large file that is changing, which are good only during the freeze.
+  kEvenUnstable,
+};
+
 // The files and shared objects of one snapshot: which are stored, and where their bytes come from.
 class FileSurvey {
  public:
-  // With `whole_programs`, all of a deleted program or library is captured, not only what is
-  // mapped.
-  FileSurvey(FileCatalog& catalog, const CaptureOptions& options, bool whole_programs,
+  FileSurvey(FileCatalog& catalog, const CaptureOptions& options, FileChoice choice,
              SnapshotData& data)
-      : catalog_(catalog), options_(options), whole_programs_(whole_programs), data_(data) {}
+      : catalog_(catalog), options_(options), choice_(choice), data_(data) {}
 
   // Gives `mapping` its kind, name and file. `area` is one of the space's, and both must last.
   void add_mapping(const AddressSpace& space, const Area& area, Mapping& mapping);
@@ -46,7 +52,7 @@ class FileSurvey {
 
   FileCatalog& catalog_;
   const CaptureOptions& options_;
-  bool whole_programs_;
+  FileChoice choice_;
   SnapshotData& data_;
   uint64_t room_for_restless_ = kSmallFileBytes;
   std::map<int, int64_t> earliest_mapping_ns_;         // By pid.

@@ -50,11 +50,11 @@ class Surveyor::Survey {
       : surveyor_(surveyor),
         spaces_(spaces),
         data_(std::make_shared<SnapshotData>()),
-        files_(surveyor.catalog_, surveyor.options_, surveyor.files_ == Files::kWholePrograms,
-               *data_) {
+        files_(surveyor.catalog_, surveyor.options_, surveyor.files_, *data_) {
     surveyor.catalog_.refresh(FileCatalog::Phase::kInFreeze);
     data_->page_size = getpagesize();
     data_->time_ns = now_ns();
+    data_->system = surveyor.system_;
     data_->processes.resize(spaces.size());
     data_->memory.resize(spaces.size());
     for (const AddressSpace& space : spaces) data_->owners.push_back(space.memory);
@@ -194,7 +194,9 @@ void Surveyor::examine_files_of(int pid) {
               ProcFields(read_proc(*live, "status")).number("VmRSS") < kSmallKiB;
 }
 
-void Surveyor::prepare() {
+void Surveyor::prepare(FileChoice files) {
+  files_ = files;
+  system_ = describe_system();
   own_vdso();
   catalog_.refresh(FileCatalog::Phase::kBeforeFreeze);
   std::vector<int> pids{pid_};
@@ -213,10 +215,10 @@ void Surveyor::prepare() {
     area_reader_.use_iterator();
 }
 
-std::vector<AddressSpace> Surveyor::look_at(const std::vector<FrozenProcess>& frozen,
+std::vector<AddressSpace> Surveyor::look_at(const Freeze& freeze,
                                             const std::shared_ptr<Tracer>& tracer) const {
   std::vector<AddressSpace> spaces;
-  for (const FrozenProcess& process : frozen) {
+  for (const FrozenProcess& process : freeze.processes()) {
     AddressSpace& space = spaces.emplace_back(AddressSpace{process, {}, {}});
     if (process.is_zombie()) continue;
     space.areas = area_reader_.read(process.live_tid());
@@ -245,7 +247,7 @@ std::shared_ptr<SnapshotData> Surveyor::survey_files(const std::vector<AddressSp
 }
 
 std::shared_ptr<SnapshotData> Surveyor::survey(const std::vector<AddressSpace>& spaces,
-                                               const std::vector<Scanned>& scanned) {
+                                               const Scans& scans) {
   Survey survey(*this, spaces);
   for (size_t i = 0; i < spaces.size(); ++i) {
     survey.add_process(i);
@@ -253,9 +255,12 @@ std::shared_ptr<SnapshotData> Surveyor::survey(const std::vector<AddressSpace>& 
   }
   survey.add_file_contents();
   const Scanned nothing;
-  for (size_t i = 0; i < spaces.size(); ++i)
-    survey.add_own_pages(i, scanned.empty() ? nothing : scanned[i]);
+  for (size_t i = 0; i < spaces.size(); ++i) {
+    const auto scan = scans.find(spaces[i].process.pid);
+    survey.add_own_pages(i, scan == scans.end() ? nothing : scan->second);
+  }
   warn_of_unstopped(*survey.result());
+  catalog_.let_files_go();
   return survey.result();
 }
 

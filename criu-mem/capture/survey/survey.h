@@ -5,26 +5,22 @@
 #include "criu-mem/capture/survey/address_space.h"
 #include "criu-mem/capture/survey/area_reader.h"
 #include "criu-mem/capture/survey/file_catalog.h"
+#include "criu-mem/capture/survey/file_survey.h"
 #include "criu-mem/model/snapshot_data.h"
 
 namespace memimg {
 
-// Works out what frozen processes hold, as a snapshot whose runs point into them. It copies
-// nothing.
+// The maker of snapshots whose runs point into frozen processes. It copies nothing.
 class Surveyor {
  public:
-  // How much of a deleted program or library is captured.
-  enum class Files { kMappedParts, kWholePrograms };
-
   Surveyor(int pid, const CaptureOptions& options);
 
-  // Before each capture: does whatever can be done while the target runs. After it: finish().
-  void prepare();
-  void finish() { catalog_.let_files_go(); }
+  // Before each capture: does whatever can be done while the target runs.
+  void prepare(FileChoice files);
+  // Closes the files that were opened for a survey which is not going to happen.
+  void abandon() { catalog_.let_files_go(); }
 
-  void choose(Files files) { files_ = files; }
-
-  std::vector<AddressSpace> look_at(const std::vector<FrozenProcess>& frozen,
+  std::vector<AddressSpace> look_at(const Freeze& freeze,
                                     const std::shared_ptr<Tracer>& tracer) const;
 
   // The anonymous areas whose pages are to be captured.
@@ -35,9 +31,9 @@ class Surveyor {
     RangeSet ranges;
     PageStates states;
   };
-  // `scanned` is empty, or parallel to `spaces`.
+  using Scans = std::map<int, Scanned>;  // By pid.
   std::shared_ptr<SnapshotData> survey(const std::vector<AddressSpace>& spaces,
-                                       const std::vector<Scanned>& scanned = {});
+                                       const Scans& scans = {});
   // Just the files and shared objects. The target may be running.
   std::shared_ptr<SnapshotData> survey_files(const std::vector<AddressSpace>& spaces);
 
@@ -52,7 +48,8 @@ class Surveyor {
   bool is_small_ = true;
   bool has_tried_iterator_ = false;
   CaptureOptions options_;
-  Files files_ = Files::kWholePrograms;
+  FileChoice files_ = FileChoice::kWholePrograms;
+  std::vector<SystemFact> system_;
   size_t namespace_depth_;
   AreaReader area_reader_;
   FileCatalog catalog_;

@@ -138,7 +138,7 @@ class UserfaultfdTracker final : public Tracker {
     const int descriptor = std::exchange(descriptor_, -1);
     const auto start = std::chrono::steady_clock::now();
     try {
-      tracer->freeze();
+      Freeze freeze = tracer->freeze();
       tracer->run([&] {
         for (const Area& area : read_maps(pid_)) {
           if (is_large(area) && (RangeSet(area.range) - clear).empty())
@@ -146,7 +146,7 @@ class UserfaultfdTracker final : public Tracker {
         }
         syscall(SYS_close, descriptor);
       });
-      return tracer->release();
+      return std::move(freeze).release();
     } catch (const Error&) {
       return std::chrono::steady_clock::now() - start;
     }

@@ -13,9 +13,7 @@
 
 namespace memimg {
 
-class Pulse;
-class RunMap;
-struct SnapshotData;
+class OpenSnapshot;
 
 struct CaptureOptions {
   bool tree = false;  // The process's descendants too.
@@ -85,11 +83,10 @@ class Memory {
 
  private:
   friend class Snapshot;
-  Memory(std::shared_ptr<const RunMap> runs, Pulse* pulse)
-      : runs_(std::move(runs)), pulse_(pulse) {}
+  struct View;
+  explicit Memory(std::shared_ptr<const View> view) : view_(std::move(view)) {}
 
-  std::shared_ptr<const RunMap> runs_;
-  Pulse* pulse_;
+  std::shared_ptr<const View> view_;
 };
 
 // Processes as they were at one instant. Read-only, cheap to copy, and thread-safe. References that
@@ -125,12 +122,11 @@ class Snapshot {
   // Lets a frozen target run. Reading its memory fails from then on. Otherwise does nothing.
   void resume() const;
 
-  // Not part of the API.
-  explicit Snapshot(std::shared_ptr<const SnapshotData> data) : data_(std::move(data)) {}
-  const std::shared_ptr<const SnapshotData>& internal() const { return data_; }
-
  private:
-  std::shared_ptr<const SnapshotData> data_;
+  friend class OpenSnapshot;
+  explicit Snapshot(std::shared_ptr<const OpenSnapshot> open) : open_(std::move(open)) {}
+
+  std::shared_ptr<const OpenSnapshot> open_;
 };
 
 }  // namespace memimg

@@ -1,10 +1,13 @@
+// Cores, and the files that a debugger needs beside them.
 #include <unistd.h>
 
 #include <memimg/core.h>
 
 #include "criu-mem/elf/core_layout.h"
+#include "criu-mem/files/sysroot.h"
+#include "criu-mem/operations/on_store.h"
+#include "criu-mem/operations/open_snapshot.h"
 #include "images/format/level.h"
-#include "images/store/directory_store.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
 
@@ -52,17 +55,18 @@ class PendingFile {
 
 CoreResult write_core(const Snapshot& snapshot, const std::string& path,
                       const CoreOptions& options) {
-  const Pulse::Scope at_work(snapshot.internal()->pulse.get());
+  const OpenSnapshot& source = OpenSnapshot::of(snapshot);
+  const Pulse::Scope at_work(source.pulse());
   if (const auto status = status_of(path); status && !S_ISREG(status->st_mode)) {
     return write_core(snapshot, File::open(path, O_WRONLY).descriptor(), options);
   }
   const std::string destination = canonical_path(path);
   if (destination.ends_with(".img") &&
-      Level::looks_like_one(DirectoryStore(), directory_of(destination))) {
+      Level::looks_like_one(*local_store(), directory_of(destination))) {
     fail(ErrorCode::kInvalidArgument, "{} names an image of a checkpoint; write the core elsewhere",
          path);
   }
-  CoreLayout layout = lay_out_core(*snapshot.internal(), options);
+  CoreLayout layout = lay_out_core(source.data(), options, source.digests_to_take());
   const PendingFile pending(destination);
   // Our checkpoints leave zero pages out, so what they store is worth allocating ahead.
   if (snapshot.kind() == SourceKind::kCheckpoint && options.compression == Compression::kNone) {
@@ -84,12 +88,20 @@ CoreResult write_core(const Snapshot& snapshot, const std::string& path,
 }
 
 CoreResult write_core(const Snapshot& snapshot, int descriptor, const CoreOptions& options) {
-  const Pulse::Scope at_work(snapshot.internal()->pulse.get());
-  CoreLayout layout = lay_out_core(*snapshot.internal(), options);
+  const OpenSnapshot& source = OpenSnapshot::of(snapshot);
+  const Pulse::Scope at_work(source.pulse());
+  CoreLayout layout = lay_out_core(source.data(), options, source.digests_to_take());
   write_stream(layout.file, File::duplicate(descriptor, "the output"), options.compression,
                options.progress);
   if (options.resume) snapshot.resume();
   return std::move(layout.result);
+}
+
+std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
+                                         const std::string& directory) {
+  const OpenSnapshot& source = OpenSnapshot::of(snapshot);
+  const Pulse::Scope at_work(source.pulse());
+  return write_sysroot(source.data(), pid, directory);
 }
 
 }  // namespace memimg

@@ -1,0 +1,200 @@
+#include "criu-mem/capture/live_capture.h"
+
+namespace memimg {
+
+LiveCapture::LiveCapture(int pid, const CaptureOptions& options, Use use)
+    : target_(pid, options,
+              use == Use::kUntilCrash ? Tracer::Attachment::kUntilFatalSignal
+                                      : Tracer::Attachment::kWhileFrozen),
+      use_(use) {}
+
+std::shared_ptr<SnapshotData> LiveCapture::take(Spooler& spooler, FileChoice files,
+                                                const Progress& progress) {
+  longest_freeze_ = {};
+  target_.surveyor().prepare(files);
+  const bool was_tracking = !tracked_.empty();
+  if (!was_tracking) root_hints_ = inspect_descriptors(target_.pid());
+
+  for (int number = 1;; ++number) {
+    copy_while_running(spooler, progress);
+
+    Freeze freeze = target_.freeze();
+    const Spaces spaces = target_.look_at(freeze);
+    FreezeFindings findings = follow_mappings(spaces, number);
+    findings.has_copied = was_tracking || number > 1;
+    if (should_finish(findings, is_dying()))
+      return finish(std::move(freeze), spaces, spooler, progress);
+    release(std::move(freeze));
+
+    if (number == 1) copy_shared_objects(spaces, spooler, progress);
+  }
+}
+
+void LiveCapture::copy_while_running(Spooler& spooler, const Progress& progress) {
+  std::vector<uint64_t> found;
+  while (!tracked_.empty() && !is_dying() && is_worth_another_pass(found)) {
+    found.push_back(make_pass(found.empty(), spooler, progress));
+    // It vouches for nothing, so every pass would find everything.
+    if (slowest_tracker_ == TrackerKind::kHash) break;
+  }
+}
+
+// Returns how much it found to copy.
+uint64_t LiveCapture::make_pass(bool is_first, Spooler& spooler, const Progress& progress) {
+  std::optional<Freeze> freeze;
+  if (std::ranges::any_of(tracked_, [](const auto& entry) {
+        return entry.second.tracker().needs_freeze_to_collect();
+      }))
+    freeze.emplace(target_.freeze());
+  std::map<int, RangeSet> stale;
+  uint64_t bytes = 0;
+  for (auto& [pid, process] : tracked_) {
+    stale[pid] = process.find_stale(target_.tracer(), freeze ? &*freeze : nullptr);
+    bytes += stale[pid].bytes();
+  }
+  if (freeze) release(std::move(*freeze));
+  if (is_first) {
+    for (auto& [pid, process] : tracked_) process.look_for_pins();
+  }
+
+  const ScopedYield yielding;
+  Meter meter(progress, bytes);
+  for (auto& [pid, process] : tracked_)
+    process.copy(stale[pid], spooler.spool(process.page_set()), meter);
+  return bytes;
+}
+
+// Gives each process a tracker, and tells each tracker of its process's mappings.
+FreezeFindings LiveCapture::follow_mappings(const Spaces& spaces, int freeze_number) {
+  std::erase_if(tracked_, [&](const auto& entry) {
+    const auto space = std::ranges::find(spaces, entry.first,
+                                         [](const AddressSpace& each) { return each.process.pid; });
+    return space == spaces.end() || !space->memory || !entry.second.can_go_on(space->areas);
+  });
+  FreezeFindings findings{.number = freeze_number};
+  slowest_tracker_.reset();
+  for (const AddressSpace& space : spaces) {
+    if (!space.memory) continue;
+    TrackedProcess* process = find_tracked(space);
+    if (process == nullptr)
+      process = begin_tracking(space, is_last_chance(freeze_number, is_dying()));
+    if (process == nullptr) {
+      findings.lacks_tracker = true;
+      continue;
+    }
+    findings.new_bytes += process->follow(space.process.live_tid(), space.memory, space.areas,
+                                          target_.surveyor().anonymous_areas(space));
+    const TrackerKind kind = process->tracker().kind();
+    slowest_tracker_ = slower_of(kind, slowest_tracker_.value_or(kind));
+  }
+  root_hints_.reset();
+  return findings;
+}
+
+TrackedProcess* LiveCapture::find_tracked(const AddressSpace& space) {
+  const auto found = tracked_.find(space.process.pid);
+  return found == tracked_.end() ? nullptr : &found->second;
+}
+
+// Null if a later freeze might get a better tracker.
+TrackedProcess* LiveCapture::begin_tracking(const AddressSpace& space, bool last_chance) {
+  const int pid = space.process.pid;
+  const DescriptorHints hints = pid == target_.pid() && root_hints_
+                                    ? *root_hints_
+                                    : inspect_descriptors(space.process.live_tid());
+  const TrackerRequest request{target_.tracer(), space.process, space.areas, tracking_.mapping_log,
+                               hints.has_userfaultfd};
+  std::unique_ptr<Tracker> tracker = tracking_.distrusted.contains(pid)
+                                         ? kHashTracker.make(request)
+                                         : make_tracker(request, last_chance, tracking_.warnings);
+  if (!tracker) return nullptr;
+  return &tracked_
+              .try_emplace(pid, pid, target_.surveyor().page_set_of(space), std::move(tracker),
+                           hints.may_pin_pages, tracking_)
+              .first->second;
+}
+
+// Nothing tracks these, so the freeze compares them all; but it then has little to write.
+void LiveCapture::copy_shared_objects(const Spaces& spaces, Spooler& spooler,
+                                      const Progress& progress) {
+  std::shared_ptr<SnapshotData> data;
+  try {
+    data = target_.surveyor().survey_files(spaces);
+  } catch (const Error&) {
+    return;  // A process has gone since it was listed.
+  }
+  const ScopedYield yielding;
+  Meter meter(progress, stored_bytes(*data));
+  for (const FileContents& file : data->contents) {
+    if (file.page_set.empty()) continue;
+    spooler.spool(file.page_set)
+        .update(file.runs, file.runs.ranges(ExtentKind::kStored), Spool::OnFault::kSkip, meter);
+  }
+}
+
+// Copies what is not up to date, and ends the freeze.
+std::shared_ptr<SnapshotData> LiveCapture::finish(Freeze freeze, const Spaces& spaces,
+                                                  Spooler& spooler, const Progress& progress) {
+  const Tracker::Arm arm = use_ == Use::kOnce ? Tracker::Arm::kNo : Tracker::Arm::kYes;
+  Surveyor::Scans scans;
+  Spooler::UpToDate up_to_date;
+  for (const AddressSpace& space : spaces) {
+    TrackedProcess* process = find_tracked(space);
+    if (process == nullptr) continue;
+    Surveyor::Scanned& scan = scans[space.process.pid] = {
+        process->tracker().followed(), process->collect_final(space.process, arm)};
+    up_to_date[process->page_set()] = scan.states.unchanged;
+  }
+  std::shared_ptr<SnapshotData> data = target_.surveyor().survey(spaces, scans);
+  spooler.copy(*data, up_to_date, progress);
+  release(std::move(freeze));
+
+  spooler.redirect(*data);
+
+  for (size_t i = 0; i < spaces.size(); ++i) {
+    const FrozenProcess& frozen = spaces[i].process;
+    if (TrackedProcess* process = find_tracked(spaces[i]))
+      process->note_captured(
+          frozen, scans[frozen.pid].states.own - data->memory[i].own.ranges(ExtentKind::kMissing));
+  }
+  captured_signal_ = crash_signal(data->processes[0]);
+  std::ranges::move(std::exchange(tracking_.warnings, {}), std::back_inserter(data->warnings));
+  // Not beside whatever comes next: the tear-down makes the target wait, and then it needs a core
+  // at once.
+  if (use_ == Use::kOnce) detach();
+  return data;
+}
+
+void LiveCapture::release(Freeze freeze) {
+  longest_freeze_ = std::max(longest_freeze_, std::move(freeze).release());
+}
+
+void LiveCapture::abandon() {
+  target_.remember_stuck_threads();
+  start_afresh();
+  // A thread that is held at its fatal signal stays there for another try.
+  if (!is_dying()) detach();
+}
+
+void LiveCapture::audit(const std::function<const RunMap&(const std::string&)>& stored,
+                        const PageHasher& hasher, const Progress& progress) {
+  const ScopedYield yielding;
+  for (auto& [pid, process] : tracked_)
+    process.audit(stored(process.page_set()), hasher, audits_, progress);
+  ++audits_;
+}
+
+void LiveCapture::start_afresh() {
+  for (auto& [pid, process] : tracked_) process.forget_copy();
+}
+
+void LiveCapture::detach() {
+  // A gentle finish takes a freeze, which would wait for a stuck thread all over again.
+  if (target_.detach()) {
+    for (auto& [pid, process] : tracked_)
+      longest_freeze_ = std::max(longest_freeze_, process.finish(target_.options().timeout));
+  }
+  tracked_.clear();
+}
+
+}  // namespace memimg
