@@ -14,7 +14,6 @@ std::vector<Extent> search(const SnapshotData& data, std::string_view pattern,
 std::vector<MappingChange> diff(const SnapshotData& before, const SnapshotData& after, int pid,
                                 const Progress& progress);
 Report report(const SnapshotData& data, int pid);
-std::shared_ptr<const SnapshotData> slim(const std::shared_ptr<const SnapshotData>& data,
-                                         const SlimOptions& options);
+std::shared_ptr<const SnapshotData> slim(const SnapshotData& data, const SlimOptions& options);
 
 }  // namespace memimg

@@ -1,20 +1,18 @@
 #include <mutex>
 
 #include "criu-mem/analysis/analysis.h"
-#include "images/format/chain.h"
+#include "criu-mem/model/file_evidence.h"
 #include "images/util/buffer.h"
 
 namespace memimg {
 namespace {
 
 struct Side {
-  Side(const SnapshotData& snapshot, size_t index)
-      : data(snapshot),
-        process(snapshot.processes[index]),
-        memory(snapshot.memory[index].composed) {}
+  Side(const SnapshotData& snapshot, int pid)
+      : data(snapshot), process(snapshot.process(pid)), memory(process.memory) {}
 
   const SnapshotData& data;
-  const Process& process;
+  const ProcessRecord& process;
   const RunMap& memory;
 };
 
@@ -55,8 +53,9 @@ RangeSet same_file_bytes(const Side& before, const Side& after,
   RangeSet same;
   for (const MappingChange& pair : pairs) {
     if (!pair.before || !pair.after || !pair.before->file || !pair.after->file) continue;
-    if (before.data.contents[*pair.before->file].found_at ==
-        after.data.contents[*pair.after->file].found_at) {
+    const auto& old_file = before.data.file_of(*pair.before).on_disk;
+    const auto& new_file = after.data.file_of(*pair.after).on_disk;
+    if (old_file && new_file && old_file->path() == new_file->path()) {
       same.add(pair.before->range.intersect(pair.after->range));
     }
   }
@@ -71,12 +70,12 @@ bool is_page_aligned(const Range& range, uint64_t page_size) {
 // Of `ranges`, which both sides can read, the pages that differ.
 RangeSet compare(const Side& before, const Side& after, const RangeSet& ranges,
                  const Progress& progress) {
-  const uint64_t page = std::min(before.data.page_size, after.data.page_size);
+  const uint64_t page = std::min(before.data.page_size(), after.data.page_size());
   const auto has_hashes = [&](const Side& side) {
-    return side.data.chain && side.data.chain->level(0).ours() && side.data.page_size == page;
+    return side.data.hasher() && side.data.page_size() == page;
   };
   const PageHasher* hasher =
-      has_hashes(before) && has_hashes(after) ? &after.data.chain->hasher() : nullptr;
+      has_hashes(before) && has_hashes(after) ? &*after.data.hasher() : nullptr;
   std::mutex mutex;
   std::vector<Range> changed;
   Meter meter(progress, ranges.bytes());
@@ -122,8 +121,8 @@ RangeSet compare(const Side& before, const Side& after, const RangeSet& ranges,
 
 std::vector<MappingChange> diff(const SnapshotData& before_data, const SnapshotData& after_data,
                                 int pid, const Progress& progress) {
-  const Side before(before_data, before_data.index_of(pid));
-  const Side after(after_data, after_data.index_of(pid));
+  const Side before(before_data, pid);
+  const Side after(after_data, pid);
   std::vector<MappingChange> pairs = pair_mappings(
       before.process, after.process, before.data.is_selection() || after.data.is_selection());
 

@@ -116,15 +116,12 @@ std::string_view name(Cause cause) {
 }
 
 Report report(const SnapshotData& data, int pid) {
-  if (data.freebsd)
-    fail(ErrorCode::kUnsupported,
-         "a FreeBSD core cannot be unwound; `info`, `maps` and `read` work on it");
-  const size_t index = data.index_of(pid);
-  const Process& process = data.processes[index];
+  const ProcessRecord& process = data.process(pid);
+  require_linux(process, "be unwound");
   const Abi& abi = Abi::require(process, "make a report");
   Report result;
   if (!process.threads.empty()) read_signal(abi, process.threads.front(), result);
-  unwind(data, index, result);
+  unwind(data, process, result);
   result.cause = likely_cause(process, abi, result);
   result.fingerprint = fingerprint(result);
   return result;

@@ -63,9 +63,9 @@ std::vector<Extent> search(const SnapshotData& data, std::string_view pattern,
     fail(ErrorCode::kInvalidArgument, "a pattern must have 1 to {} bytes, and an alignment above 0",
          kLongestPattern);
   }
-  const size_t index = data.index_of(options.pid);
-  const RunMap& memory = data.memory[index].composed;
-  const RangeSet chosen = chosen_ranges(data.processes[index], options);
+  const ProcessRecord& process = data.process(options.pid);
+  const RunMap& memory = process.memory;
+  const RangeSet chosen = chosen_ranges(process, options);
   const RangeSet readable = chosen - memory.ranges(ExtentKind::kMissing);
 
   // Where a match could start: in data, or in the zeros just before it.
@@ -83,7 +83,7 @@ std::vector<Extent> search(const SnapshotData& data, std::string_view pattern,
   Turnstile in_order;
   const auto search_batch = [&](const Batch& batch) {
     Turnstile::Ticket ticket(in_order, batch.index);
-    const BorrowedBuffer buffer(batch.buffer.size() + pattern.size() + data.page_size);
+    const BorrowedBuffer buffer(batch.buffer.size() + pattern.size() + data.page_size());
     std::vector<Address> matches;
     for (const Range& range : batch.ranges) {
       // Reads on past the end, for a match that begins just inside.
@@ -105,7 +105,7 @@ std::vector<Extent> search(const SnapshotData& data, std::string_view pattern,
   }
   std::vector<Extent> skipped = memory.only(chosen - readable).extents(Range::everything());
   std::erase_if(skipped, [&](const Extent& extent) {
-    return is_kernels_own(*data.processes[index].mapping_at(extent.range.start));
+    return is_kernels_own(*process.mapping_at(extent.range.start));
   });
   return skipped;
 }

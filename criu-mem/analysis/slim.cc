@@ -3,6 +3,7 @@
 #include <deque>
 
 #include "criu-mem/analysis/analysis.h"
+#include "criu-mem/model/excerpt.h"
 #include "criu-mem/model/loader.h"
 
 namespace memimg {
@@ -25,13 +26,13 @@ constexpr uint64_t kThreadLocalBytes = 16 * kKiB;
 
 class Selection {
  public:
-  Selection(const SnapshotData& data, size_t index, const SlimOptions& options)
-      : process_(data.processes[index]),
-        memory_(data.memory[index].composed),
+  Selection(const SnapshotData& data, const ProcessRecord& process, const SlimOptions& options)
+      : process_(process),
+        memory_(process.memory),
         abi_(Abi::require(process_, "make a slim core")),
         word_(abi_.word_size),
-        arguments_(data.memory[index].landmarks.arguments),
-        loader_(data, index),
+        arguments_(process.landmarks.arguments),
+        loader_(process, data.page_size()),
         options_(options) {}
 
   RangeSet choose() {
@@ -301,15 +302,11 @@ class Selection {
 
 }  // namespace
 
-std::shared_ptr<const SnapshotData> slim(const std::shared_ptr<const SnapshotData>& source,
-                                         const SlimOptions& options) {
-  const SnapshotData& data = *source;
-  std::vector<RangeSet> wanted(data.processes.size());
-  for (size_t i = 0; i < wanted.size(); ++i) {
-    if (data.processes[i].state != ProcessState::kZombie)
-      wanted[i] = Selection(data, i, options).choose();
-  }
-  return excerpt(source, wanted);
+std::shared_ptr<const SnapshotData> slim(const SnapshotData& data, const SlimOptions& options) {
+  return excerpt(data, [&](const ProcessRecord& process) {
+    return process.state == ProcessState::kZombie ? RangeSet()
+                                                  : Selection(data, process, options).choose();
+  });
 }
 
 }  // namespace memimg

@@ -10,6 +10,7 @@
 
 #include "criu-mem/analysis/debug_file.h"
 #include "criu-mem/model/file_copy.h"
+#include "criu-mem/model/file_evidence.h"
 #include "criu-mem/model/loader.h"
 
 namespace memimg {
@@ -39,12 +40,12 @@ int find_no_file(Dwfl_Module* /*module*/, void** /*data*/, const char* /*name*/,
 
 class Unwinder {
  public:
-  Unwinder(const SnapshotData& data, size_t index, Report& report)
+  Unwinder(const SnapshotData& data, const ProcessRecord& process, Report& report)
       : data_(data),
-        process_(data.processes[index]),
-        memory_(data.memory[index].composed),
+        process_(process),
+        memory_(process.memory),
         abi_(Abi::require(process_, "unwind the stacks")),
-        loader_(data, index),
+        loader_(process, data.page_size()),
         report_(report),
         session_(dwfl_begin(&kCallbacks), dwfl_end) {
     if (!session_) throw std::bad_alloc();
@@ -88,13 +89,12 @@ class Unwinder {
   }
 
   File open_module(const Loader::Image& image) const {
-    const std::optional<size_t> file = image.first->file;
-    if (file && !data_.contents[*file].found_at.empty())
-      return File::try_open(data_.contents[*file].found_at);
-    if (file && !holds_elf_file(data_, *file)) return {};
+    const FileRecord* file = image.first->file ? &data_.file_of(*image.first) : nullptr;
+    if (file != nullptr && file->on_disk) return File::try_open(file->on_disk->path());
+    if (file != nullptr && !can_copy(*file)) return {};
     File copy(memfd_create("memimg", MFD_CLOEXEC), "a copy of " + image.first->name);
-    if (file) {
-      copy_elf_file(data_, *file, copy);
+    if (file != nullptr) {
+      copy_file(*file, copy);
     } else {
       copy.write(
           bytes_of(reader_of(memory_, image.range.start)(0, std::min(image.range.size(), kMiB))));
@@ -275,7 +275,7 @@ class Unwinder {
 
 }  // namespace
 
-void unwind(const SnapshotData& data, size_t process, Report& report) {
+void unwind(const SnapshotData& data, const ProcessRecord& process, Report& report) {
   Unwinder(data, process, report).run();
 }
 

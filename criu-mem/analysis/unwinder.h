@@ -7,6 +7,6 @@
 namespace memimg {
 
 // Fills in the report's modules and stacks, with libdw.
-void unwind(const SnapshotData& data, size_t process, Report& report);
+void unwind(const SnapshotData& data, const ProcessRecord& process, Report& report);
 
 }  // namespace memimg

@@ -8,8 +8,8 @@ LiveCapture::LiveCapture(int pid, const CaptureOptions& options, Use use)
                                       : Tracer::Attachment::kWhileFrozen),
       use_(use) {}
 
-std::shared_ptr<SnapshotData> LiveCapture::take(Spooler& spooler, FileChoice files,
-                                                const Progress& progress) {
+std::shared_ptr<const SnapshotData> LiveCapture::take(Spooler& spooler, FileChoice files,
+                                                      const Progress& progress) {
   longest_freeze_ = {};
   target_.surveyor().prepare(files);
   const bool was_tracking = !tracked_.empty();
@@ -117,15 +117,15 @@ TrackedProcess* LiveCapture::begin_tracking(const AddressSpace& space, bool last
 // Nothing tracks these, so the freeze compares them all; but it then has little to write.
 void LiveCapture::copy_shared_objects(const Spaces& spaces, Spooler& spooler,
                                       const Progress& progress) {
-  std::shared_ptr<SnapshotData> data;
+  SnapshotBuilder data;
   try {
     data = target_.surveyor().survey_files(spaces);
   } catch (const Error&) {
     return;  // A process has gone since it was listed.
   }
   const ScopedYield yielding;
-  Meter meter(progress, stored_bytes(*data));
-  for (const FileContents& file : data->contents) {
+  Meter meter(progress, data.stored_bytes());
+  for (const FileRecord& file : data.files) {
     if (file.page_set.empty()) continue;
     spooler.spool(file.page_set)
         .update(file.runs, file.runs.ranges(ExtentKind::kStored), Spool::OnFault::kSkip, meter);
@@ -133,8 +133,9 @@ void LiveCapture::copy_shared_objects(const Spaces& spaces, Spooler& spooler,
 }
 
 // Copies what is not up to date, and ends the freeze.
-std::shared_ptr<SnapshotData> LiveCapture::finish(Freeze freeze, const Spaces& spaces,
-                                                  Spooler& spooler, const Progress& progress) {
+std::shared_ptr<const SnapshotData> LiveCapture::finish(Freeze freeze, const Spaces& spaces,
+                                                        Spooler& spooler,
+                                                        const Progress& progress) {
   const Tracker::Arm arm = use_ == Use::kOnce ? Tracker::Arm::kNo : Tracker::Arm::kYes;
   Surveyor::Scans scans;
   Spooler::UpToDate up_to_date;
@@ -145,24 +146,24 @@ std::shared_ptr<SnapshotData> LiveCapture::finish(Freeze freeze, const Spaces& s
         process->tracker().followed(), process->collect_final(space.process, arm)};
     up_to_date[process->page_set()] = scan.states.unchanged;
   }
-  std::shared_ptr<SnapshotData> data = target_.surveyor().survey(spaces, scans);
-  spooler.copy(*data, up_to_date, progress);
+  SnapshotBuilder data = target_.surveyor().survey(spaces, scans);
+  spooler.copy(data, up_to_date, progress);
   release(std::move(freeze));
 
-  spooler.redirect(*data);
+  spooler.redirect(data);
 
   for (size_t i = 0; i < spaces.size(); ++i) {
     const FrozenProcess& frozen = spaces[i].process;
     if (TrackedProcess* process = find_tracked(spaces[i]))
-      process->note_captured(
-          frozen, scans[frozen.pid].states.own - data->memory[i].own.ranges(ExtentKind::kMissing));
+      process->note_captured(frozen, scans[frozen.pid].states.own -
+                                         data.processes[i].own.ranges(ExtentKind::kMissing));
   }
-  captured_signal_ = crash_signal(data->processes[0]);
-  std::ranges::move(std::exchange(tracking_.warnings, {}), std::back_inserter(data->warnings));
+  captured_signal_ = crash_signal(data.processes[0]);
+  std::ranges::move(std::exchange(tracking_.warnings, {}), std::back_inserter(data.warnings));
   // Not beside whatever comes next: the tear-down makes the target wait, and then it needs a core
   // at once.
   if (use_ == Use::kOnce) detach();
-  return data;
+  return std::move(data).build();
 }
 
 void LiveCapture::release(Freeze freeze) {

@@ -21,7 +21,8 @@ class LiveCapture {
 
   // The snapshot points into the spools, and the target runs. Later calls copy only what changed
   // since, so their spools must know this snapshot. With Use::kOnce it ends in detach().
-  std::shared_ptr<SnapshotData> take(Spooler& spooler, FileChoice files, const Progress& progress);
+  std::shared_ptr<const SnapshotData> take(Spooler& spooler, FileChoice files,
+                                           const Progress& progress);
   // After a failure to take a snapshot or to store it.
   void abandon();
 
@@ -47,8 +48,8 @@ class LiveCapture {
   void copy_while_running(Spooler& spooler, const Progress& progress);
   FreezeFindings follow_mappings(const Spaces& spaces, int freeze_number);
   void copy_shared_objects(const Spaces& spaces, Spooler& spooler, const Progress& progress);
-  std::shared_ptr<SnapshotData> finish(Freeze freeze, const Spaces& spaces, Spooler& spooler,
-                                       const Progress& progress);
+  std::shared_ptr<const SnapshotData> finish(Freeze freeze, const Spaces& spaces, Spooler& spooler,
+                                             const Progress& progress);
 
   uint64_t make_pass(bool is_first, Spooler& spooler, const Progress& progress);
   TrackedProcess* begin_tracking(const AddressSpace& space, bool last_chance);

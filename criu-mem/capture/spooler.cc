@@ -14,22 +14,22 @@ Spool& Spooler::spool(const std::string& page_set) {
   return *found->second;
 }
 
-void Spooler::copy(const SnapshotData& data, const UpToDate& up_to_date, const Progress& progress) {
-  Meter meter(progress, stored_bytes(data));
+void Spooler::copy(const SnapshotBuilder& data, const UpToDate& up_to_date,
+                   const Progress& progress) {
+  Meter meter(progress, data.stored_bytes());
   const auto copy_set = [&](const std::string& page_set, const RunMap& runs) {
     RangeSet stale = runs.ranges(ExtentKind::kStored);
     if (const auto known = up_to_date.find(page_set); known != up_to_date.end())
       stale = stale - known->second;
     spool(page_set).update(runs, stale, Spool::OnFault::kThrow, meter);
   };
-  for (size_t i = 0; i < data.processes.size(); ++i)
-    copy_set(page_set_of(data.processes[i]), data.memory[i].own);
-  for (const FileContents& file : data.contents) {
+  for (const ProcessRecord& process : data.processes) copy_set(page_set_of(process), process.own);
+  for (const FileRecord& file : data.files) {
     if (!file.page_set.empty()) copy_set(file.page_set, file.runs);
   }
 }
 
-void Spooler::redirect(SnapshotData& data) {
+void Spooler::redirect(SnapshotBuilder& data) {
   const auto repoint = [&](const std::string& page_set, RunMap& runs) {
     const RangeSet stored = runs.ranges(ExtentKind::kStored);
     // An up-to-date page that the spool does not know is one that the parent left out as zeros.
@@ -37,9 +37,8 @@ void Spooler::redirect(SnapshotData& data) {
     for (const Range& range : stored) zeros.add(Run::zero(range));
     runs = spool(page_set).runs().only(stored).over(zeros.over(runs));
   };
-  for (size_t i = 0; i < data.processes.size(); ++i)
-    repoint(page_set_of(data.processes[i]), data.memory[i].own);
-  for (FileContents& file : data.contents) {
+  for (ProcessRecord& process : data.processes) repoint(page_set_of(process), process.own);
+  for (FileRecord& file : data.files) {
     if (!file.page_set.empty()) repoint(file.page_set, file.runs);
   }
   for (const auto& [page_set, spool] : spools_) data.owners.push_back(spool);

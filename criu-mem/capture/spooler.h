@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/snapshot_builder.h"
 #include "images/runs/spool.h"
 
 namespace memimg {
@@ -21,9 +21,9 @@ class Spooler {
   // By page set: the pages that its spool already has as they are.
   using UpToDate = std::map<std::string, RangeSet>;
   // During a freeze: copies the rest of what `data` stores.
-  void copy(const SnapshotData& data, const UpToDate& up_to_date, const Progress& progress);
+  void copy(const SnapshotBuilder& data, const UpToDate& up_to_date, const Progress& progress);
   // After it: points `data` at the copies.
-  void redirect(SnapshotData& data);
+  void redirect(SnapshotBuilder& data);
 
   // For the writer that made them.
   Spools take_spools() { return std::move(spools_); }

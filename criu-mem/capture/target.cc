@@ -17,7 +17,7 @@ Target::Capture Target::capture(FileChoice files) {
   for (const AddressSpace& space : spaces) {
     if (space.memory) space.memory->expire_with(held);
   }
-  std::shared_ptr<SnapshotData> snapshot = surveyor_.survey(spaces);
+  SnapshotBuilder snapshot = surveyor_.survey(spaces);
   // The page tables of a process that was killed look empty rather than wrong.
   held.check();
   return {std::move(held), std::move(snapshot)};

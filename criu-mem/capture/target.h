@@ -7,10 +7,10 @@ namespace memimg {
 // A running process, or a tree of them, that snapshots are taken of. It is attached to as needed.
 class Target {
  public:
-  // A snapshot that reads from the target, and the freeze that keeps it true.
+  // The parts of a snapshot that reads from the target, and the freeze that keeps it true.
   struct Capture {
     Freeze freeze;
-    std::shared_ptr<SnapshotData> snapshot;
+    SnapshotBuilder snapshot;
   };
 
   // Throws unless `pid` is a process that could be captured.

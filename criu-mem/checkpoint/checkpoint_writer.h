@@ -2,12 +2,13 @@
 
 #include <memimg/checkpoint.h>
 
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/checkpoint/checkpoint_plan.h"
 #include "images/format/page_writer.h"
 
 namespace memimg {
 
-// Stores one snapshot as one checkpoint. Destroying it unfinished leaves nothing behind.
+// The sink that stores one snapshot as one checkpoint. Destroying it unfinished leaves nothing
+// behind.
 class CheckpointWriter {
  public:
   // `parent` may be null. Everything that can be refused is refused here, before a target is
@@ -22,35 +23,28 @@ class CheckpointWriter {
   bool stores_files() const { return manifest_.with_files(); }
   void preload_parent() { pages_.preload_parent(); }
 
-  // Reads the snapshot's memory. After this its target may be resumed.
-  void copy_memory(const SnapshotData& data, Spools spools = {});
-  StoreResult finish(const SnapshotData& data, std::optional<std::chrono::nanoseconds> frozen);
+  // Reads the snapshot's memory, after which its target may be resumed. It takes over the spools
+  // that it made, so a snapshot that points into those cannot be read again.
+  void copy_memory(std::shared_ptr<const SnapshotData> data, Spools spools = {});
+  // Writes the rest, and publishes it.
+  StoreResult finish(std::optional<std::chrono::nanoseconds> frozen);
 
  private:
-  // A file that gets a page set here, under its index in the snapshot.
-  struct StoredFile {
-    std::string page_set;
-    bool whole;
-  };
-
-  void copy_files(const SnapshotData& data, std::vector<std::string>& warnings);
-  void copy_attachments(const SnapshotData& data);
+  void copy_attachments();
 
   StoreOptions options_;
   std::vector<std::pair<std::string, File>> attached_;
   std::shared_ptr<Chain> parent_;
   LevelWriter level_writer_;
-  PageHasher hasher_;
+
   PageWriter pages_;
   pb::Manifest manifest_;
-  std::map<size_t, StoredFile> stored_files_;
+  std::shared_ptr<const SnapshotData> data_;
+  std::unique_ptr<CheckpointPlan> plan_;
 };
 
 // The parent that `options` names, or null.
 std::shared_ptr<Chain> open_parent(const std::shared_ptr<Store>& store,
                                    const StoreOptions& options);
-
-// Throws if dedup has taken some of these pages.
-void refuse_lost_pages(const RunMap& runs);
 
 }  // namespace memimg

@@ -1,8 +1,7 @@
 #include "criu-mem/checkpoint/file_table.h"
 
 #include "criu-mem/checkpoint/criu_constants.h"
-#include "criu-mem/files/mapped_files.h"
-#include "images/runs/backings.h"
+#include "criu-mem/model/file_evidence.h"
 #include "images/util/input_limits.h"
 #include "images/util/text.h"
 
@@ -31,7 +30,7 @@ MappedFile describe(const pb::NamedFile& named, const std::string& image_path) {
 
 }  // namespace
 
-FileTable::FileTable(Chain& chain, SnapshotData& data)
+FileTable::FileTable(Chain& chain, SnapshotBuilder& data)
     : chain_(chain), level_(chain.level(0)), data_(data) {
   for_each_record<pb::FileRecord>(level_.open_list("files.img", Magic::kFiles),
                                   [&](const auto& record) {
@@ -79,16 +78,14 @@ void FileTable::load_segments(const std::string& name) {
   }
 }
 
-FileContents FileTable::stored_contents(const std::string& page_set, std::optional<uint64_t> size) {
-  const Range all = mappable_range(size, data_.page_size);
+void FileTable::use_page_set(FileRecord& file, const std::string& page_set) {
+  const Range all = mappable_range(file.size, data_.page_size);
   if (all.size() > 0) level_.listed(names::pagemap(page_set));
-  FileContents contents;
-  contents.page_set = page_set;
-  contents.runs = chain_.resolve(page_set).over(RunMap(Run::zero(all)));
-  return contents;
+  file.page_set = page_set;
+  file.runs = chain_.resolve(page_set).over(RunMap(Run::zero(all)));
 }
 
-FileContents FileTable::ghost_contents(uint32_t ghost_id, MappedFile& file) {
+void FileTable::use_ghost(FileRecord& file, uint32_t ghost_id) {
   const Blob& backing = open_to_keep(fmt::format("ghost-file-{:x}.img", ghost_id));
   RawImageReader image(backing, Magic::kGhost);
   pb::GhostHeader header;
@@ -109,16 +106,14 @@ FileContents FileTable::ghost_contents(uint32_t ghost_id, MappedFile& file) {
   }
   file.kind = MappingKind::kDeletedFile;
   file.size = size;
-  FileContents contents;
-  contents.runs = runs.over(RunMap(Run::zero(mappable_range(size, data_.page_size))));
-  contents.whole = true;
-  return contents;
+  file.runs = runs.over(RunMap(Run::zero(mappable_range(size, data_.page_size))));
+  file.part = FileRecord::Part::kWhole;
 }
 
-size_t FileTable::add_object(MappedFile file, uint64_t object_id) {
+size_t FileTable::add_object(MappedFile description, uint64_t object_id) {
   const std::string page_set = fmt::format("shmem-{}", object_id);
   const auto [known, is_new] = by_identity_.try_emplace(page_set, data_.files.size());
-  if (is_new) data_.add_file(file, stored_contents(page_set, file.size));
+  if (is_new) use_page_set(data_.files.emplace_back(std::move(description)), page_set);
   return known->second;
 }
 
@@ -128,22 +123,21 @@ size_t FileTable::anonymous_object(uint64_t object_id) {
 
 size_t FileTable::sysv_segment(uint64_t object_id) {
   const auto segment = segments_.find(object_id);
-  MappedFile file{MappingKind::kSysV, "/SYSV00000000", {}, {}, {}};
-  FileContents contents;
+  FileRecord file({MappingKind::kSysV, "/SYSV00000000", {}, {}, {}});
   if (segment != segments_.end()) {
     file.path = fmt::format("/SYSV{:08x}", segment->second.record.identity().key());
     file.size = segment->second.record.size();
-    contents.runs = segment->second.inline_contents.over(
+    file.runs = segment->second.inline_contents.over(
         RunMap(Run::zero(mappable_range(file.size, data_.page_size))));
   } else {
     // CRIU saves a segment only with its IPC namespace.
-    contents.runs.add(Run::missing(Range::everything(), MissingReason::kNotSaved));
+    file.runs.add(Run::missing(Range::everything(), MissingReason::kNotSaved));
   }
   if (level_.has(names::pagemap(fmt::format("shmem-{}", object_id))) ||
       (segment != segments_.end() && segment->second.record.in_pagemap())) {
     return add_object(file, object_id);
   }
-  return data_.add_file(file, contents);
+  return data_.add_file(std::move(file));
 }
 
 size_t FileTable::add_file(const pb::FileRecord& record) {
@@ -161,8 +155,7 @@ size_t FileTable::add_file(const pb::FileRecord& record) {
                       inode->second.object_id());
   }
 
-  MappedFile file = describe(record.named(), level_.path("files.img"));
-  FileContents contents;
+  FileRecord file(describe(record.named(), level_.path("files.img")));
   std::string identity =
       fmt::format("path {} {} {}", file.size.value_or(0), to_hex(file.build_id), file.path);
   const auto remap = remaps_.find(record.id());
@@ -174,19 +167,19 @@ size_t FileTable::add_file(const pb::FileRecord& record) {
     return known->second;
   }
   if (const auto stored = stored_.find(record.id()); stored != stored_.end()) {
-    contents = stored_contents(stored->second.page_set(), file.size);
-    contents.whole = stored->second.whole();
-    contents.unproven = stored->second.unproven();
+    use_page_set(file, stored->second.page_set());
+    if (stored->second.whole()) file.part = FileRecord::Part::kWhole;
+    file.unproven = stored->second.unproven();
   } else if (is_ghost) {
-    contents = ghost_contents(remap->second.target_id(), file);
+    use_ghost(file, remap->second.target_id());
   } else if (file.kind != MappingKind::kFile) {
-    contents.runs.add(Run::missing(Range::everything(), MissingReason::kNotSaved));
+    file.runs.add(Run::missing(Range::everything(), MissingReason::kNotSaved));
   } else if (remap != remaps_.end() && remap->second.type() == criu::kRemapLink &&
              has_file(remap->second.target_id())) {
     file.path = records_[remap->second.target_id()].named().path();
   }
-  contents.evidence = read_evidence(record.named().evidence());
-  return by_identity_[identity] = data_.add_file(std::move(file), std::move(contents));
+  file.evidence = read_evidence(record.named().evidence());
+  return by_identity_[identity] = data_.add_file(std::move(file));
 }
 
 // CRIU refuses to dump a mapping of any other character device, unless a plugin takes it.
@@ -203,7 +196,7 @@ size_t FileTable::file(uint32_t id) {
   if (record == records_.end())
     fail_corrupt(level_.path("files.img"), "it lacks the mapped file {}", id);
   const size_t index = add_file(record->second);
-  if (data_.contents[index].image_id == 0) data_.contents[index].image_id = id;
+  if (data_.files[index].original_id == 0) data_.files[index].original_id = id;
   return by_id_[id] = index;
 }
 

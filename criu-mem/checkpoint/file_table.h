@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/snapshot_builder.h"
 #include "images/format/chain.h"
 #include "proto/memory.pb.h"
 
@@ -12,9 +12,9 @@ namespace memimg {
 // contents the checkpoint has for it, when something first refers to it.
 class FileTable {
  public:
-  FileTable(Chain& chain, SnapshotData& data);
+  FileTable(Chain& chain, SnapshotBuilder& data);
 
-  // These return an index into SnapshotData::files.
+  // These return an index into the snapshot's files.
   size_t file(uint32_t id);
   size_t anonymous_object(uint64_t object_id);
   size_t sysv_segment(uint64_t object_id);
@@ -32,13 +32,13 @@ class FileTable {
   const Blob& open_to_keep(const std::string& name);
   void load_segments(const std::string& name);
   size_t add_file(const pb::FileRecord& record);
-  size_t add_object(MappedFile file, uint64_t object_id);
-  FileContents stored_contents(const std::string& page_set, std::optional<uint64_t> size);
-  FileContents ghost_contents(uint32_t ghost_id, MappedFile& file);
+  size_t add_object(MappedFile description, uint64_t object_id);
+  void use_page_set(FileRecord& file, const std::string& page_set);
+  void use_ghost(FileRecord& file, uint32_t ghost_id);
 
   Chain& chain_;
   const Level& level_;
-  SnapshotData& data_;
+  SnapshotBuilder& data_;
   std::map<uint32_t, pb::FileRecord> records_;
   std::map<uint64_t, pb::MemoryInode> inodes_;
   std::map<uint32_t, pb::Remap> remaps_;

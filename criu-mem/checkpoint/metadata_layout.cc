@@ -25,14 +25,13 @@ std::string as_text(std::string name) {
   return name;
 }
 
-uint32_t object_id_of(const FileContents& contents) {
-  return parse_number<uint32_t>(between(contents.page_set, "shmem-", "").value_or("")).value_or(0);
+uint32_t object_id_of(const FileRecord& file) {
+  return parse_number<uint32_t>(between(file.page_set, "shmem-", "").value_or("")).value_or(0);
 }
 
-bool is_memory_file(const SnapshotData& data, size_t index) {
-  const MappingKind kind = data.files[index].kind;
-  return (kind == MappingKind::kMemfd || kind == MappingKind::kSharedAnonymous) &&
-         !data.contents[index].page_set.empty();
+bool is_memory_file(const FileRecord& file) {
+  return (file.kind == MappingKind::kMemfd || file.kind == MappingKind::kSharedAnonymous) &&
+         !file.page_set.empty();
 }
 
 void describe_process(const Process& process, pb::ProcessState& out) {
@@ -89,7 +88,7 @@ uint32_t status_of_area(const SnapshotData& data, const Mapping& mapping) {
   uint32_t status = criu::kRegular;
   if (mapping.file) {
     status |= mapping.has(Mapping::kShared) ? criu::kFileShared : criu::kFilePrivate;
-    return status | (is_memory_file(data, *mapping.file) ? criu::kMemfd : 0);
+    return status | (is_memory_file(data.file_of(mapping)) ? criu::kMemfd : 0);
   }
   if (mapping.kind == MappingKind::kDevice) {
     return status | (mapping.name.starts_with("[vvar") ? criu::kVvar | criu::kAnonymousPrivate
@@ -116,16 +115,16 @@ void describe_area(const SnapshotData& data, const Mapping& mapping, pb::Area& a
   area.set_kind(static_cast<uint32_t>(mapping.kind));
   area.set_flags(mapping.flags);
   if (!mapping.file) area.set_label(mapping.name);
-  if (mapping.kind == MappingKind::kSysV && !data.contents[*mapping.file].page_set.empty()) {
+  if (mapping.kind == MappingKind::kSysV && !data.file_of(mapping).page_set.empty()) {
     area.set_file_id(area.object_id());
-    area.set_object_id(object_id_of(data.contents[*mapping.file]));
+    area.set_object_id(object_id_of(data.file_of(mapping)));
     area.set_status(criu::kRegular | criu::kSysV | criu::kAnonymousShared);
   }
 }
 
-void add_address_space(const SnapshotData& data, size_t index, DirectoryLayout& images) {
-  const Process& process = data.processes[index];
-  const Landmarks& landmarks = data.memory[index].landmarks;
+void add_address_space(const SnapshotData& data, const ProcessRecord& process,
+                       DirectoryLayout& images) {
+  const Landmarks& landmarks = process.landmarks;
   pb::AddressSpace space;
   space.set_code_start(landmarks.code.start.value());
   space.set_code_end(landmarks.code.end.value());
@@ -187,12 +186,13 @@ void add_files(const SnapshotData& data, DirectoryLayout& images) {
   ImageBuilder files(Magic::kFiles);
   ImageBuilder inodes(Magic::kMemoryInodes);
   bool has_inodes = false;
-  const std::vector<pb::FileEvidence> evidence = evidence_to_record(data, Digests::kAll);
-  for (size_t i = 0; i < data.files.size(); ++i) {
-    const MappedFile& file = data.files[i];
+  take_digests(data, Digests::kAll);
+  for (size_t i = 0; i < data.files().size(); ++i) {
+    const FileRecord& file = data.files()[i];
     pb::FileRecord record = file_record(file_id_of(i), file);
-    if (file.kind == MappingKind::kFile) *record.mutable_named()->mutable_evidence() = evidence[i];
-    if (is_memory_file(data, i)) {
+    if (file.kind == MappingKind::kFile)
+      *record.mutable_named()->mutable_evidence() = evidence_to_record(file, Digests::kAll);
+    if (is_memory_file(file)) {
       record.set_type(criu::kMemoryFile);
       describe_open_file(record.id(), *record.mutable_memory());
       record.mutable_memory()->set_inode_id(record.id());
@@ -201,7 +201,7 @@ void add_files(const SnapshotData& data, DirectoryLayout& images) {
       inode.set_uid(0);
       inode.set_gid(0);
       inode.set_size(file.size.value_or(0));
-      inode.set_object_id(object_id_of(data.contents[i]));
+      inode.set_object_id(object_id_of(file));
       inode.set_seals(0);
       inode.set_inode_id(record.id());
       inodes.add(inode);
@@ -210,7 +210,7 @@ void add_files(const SnapshotData& data, DirectoryLayout& images) {
     files.add(record);
   }
   // crit fails unless every process's program id is listed, so 0 is, with no name.
-  if (!std::ranges::all_of(data.processes,
+  if (!std::ranges::all_of(data.processes(),
                            [](const Process& process) { return process.program.has_value(); })) {
     files.add(file_record(0, {}));
   }
@@ -223,16 +223,15 @@ void add_files(const SnapshotData& data, DirectoryLayout& images) {
 DirectoryLayout lay_out_metadata(const SnapshotData& data) {
   DirectoryLayout images;
   ImageBuilder tree(Magic::kTree);
-  for (size_t i = 0; i < data.processes.size(); ++i) {
-    const Process& process = data.processes[i];
+  for (const ProcessRecord& process : data.processes()) {
     pb::TreeNode node;
     node.set_pid(process.pid);
-    node.set_parent(i == 0 ? 0 : process.parent_pid);
+    node.set_parent(&process == &data.process(0) ? 0 : process.parent_pid);
     node.set_group(process.group);
     node.set_session(process.session);
     for (const int tid : add_tasks(process, images)) node.add_threads(tid);
     tree.add(node);
-    add_address_space(data, i, images);
+    add_address_space(data, process, images);
   }
   images["pstree.img"] = tree.layout();
   add_files(data, images);

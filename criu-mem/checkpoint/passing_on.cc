@@ -5,6 +5,36 @@
 
 namespace memimg {
 
+namespace {
+
+class NewestImages final : public OriginalImages {
+ public:
+  explicit NewestImages(std::shared_ptr<Chain> chain)
+      : chain_(std::move(chain)), level_(chain_->level(0)) {}
+
+  DirectoryLayout lay_out() const override { return lay_out_images_of(level_); }
+  std::vector<std::string> page_sets() const override { return level_.page_sets(); }
+  const RunMap& pages_of(const std::string& page_set) const override {
+    return chain_->resolve(page_set);
+  }
+  bool has_files() const override { return level_.manifest().with_files(); }
+
+  std::optional<std::chrono::nanoseconds> frozen() const override {
+    if (!level_.manifest().has_frozen_ns()) return std::nullopt;
+    return std::chrono::nanoseconds(level_.manifest().frozen_ns());
+  }
+
+ private:
+  std::shared_ptr<Chain> chain_;
+  const Level& level_;
+};
+
+}  // namespace
+
+std::shared_ptr<const OriginalImages> images_of_newest(std::shared_ptr<Chain> chain) {
+  return std::make_shared<NewestImages>(std::move(chain));
+}
+
 DirectoryLayout lay_out_images_of(const Level& level) {
   DirectoryLayout images;
   for (const std::string& name : level.image_names()) {
@@ -49,13 +79,16 @@ void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const 
     image->second = ImageBuilder(Magic::kInventory).add(inventory).layout();
 }
 
-RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set) {
+RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set,
+                              const pb::AddressSpace* space) {
   const std::string name = fmt::format("mm-{}.img", page_set);
   // Only a level that CRIU took has this image.
   if (!level.has(fmt::format("ids-{}.img", page_set)) || !level.has(name)) return {};
+  pb::AddressSpace read;
+  if (space == nullptr)
+    space = &(read = level.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>());
   std::vector<Range> ranges;
-  const auto space = level.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>();
-  for (const pb::Area& area : space.areas()) {
+  for (const pb::Area& area : space->areas()) {
     if ((area.mmap_flags() & criu::kMapHugetlb) ||
         (area.status() & (criu::kAioRing | criu::kDevicePlugin)))
       ranges.push_back({Address(area.start()), Address(area.end())});

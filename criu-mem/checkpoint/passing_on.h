@@ -1,7 +1,8 @@
 // What a new level takes from one that it is a copy of.
 #pragma once
 
-#include "images/format/level.h"
+#include "criu-mem/model/snapshot_data.h"
+#include "images/format/chain.h"
 #include "proto/memory.pb.h"
 
 namespace memimg {
@@ -9,11 +10,16 @@ namespace memimg {
 // The images that describe the level's processes, known to us or not, with its inventory.
 DirectoryLayout lay_out_images_of(const Level& level);
 
+// The same for the newest level of a chain, as a snapshot carries them.
+std::shared_ptr<const OriginalImages> images_of_newest(std::shared_ptr<Chain> chain);
+
 // Gives `images` an inventory with the version that tells CRIU whether it can read the pages of
 // `manifest`'s level. Other fields come from the one that is there, if any. `parent` may be null.
 void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const Level* parent);
 
-// Where CRIU restores a page set only from raw pages of the level itself.
-RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set);
+// Where CRIU restores a page set only from raw pages of the level itself. `space` is the
+// set's address space, if the caller has read it already.
+RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set,
+                              const pb::AddressSpace* space = nullptr);
 
 }  // namespace memimg

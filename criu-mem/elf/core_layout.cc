@@ -47,15 +47,15 @@ bool is_wanted_whole(const Mapping& mapping, uint32_t filter) {
 
 class SegmentPlanner {
  public:
-  SegmentPlanner(const SnapshotData& data, size_t process, const CoreOptions& options,
+  SegmentPlanner(const SnapshotData& data, const ProcessRecord& process, const CoreOptions& options,
                  CoreResult& result)
       : data_(data),
         process_(process),
-        runs_(data.memory[process].composed),
+        runs_(process.memory),
         options_(options),
         result_(result),
-        filter_(options.filter.value_or(data.processes[process].coredump_filter)) {
-    for (const Mapping& mapping : data.processes[process].mappings) {
+        filter_(options.filter.value_or(process.coredump_filter)) {
+    for (const Mapping& mapping : process.mappings) {
       if (mapping.kind == MappingKind::kFile) files_at_path_[mapping.name].insert(*mapping.file);
     }
   }
@@ -98,24 +98,24 @@ class SegmentPlanner {
     if (!(filter_ & kElfHeaders) || !mapping.file || mapping.offset != 0 ||
         !mapping.has(Mapping::kRead) || mapping.has(Mapping::kWritesThrough) ||
         mapping.has(Mapping::kHugetlb) || mapping.has(Mapping::kDax) ||
-        mapping.range.size() < data_.page_size) {
+        mapping.range.size() < data_.page_size()) {
       return false;
     }
-    const std::string page = reader_of(runs_, mapping.range.start)(0, data_.page_size);
+    const std::string page = reader_of(runs_, mapping.range.start)(0, data_.page_size());
     // A capture stores the first page of an executable file, ELF or not, as the kernel dumps it.
     const bool captured = !mapping.has(Mapping::kModified) &&
-                          data_.contents[*mapping.file].page_set.empty() &&
+                          data_.file_of(mapping).page_set.empty() &&
                           mapping.kind == MappingKind::kFile &&
                           runs_.in(mapping.range)[0].kind == ExtentKind::kStored;
-    return page.size() == data_.page_size && (captured || has_elf_magic(page));
+    return page.size() == data_.page_size() && (captured || has_elf_magic(page));
   }
 
   // Whether the source holds the mapping's file, and a debugger would not have it otherwise. A
   // whole program or library is among its files.
   bool is_stored_file(const Mapping& mapping) const {
-    if (!mapping.file || data_.contents[*mapping.file].page_set.empty()) return false;
-    const FileContents& file = data_.contents[*mapping.file];
-    return mapping.has(Mapping::kShared) || !file.whole ||
+    if (!mapping.file || data_.file_of(mapping).page_set.empty()) return false;
+    const FileRecord& file = data_.file_of(mapping);
+    return mapping.has(Mapping::kShared) || file.part != FileRecord::Part::kWhole ||
            !has_elf_magic(reader_of(file.runs)(0, SELFMAG));
   }
 
@@ -138,15 +138,15 @@ class SegmentPlanner {
   }
 
   void add_filtered_out(const Mapping& mapping) {
-    const uint64_t kept = wants_first_page(mapping) ? data_.page_size : 0;
+    const uint64_t kept = wants_first_page(mapping) ? data_.page_size() : 0;
     segments_.push_back({mapping.range, mapping.flags, kept});
     if (mapping.kind != MappingKind::kFile) return;
     // A reader would take the rest from the file, so it is told where that would be wrong.
     const Range rest{mapping.range.start + kept, mapping.range.end};
-    const bool has_digest = data_.contents[*mapping.file].evidence.digest.has_value();
+    const bool has_digest = data_.file_of(mapping).evidence.digest.has_value();
     if (is_stored_file(mapping) && !has_digest)
       return omitted_.add(Run::missing(rest, MissingReason::kLeftOut));
-    for (const Run& run : data_.memory[process_].own.in(rest)) {
+    for (const Run& run : process_.own.in(rest)) {
       const Range part = run.range.intersect(rest);
       if (run.kind == ExtentKind::kMissing) {
         omitted_.add(Run::missing(part, run.reason));
@@ -161,12 +161,12 @@ class SegmentPlanner {
   void add_end_of_file(const Mapping& mapping) {
     if (!options_.all || options_.filter || mapping.kind != MappingKind::kFile || segments_.empty())
       return;
-    const uint64_t size = data_.files[*mapping.file].size.value_or(0);
-    if (size % data_.page_size == 0 || size < mapping.offset) return;
+    const uint64_t size = data_.file_of(mapping).size.value_or(0);
+    if (size % data_.page_size() == 0 || size < mapping.offset) return;
     const Segment last = segments_.back();
     const Range page =
-        Range::of(mapping.range.start + (round_down(size, data_.page_size) - mapping.offset),
-                  data_.page_size);
+        Range::of(mapping.range.start + (round_down(size, data_.page_size()) - mapping.offset),
+                  data_.page_size());
     const std::vector<Extent> there = runs_.extents(page);
     if (page.intersect({last.range.start + last.file_size, last.range.end}) != page ||
         !mapping.range.contains(page.start) || there.size() != 1 ||
@@ -222,7 +222,7 @@ class SegmentPlanner {
   void add_what_is_there(const Mapping& mapping) {
     if (mapping.has(Mapping::kDontDump) && !options_.all && mapping.kind != MappingKind::kVdso)
       return;
-    const RangeSet own = data_.memory[process_].own.only(RangeSet(mapping.range)).ranges();
+    const RangeSet own = process_.own.only(RangeSet(mapping.range)).ranges();
     for (const Run& whole : runs_.in(mapping.range)) {
       const Run run = whole.clipped(mapping.range);
       if (run.kind == ExtentKind::kMissing) {
@@ -236,7 +236,7 @@ class SegmentPlanner {
   }
 
   const SnapshotData& data_;
-  size_t process_;
+  const ProcessRecord& process_;
   const RunMap& runs_;
   const CoreOptions& options_;
   CoreResult& result_;
@@ -250,18 +250,18 @@ pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const
                          Digests digests) {
   pb::CoreExtras extras;
   write_omitted(omitted, *extras.mutable_omitted());
-  const std::vector<pb::FileEvidence> evidence = evidence_to_record(data, digests);
+  take_digests(data, digests);
   std::set<size_t> described;
   for (const Mapping& mapping : process.mappings) {
     if (mapping.kind != MappingKind::kFile || !described.insert(*mapping.file).second) continue;
-    const MappedFile& file = data.files[*mapping.file];
+    const FileRecord& file = data.file_of(mapping);
     pb::CoreFileIdentity& identity = *extras.add_files();
     identity.set_path(file.path);
     if (file.size) identity.set_size(*file.size);
     if (!file.build_id.empty()) identity.set_build_id(file.build_id);
     file.modified_ns ? identity.set_modified_ns(*file.modified_ns)
-                     : extras.set_time_ns(data.time_ns);
-    *identity.mutable_evidence() = evidence[*mapping.file];
+                     : extras.set_time_ns(data.time_ns());
+    *identity.mutable_evidence() = evidence_to_record(file, digests);
   }
   return extras;
 }
@@ -333,16 +333,13 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
 }  // namespace
 
 CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options, Digests digests) {
-  if (data.freebsd)
-    fail(ErrorCode::kUnsupported,
-         "a FreeBSD core cannot be written again; `info`, `maps` and `read` work on it");
-  const size_t index = data.index_of(options.pid);
-  const Process& process = data.processes[index];
-  const RunMap& runs = data.memory[index].composed;
+  const ProcessRecord& process = data.process(options.pid);
+  require_linux(process, "be written again");
+  const RunMap& runs = process.memory;
   const Abi& abi = Abi::require(process, "write a core");
 
   CoreLayout layout;
-  SegmentPlanner planner(data, index, options, layout.result);
+  SegmentPlanner planner(data, process, options, layout.result);
   std::vector<FileNoteEntry> files;
   for (const Mapping& mapping : process.mappings) {
     if (abi.word_size == 4 && mapping.range.end > Address(uint64_t{1} << 32)) continue;
@@ -353,12 +350,12 @@ CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options, Di
       files.push_back({mapping.range, mapping.offset, mapping.name});
   }
   std::vector<Segment> segments = planner.take();
-  const std::string notes = write_linux_notes(abi, process, files, data.page_size,
+  const std::string notes = write_linux_notes(abi, process, files, data.page_size(),
                                               extras_of(data, process, planner.omitted(), digests));
   std::string headers =
       abi.word_size == 8
-          ? elf_headers<Elf64_Ehdr, Elf64_Phdr, Elf64_Shdr>(abi, segments, notes, data.page_size)
-          : elf_headers<Elf32_Ehdr, Elf32_Phdr, Elf32_Shdr>(abi, segments, notes, data.page_size);
+          ? elf_headers<Elf64_Ehdr, Elf64_Phdr, Elf64_Shdr>(abi, segments, notes, data.page_size())
+          : elf_headers<Elf32_Ehdr, Elf32_Phdr, Elf32_Shdr>(abi, segments, notes, data.page_size());
 
   layout.file = FileLayout::of(std::move(headers));
   RunMap& file = layout.file.runs;

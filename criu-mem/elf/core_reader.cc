@@ -4,8 +4,6 @@
 #include <set>
 
 #include "criu-mem/elf/freebsd_notes.h"
-#include "criu-mem/files/mapped_files.h"
-#include "criu-mem/model/unstopped.h"
 #include "images/format/pagemap.h"
 #include "images/runs/backings.h"
 #include "images/util/input_limits.h"
@@ -22,10 +20,9 @@ struct Load {
 
 class CoreReader {
  public:
-  explicit CoreReader(const File& file)
-      : file_(file), size_(file.size()), data_(std::make_shared<SnapshotData>()) {}
+  explicit CoreReader(const File& file) : file_(file), size_(file.size()) {}
 
-  std::shared_ptr<SnapshotData> read(const std::string& sysroot) {
+  SnapshotBuilder read() && {
     const auto image = ElfImage::parse(reader_of(file_));
     if (!image)
       fail_corrupt(file_.path(), "its ELF headers are cut short, big-endian or not valid");
@@ -39,14 +36,15 @@ class CoreReader {
     }
     read_loads(*image);
     CoreNotes notes = read_notes(*image, *abi);
-    Process& process = data_->processes.emplace_back(std::move(notes.process));
+    ProcessRecord& process = data_.processes.emplace_back(std::move(notes.process));
+    if (is_freebsd_) process.system = OperatingSystem::kFreeBsd;
     process.machine = abi->machine;
     if (process.pid <= 0) process.pid = process.threads.empty() ? 1 : process.threads.front().tid;
-    data_->coverage = Coverage::kSelection;
-    data_->time_ns = notes.extras && notes.extras->has_time_ns() ? notes.extras->time_ns()
-                                                                 : modified_ns(file_.status());
-    data_->page_size = abi->auxv_value(process.auxv, AT_PAGESZ).value_or(0);
-    if (!limits::is_page_size(data_->page_size)) data_->page_size = limits::kMinPageSize;
+    data_.coverage = Coverage::kSelection;
+    data_.time_ns = notes.extras && notes.extras->has_time_ns() ? notes.extras->time_ns()
+                                                                : modified_ns(file_.status());
+    data_.page_size = abi->auxv_value(process.auxv, AT_PAGESZ).value_or(0);
+    if (!limits::is_page_size(data_.page_size)) data_.page_size = limits::kMinPageSize;
 
     for (const FileNoteEntry& file : notes.files) {
       process.mappings.push_back(
@@ -60,10 +58,7 @@ class CoreReader {
     read_memory(process, notes.extras);
     add_files(process, *abi);
     if (notes.extras) identify_files(*notes.extras);
-    find_mapped_files(*data_, {sysroot, {}});
-    warn_of_unstopped(*data_);
-    data_->compose();
-    return data_;
+    return std::move(data_);
   }
 
  private:
@@ -95,12 +90,12 @@ class CoreReader {
       bytes += reader_of(file_)(segment.p_offset, segment.p_filesz);
     }
     const std::vector<Note> notes = parse_notes(bytes);
-    data_->freebsd = has_freebsd_notes(notes);
-    if (data_->freebsd && abi.machine != kFreeBsdMachine)
+    is_freebsd_ = has_freebsd_notes(notes);
+    if (is_freebsd_ && abi.machine != kFreeBsdMachine)
       fail(ErrorCode::kUnsupported, "{} is a FreeBSD core, but not of amd64", file_.path());
     CoreNotes result;
     try {
-      result = data_->freebsd ? read_freebsd_notes(notes) : read_linux_notes(abi, notes);
+      result = is_freebsd_ ? read_freebsd_notes(notes) : read_linux_notes(abi, notes);
     } catch (const Error& error) {
       fail_corrupt(file_.path(), "{}", error.what());
     }
@@ -129,7 +124,7 @@ class CoreReader {
       for (const Range& range : RangeSet(load.range) - listed) {
         Mapping& mapping = process.mappings.emplace_back(
             Mapping{range, MappingKind::kAnonymous, load.flags, 0, "", {}});
-        if (data_->freebsd) continue;
+        if (is_freebsd_) continue;
         if (range.contains(on_stack)) mapping.name = "[stack]";
         if (range.start == vdso) mapping = {range, MappingKind::kVdso, load.flags, 0, "[vdso]", {}};
       }
@@ -138,9 +133,9 @@ class CoreReader {
                       [](const Mapping& mapping) { return mapping.range.start; });
   }
 
-  void read_memory(const Process& process, const std::optional<pb::CoreExtras>& extras) {
+  void read_memory(ProcessRecord& process, const std::optional<pb::CoreExtras>& extras) {
     const auto& backing =
-        data_->make<FileBacking>(File::duplicate(file_.descriptor(), file_.path()));
+        data_.make<MappedBlob>(blob_of(File::duplicate(file_.descriptor(), file_.path())));
     const RangeSet with_data = file_.data_ranges(Range::of(Address(0), size_));
     RunMap in_core;
     for (const Range& range : with_data)
@@ -159,7 +154,7 @@ class CoreReader {
       in_segments.add(load.range);
     }
     if (lost > 0)
-      data_->warnings.push_back(
+      data_.warnings.push_back(
           fmt::format("{} is truncated: {} bytes of memory are missing", file_.path(), lost));
 
     RunMap absent;
@@ -172,24 +167,24 @@ class CoreReader {
       }
     }
     if (extras) absent = read_omitted(extras->omitted()).over(absent);
-    data_->memory.emplace_back().own = own.over(absent);
+    process.own = own.over(absent);
   }
 
-  void add_files(Process& process, const Abi& abi) {
+  void add_files(ProcessRecord& process, const Abi& abi) {
     std::map<std::string, size_t> indexes;
     for (Mapping& mapping : process.mappings) {
       if (mapping.kind != MappingKind::kFile) continue;
-      const auto [known, is_new] = indexes.try_emplace(mapping.name, data_->files.size());
+      const auto [known, is_new] = indexes.try_emplace(mapping.name, data_.files.size());
       if (mapping.name.ends_with(kDeletedSuffix)) {
         mapping.name.resize(mapping.name.size() - kDeletedSuffix.size());
         mapping.kind = kind_of_unlinked(mapping.name);
         if (mapping.kind == MappingKind::kDevice) mapping.kind = MappingKind::kDeletedFile;
       }
-      if (is_new) data_->add_file({mapping.kind, mapping.name, {}, {}, {}});
+      if (is_new) data_.add_file(FileRecord({mapping.kind, mapping.name, {}, {}, {}}));
       mapping.file = known->second;
-      std::string& build_id = data_->files[known->second].build_id;
+      std::string& build_id = data_.files[known->second].build_id;
       if (mapping.offset == 0 && build_id.empty())
-        build_id = build_id_of(reader_of(data_->memory[0].own, mapping.range.start));
+        build_id = build_id_of(reader_of(process.own, mapping.range.start));
     }
     const Mapping* program =
         process.mapping_at(Address(abi.auxv_value(process.auxv, AT_PHDR).value_or(0)));
@@ -200,28 +195,26 @@ class CoreReader {
     std::map<std::string_view, const pb::CoreFileIdentity*> by_path;
     for (const pb::CoreFileIdentity& identity : extras.files())
       by_path[identity.path()] = &identity;
-    for (size_t i = 0; i < data_->files.size(); ++i) {
-      MappedFile& file = data_->files[i];
+    for (FileRecord& file : data_.files) {
       const auto found = by_path.find(file.path);
       if (found == by_path.end()) continue;
       const pb::CoreFileIdentity& identity = *found->second;
       if (identity.has_size()) file.size = identity.size();
       if (identity.has_modified_ns()) file.modified_ns = identity.modified_ns();
       if (identity.has_build_id()) file.build_id = identity.build_id();
-      data_->contents[i].evidence = read_evidence(identity.evidence());
+      file.evidence = read_evidence(identity.evidence());
     }
   }
 
   const File& file_;
   uint64_t size_;
-  std::shared_ptr<SnapshotData> data_;
+  SnapshotBuilder data_;
   std::vector<Load> loads_;
+  bool is_freebsd_ = false;
 };
 
 }  // namespace
 
-std::shared_ptr<SnapshotData> read_core(const File& file, const std::string& sysroot) {
-  return CoreReader(file).read(sysroot);
-}
+SnapshotBuilder read_core(const File& file) { return CoreReader(file).read(); }
 
 }  // namespace memimg

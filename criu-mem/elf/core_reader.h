@@ -1,10 +1,11 @@
 #pragma once
 
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/snapshot_builder.h"
 
 namespace memimg {
 
-// A Linux or FreeBSD core, composed. What a truncated one has lost is missing memory.
-std::shared_ptr<SnapshotData> read_core(const File& file, const std::string& sysroot);
+// A Linux or FreeBSD core, but for its mapped files. What a truncated one has lost is missing
+// memory.
+SnapshotBuilder read_core(const File& file);
 
 }  // namespace memimg

@@ -13,8 +13,9 @@ namespace {
 using Layers = std::map<std::string, std::string>;
 
 // Podman's config.dump lists them. Other engines save none.
-void add_volumes(const Store& store, const std::string& bundle, Layers& layers) {
-  const std::shared_ptr<const Blob> blob = store.open(bundle, "config.dump", Store::Reach::kInside);
+void add_volumes(const Bundle& bundle, Layers& layers) {
+  const std::shared_ptr<const Blob> blob =
+      bundle.store->open(bundle.place, "config.dump", Store::Reach::kInside);
   if (!blob || blob->size() > limits::kRecordBytes) return;
   const auto config = nlohmann::json::parse(blob->read_string_at(0, blob->size()), nullptr,
                                             /*allow_exceptions=*/false);
@@ -45,11 +46,10 @@ ContainerFiles find_in_layer(const std::shared_ptr<const Blob>& layer,
 
 }  // namespace
 
-ContainerFiles find_container_files(const Store& store, const std::string& bundle,
-                                    const std::set<std::string>& wanted,
+ContainerFiles find_container_files(const Bundle& bundle, const std::set<std::string>& wanted,
                                     const std::string& scratch_directory) {
   Layers layers{{"/", "rootfs-diff.tar"}, {"/dev/shm/", "devshm-checkpoint.tar"}};
-  add_volumes(store, bundle, layers);
+  add_volumes(bundle, layers);
 
   ContainerFiles found;
   std::set<std::string> rest = wanted;
@@ -61,7 +61,7 @@ ContainerFiles find_container_files(const Store& store, const std::string& bundl
       return name && names.emplace(*name).second;
     });
     if (names.empty()) continue;
-    const auto tar = store.open(bundle, layer->second, Store::Reach::kInside);
+    const auto tar = bundle.store->open(bundle.place, layer->second, Store::Reach::kInside);
     for (const auto& [name, blob] : find_in_layer(tar, names, scratch_directory))
       found[layer->first + name] = blob;
   }

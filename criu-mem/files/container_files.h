@@ -9,13 +9,18 @@
 
 namespace memimg {
 
+// The place that has them.
+struct Bundle {
+  std::shared_ptr<const Store> store;
+  std::string place;
+};
+
 // By the path in the container.
 using ContainerFiles = std::map<std::string, std::shared_ptr<const Blob>>;
 
-// Those of the `wanted` paths that were saved at the place `bundle`. Compressed ones are unpacked
+// Those of the `wanted` paths that were saved in `bundle`. Compressed ones are unpacked
 // into nameless files in `scratch_directory`.
-ContainerFiles find_container_files(const Store& store, const std::string& bundle,
-                                    const std::set<std::string>& wanted,
+ContainerFiles find_container_files(const Bundle& bundle, const std::set<std::string>& wanted,
                                     const std::string& scratch_directory);
 
 }  // namespace memimg

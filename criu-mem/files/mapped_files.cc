@@ -3,11 +3,12 @@
 #include <unistd.h>
 
 #include "criu-mem/model/elf_image.h"
-#include "images/util/input_limits.h"
+#include "criu-mem/model/file_evidence.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
 
 namespace memimg {
+
 namespace {
 
 // CRIU pads a build id to whole words, and keeps no length.
@@ -18,45 +19,32 @@ bool same_build_id(std::string a, std::string b) {
   return a == b;
 }
 
-// Where a file of the process's may be found.
-struct Candidate {
-  enum class Origin { kSource, kSysroot, kInPlace };
-
-  std::string path;
-  Origin origin;
-};
-
-Candidate candidate_for(const std::string& path, const FileSearch& search) {
-  if (const auto supplied = search.supplied.find(path); supplied != search.supplied.end())
-    return {supplied->second, Candidate::Origin::kSource};
-  if (!path.starts_with('/') || path.find('\0') != std::string::npos)
-    fail(ErrorCode::kNotFound, "{} is not an absolute path", path);
-  if (search.sysroot.empty()) return {path, Candidate::Origin::kInPlace};
-  return {resolve_under(search.sysroot, path), Candidate::Origin::kSysroot};
-}
-
 struct Verdict {
   bool proven = false;
   std::string difference = {};  // Empty if none can be seen.
 };
 
-Verdict judge(const MappedFile& wanted, const FileEvidence& evidence, int64_t captured_ns,
-              const Candidate& found, const File& file) {
-  const struct stat status = file.status();
-  if (wanted.size && *wanted.size != static_cast<uint64_t>(status.st_size))
-    return {false, fmt::format("it has {} bytes, not {}", status.st_size, *wanted.size)};
-  const bool has_build_id = !wanted.build_id.empty();
-  if (has_build_id && !same_build_id(wanted.build_id, build_id_of(reader_of(file))))
+// By its bytes alone, which is all that can be asked of a copy.
+Verdict judge_contents(const FileRecord& wanted, const std::shared_ptr<const Blob>& found) {
+  if (wanted.size && *wanted.size != found->size())
+    return {false, fmt::format("it has {} bytes, not {}", found->size(), *wanted.size)};
+  if (!wanted.build_id.empty() && !same_build_id(wanted.build_id, build_id_of(reader_of(*found))))
     return {false, "its build id is not " + to_hex(wanted.build_id)};
-  if (evidence.digest)
-    return checksum(file) == *evidence.digest ? Verdict{true}
-                                              : Verdict{false, "its contents differ"};
-  const bool is_original = evidence.stamp && evidence.stamp->inode == status.st_ino;
+  if (!wanted.evidence.digest) return {};
+  return checksum(FileLayout::of(found)) == *wanted.evidence.digest
+             ? Verdict{true}
+             : Verdict{false, "its contents differ"};
+}
+
+// Of a file whose contents settle nothing. `in_place` is whether it is at the process's own path.
+Verdict judge_history(const FileRecord& wanted, const struct stat& status, bool in_place,
+                      int64_t captured_ns) {
+  const bool has_build_id = !wanted.build_id.empty();
+  const bool is_original = wanted.evidence.stamp && wanted.evidence.stamp->inode == status.st_ino;
   if (is_original && !has_build_id)
     return {false, "its contents or its attributes have changed since"};
 
   // A copy has times of its own, so times say something only about the original.
-  const bool in_place = found.origin == Candidate::Origin::kInPlace;
   const bool modified = wanted.modified_ns ? *wanted.modified_ns != modified_ns(status)
                                            : modified_ns(status) > captured_ns;
   if (in_place && modified && !has_build_id) return {false, "it has been modified since"};
@@ -65,117 +53,122 @@ Verdict judge(const MappedFile& wanted, const FileEvidence& evidence, int64_t ca
 }
 
 // A loader's own open rules out a write lease on a program or library.
-std::set<size_t> loaded_programs(const SnapshotData& data) {
+std::set<size_t> loaded_programs(const SnapshotBuilder& snapshot) {
   std::set<size_t> files;
-  for (const Process& process : data.processes) {
+  for (const Process& process : snapshot.processes) {
     for (const Mapping& mapping : process.mappings) {
       if (mapping.file && mapping.has(Mapping::kExecute) &&
-          !data.files[*mapping.file].build_id.empty())
+          !snapshot.files[*mapping.file].build_id.empty())
         files.insert(*mapping.file);
     }
   }
   return files;
 }
 
-// Those of which no process shows a byte, because it has pages of its own or gaps there.
-std::set<size_t> unused_files(const SnapshotData& data) {
-  std::set<size_t> unused;
-  for (size_t i = 0; i < data.files.size(); ++i) unused.insert(unused.end(), i);
-  for (size_t i = 0; i < data.processes.size(); ++i) {
-    for (const Mapping& mapping : data.processes[i].mappings) {
+// Those of which some process shows a byte, rather than pages of its own or gaps.
+std::set<size_t> files_in_use(const SnapshotBuilder& snapshot) {
+  std::set<size_t> used;
+  for (const ProcessRecord& process : snapshot.processes) {
+    for (const Mapping& mapping : process.mappings) {
       const RangeSet all(mapping.range);
-      if (mapping.file && data.memory[i].own.only(all).ranges() != all) unused.erase(*mapping.file);
+      if (mapping.file && process.own.only(all).ranges() != all) used.insert(*mapping.file);
     }
   }
-  return unused;
+  return used;
 }
 
-// `leases` is null for a file that cannot have one.
-void find_file(SnapshotData& data, size_t index, const FileSearch& search,
-               const std::shared_ptr<Leases>& leases) {
-  const MappedFile& wanted = data.files[index];
-  FileContents& contents = data.contents[index];
-  const auto give_up = [&](MissingReason reason, const std::string& warning) {
-    contents.runs = RunMap(Run::missing(Range::everything(), reason));
-    data.warn_of_file(index, warning + "; give --sysroot a root that has the right one");
-  };
-  try {
-    const Candidate found = candidate_for(wanted.path, search);
-    std::optional<struct stat> status = status_of(found.path);
-    Verdict verdict{status && S_ISREG(status->st_mode) &&
-                    stamp_of(*status) == contents.evidence.stamp && wanted.size == status->st_size};
-    if (status && leases && leases->has(status->st_ino))
-      fail(ErrorCode::kBusy, "opening {} would break a lease on it", found.path);
-    if (!verdict.proven) {
-      const File file = File::open_regular(found.path);
-      status = file.status();
-      verdict = judge(wanted, contents.evidence, data.time_ns, found, file);
-    } else if (access(found.path.c_str(), R_OK) != 0) {
-      fail_errno("cannot open {}", found.path);
-    }
-    if (!verdict.difference.empty())
-      return give_up(
-          MissingReason::kFileChanged,
-          fmt::format("{} is not the file that was mapped: {}", found.path, verdict.difference));
-    use_file_on_disk(data, index, std::make_shared<FileOnDisk>(found.path, *status, leases));
-    contents.came_with_source = found.origin == Candidate::Origin::kSource;
-    contents.unproven = !verdict.proven;
-  } catch (const Error& error) {
-    give_up(MissingReason::kFileAbsent, fmt::format("a mapped file is absent: {}", error.what()));
-  }
+bool is_sought(const FileRecord& file) {
+  return file.kind == MappingKind::kFile && file.page_set.empty();
 }
+
+class FileFinder {
+ public:
+  FileFinder(SnapshotBuilder& snapshot, const FileSearch& search) : snapshot_(snapshot) {
+    std::set<std::string> paths;
+    for (const FileRecord& file : snapshot.files) {
+      if (is_sought(file)) paths.insert(file.path);
+    }
+    if (search.bundle)
+      supplied_ = find_container_files(*search.bundle, paths, search.scratch_directory);
+    if (search.sysroot.empty()) return;
+    sysroot_ = canonical_path(search.sysroot);
+    File::open(sysroot_, O_PATH | O_DIRECTORY);
+  }
+
+  // The first place that has anything under the path decides: a container's own file hides its
+  // image's, even if it turns out to be the wrong one.
+  void find(FileRecord& file, bool may_have_lease) {
+    try {
+      const auto supplied = supplied_.find(file.path);
+      supplied != supplied_.end() ? try_supplied(file, supplied->second)
+                                  : try_on_disk(file, may_have_lease ? leases_ : nullptr);
+    } catch (const Error& error) {
+      give_up(file, MissingReason::kFileAbsent,
+              fmt::format("a mapped file is absent: {}", error.what()));
+    }
+  }
+
+ private:
+  static void give_up(FileRecord& file, MissingReason reason, const std::string& why) {
+    file.runs = RunMap(Run::missing(Range::everything(), reason));
+    file.warning = why + "; give --sysroot a root that has the right one";
+  }
+
+  static bool accept(FileRecord& file, const std::string& candidate, const Verdict& verdict) {
+    if (verdict.difference.empty()) {
+      file.unproven = !verdict.proven;
+    } else {
+      give_up(file, MissingReason::kFileChanged,
+              fmt::format("{} is not the file that was mapped: {}", candidate, verdict.difference));
+    }
+    return verdict.difference.empty();
+  }
+
+  void try_supplied(FileRecord& file, const std::shared_ptr<const Blob>& blob) {
+    if (accept(file, blob->name(), judge_contents(file, blob))) snapshot_.use_file(file, blob);
+  }
+
+  void try_on_disk(FileRecord& file, const std::shared_ptr<Leases>& leases) {
+    if (!file.path.starts_with('/') || file.path.find('\0') != std::string::npos)
+      fail(ErrorCode::kNotFound, "{} is not an absolute path", file.path);
+    const std::string path = sysroot_.empty() ? file.path : resolve_under(sysroot_, file.path);
+    std::optional<struct stat> status = status_of(path);
+    Verdict verdict{status && S_ISREG(status->st_mode) &&
+                    stamp_of(*status) == file.evidence.stamp && file.size == status->st_size};
+    if (status && leases && leases->has(status->st_ino))
+      fail(ErrorCode::kBusy, "opening {} would break a lease on it", path);
+    if (!verdict.proven) {
+      File opened = File::open_regular(path);
+      status = opened.status();
+      verdict = judge_contents(file, blob_of(std::move(opened)));
+      if (!verdict.proven && verdict.difference.empty())
+        verdict = judge_history(file, *status, sysroot_.empty(), snapshot_.time_ns);
+    } else if (access(path.c_str(), R_OK) != 0) {
+      fail_errno("cannot open {}", path);
+    }
+    if (accept(file, path, verdict))
+      snapshot_.use_file(file, std::make_shared<const FileOnDisk>(path, *status, leases));
+  }
+
+  SnapshotBuilder& snapshot_;
+  ContainerFiles supplied_;
+  std::string sysroot_;
+  std::shared_ptr<Leases> leases_ = std::make_shared<Leases>();
+};
 
 }  // namespace
 
-void find_mapped_files(SnapshotData& data, const FileSearch& search) {
-  FileSearch resolved = search;
-  if (!search.sysroot.empty()) {
-    resolved.sysroot = canonical_path(search.sysroot);
-    File::open(resolved.sysroot, O_PATH | O_DIRECTORY);
+void find_mapped_files(SnapshotBuilder& snapshot, const FileSearch& search) {
+  FileFinder finder(snapshot, search);
+  const std::set<size_t> programs = loaded_programs(snapshot);
+  const std::set<size_t> used = files_in_use(snapshot);
+  for (size_t i = 0; i < snapshot.files.size(); ++i) {
+    FileRecord& file = snapshot.files[i];
+    if (is_sought(file))
+      file.evidence.unstable ? SnapshotBuilder::do_without_unstable_file(file)
+                             : finder.find(file, !programs.contains(i));
+    if (!used.contains(i) && file.build_id.empty()) file.unproven = false;
   }
-  const auto leases = std::make_shared<Leases>();
-  const std::set<size_t> programs = loaded_programs(data);
-  for (size_t i = 0; i < data.files.size(); ++i) {
-    if (data.files[i].kind != MappingKind::kFile || !data.contents[i].page_set.empty()) continue;
-    data.contents[i].evidence.unstable
-        ? do_without_unstable_file(data, i)
-        : find_file(data, i, resolved, programs.contains(i) ? nullptr : leases);
-  }
-  for (const size_t i : unused_files(data))
-    data.contents[i].unproven &= !data.files[i].build_id.empty();
-  if (std::string doubt = describe_unproven(data); !doubt.empty())
-    data.warnings.push_back(std::move(doubt));
-}
-
-void use_file_on_disk(SnapshotData& data, size_t index,
-                      const std::shared_ptr<const FileOnDisk>& file) {
-  FileContents& contents = data.contents[index];
-  contents.found_at = file->path();
-  contents.runs = RunMap({mappable_range(file->status().st_size, data.page_size),
-                          ExtentKind::kInFile, MissingReason::kNone, file.get()});
-  data.owners.push_back(file);
-}
-
-void do_without_unstable_file(SnapshotData& data, size_t index) {
-  FileContents& contents = data.contents[index];
-  contents.evidence = {{}, {}, /*unstable=*/true};
-  contents.runs = RunMap(Run::missing(Range::everything(), MissingReason::kNotSaved));
-  data.warn_of_file(index, fmt::format("the pages of {} are missing: it is large, and was open to "
-                                       "changes that leave no trace; capture it with --all",
-                                       data.files[index].path));
-}
-
-MappingKind kind_of_unlinked(std::string_view path) {
-  if (path == "/dev/zero" || path == "/anon_hugepage") return MappingKind::kSharedAnonymous;
-  if (path.starts_with("/memfd:")) return MappingKind::kMemfd;
-  if (path.starts_with("/SYSV") && parse_number(path.substr(5), 16)) return MappingKind::kSysV;
-  if (path == "/[aio]" || path == "/secretmem") return MappingKind::kDevice;
-  return MappingKind::kDeletedFile;
-}
-
-Range mappable_range(std::optional<uint64_t> size, uint64_t page_size) {
-  return Range::of(Address(0),
-                   round_up(std::min(size.value_or(UINT64_MAX), limits::kFileBytes), page_size));
 }
 
 }  // namespace memimg

@@ -7,6 +7,7 @@
 #include <memimg/core.h>
 
 #include "criu-mem/model/file_copy.h"
+#include "criu-mem/model/file_evidence.h"
 #include "criu-mem/model/loader.h"
 #include "images/util/path.h"
 
@@ -31,19 +32,11 @@ void link(const std::string& target, const std::string& place) {
   if (error) throw system_error(error.value(), "cannot create " + place);
 }
 
-void copy_in(const std::string& path, const std::string& place) {
-  std::error_code error;
-  fs::create_hard_link(path, place, error);
-  if (error) fs::copy_file(path, place, error);
-  if (error) throw system_error(error.value(), "cannot create " + place);
-}
-
 }  // namespace
 
 std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
                                          const std::string& directory) {
-  const size_t index = data.index_of(pid);
-  const Process& process = data.processes[index];
+  const ProcessRecord& process = data.process(pid);
   const std::string root = canonical_path(directory);
 
   std::map<size_t, std::string> placed;
@@ -55,22 +48,17 @@ std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
   for (const Mapping& mapping : mappings) {
     if (!mapping.file || placed.contains(*mapping.file)) continue;
     if (!paths.insert(mapping.name).second) continue;
-    const FileContents& contents = data.contents[*mapping.file];
-    if (contents.found_at.empty() && !holds_elf_file(data, *mapping.file)) continue;
+    const FileRecord& file = data.file_of(mapping);
+    if (!file.on_disk && !can_copy(file)) continue;
     const std::string place = place_for(root, mapping.name);
     if (place.empty()) continue;
-    if (contents.found_at.empty()) {
-      copy_elf_file(data, *mapping.file, File::open(place, O_RDWR | O_CREAT | O_EXCL));
-    } else if (contents.came_with_source) {
-      copy_in(contents.found_at, place);
-    } else {
-      link(contents.found_at, place);
-    }
+    file.on_disk ? link(file.on_disk->path(), place)
+                 : copy_file(file, File::open(place, O_RDWR | O_CREAT | O_EXCL));
     placed[*mapping.file] = place;
   }
 
   // The loader knows a library by the name that it asked for, which is usually a link.
-  const Loader loader(data, index);
+  const Loader loader(process, data.page_size());
   std::map<std::string, int> uses_of_name;
   for (const Loader::Object& object : loader.objects()) ++uses_of_name[name_of(object.name)];
   for (const Loader::Object& object : loader.objects()) {

@@ -44,6 +44,14 @@ ReadSome reader_of(const File& file) {
   };
 }
 
+ReadSome reader_of(const Blob& blob) {
+  return [&blob](uint64_t offset, uint64_t size) {
+    return offset >= blob.size()
+               ? ""
+               : blob.read_string_at(offset, std::min(size, blob.size() - offset));
+  };
+}
+
 ReadSome reader_of(const RunMap& runs, Address base) {
   return [&runs, base](uint64_t offset, uint64_t size) {
     const Range wanted = Range::of(base + offset, size);

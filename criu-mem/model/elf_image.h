@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "images/runs/run_map.h"
+#include "images/runs/blob.h"
 
 namespace memimg {
 
@@ -16,6 +16,7 @@ namespace memimg {
 using ReadSome = std::function<std::string(uint64_t offset, uint64_t size)>;
 
 ReadSome reader_of(const File& file);
+ReadSome reader_of(const Blob& blob);
 // Offsets count from `base`.
 ReadSome reader_of(const RunMap& runs, Address base = {});
 

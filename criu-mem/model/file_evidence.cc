@@ -40,21 +40,23 @@ FileEvidence::Stamp stamp_of(const struct stat& status) {
   return {status.st_ino, changed_ns(status)};
 }
 
-std::vector<pb::FileEvidence> evidence_to_record(const SnapshotData& data, Digests digests) {
-  std::vector<pb::FileEvidence> records(data.files.size());
-  parallel_for(records.size(), [&](size_t i) {
-    const FileContents& file = data.contents[i];
-    FileEvidence evidence = file.evidence;
-    if (file.to_digest && (digests == Digests::kAll || !evidence.stamp))
-      evidence.digest = file.to_digest->digest();
-    if (evidence.digest) records[i].set_digest(evidence.digest->to_bytes());
-    if (evidence.stamp) {
-      records[i].set_inode(evidence.stamp->inode);
-      records[i].set_changed_ns(evidence.stamp->changed_ns);
-    }
-    if (evidence.unstable) records[i].set_unstable(true);
-  });
-  return records;
+void take_digests(const SnapshotData& data, Digests digests) {
+  parallel_for(data.files().size(),
+               [&](size_t i) { evidence_to_record(data.files()[i], digests); });
+}
+
+pb::FileEvidence evidence_to_record(const FileRecord& file, Digests digests) {
+  FileEvidence evidence = file.evidence;
+  if (file.digest_is_due && (digests == Digests::kAll || !evidence.stamp))
+    evidence.digest = file.on_disk->digest();
+  pb::FileEvidence record;
+  if (evidence.digest) record.set_digest(evidence.digest->to_bytes());
+  if (evidence.stamp) {
+    record.set_inode(evidence.stamp->inode);
+    record.set_changed_ns(evidence.stamp->changed_ns);
+  }
+  if (evidence.unstable) record.set_unstable(true);
+  return record;
 }
 
 FileEvidence read_evidence(const pb::FileEvidence& record) {
@@ -63,24 +65,6 @@ FileEvidence read_evidence(const pb::FileEvidence& record) {
   if (record.has_inode()) evidence.stamp = {record.inode(), record.changed_ns()};
   evidence.unstable = record.unstable();
   return evidence;
-}
-
-std::string describe_unproven(const SnapshotData& data, const std::set<size_t>& files) {
-  std::string paths;
-  for (const size_t index : files) {
-    if (data.contents[index].unproven)
-      (paths += paths.empty() ? "" : ", ") += data.files[index].path;
-  }
-  return paths.empty() ? ""
-                       : "the source records too little to show that these files have the bytes "
-                         "that the process saw: " +
-                             paths;
-}
-
-std::string describe_unproven(const SnapshotData& data) {
-  std::set<size_t> all;
-  for (size_t i = 0; i < data.files.size(); ++i) all.insert(all.end(), i);
-  return describe_unproven(data, all);
 }
 
 }  // namespace memimg

@@ -1,7 +1,7 @@
 // Taking, recording and reading the evidence about mapped files.
 #pragma once
 
-#include <set>
+#include <mutex>
 
 #include "criu-mem/model/leases.h"
 #include "criu-mem/model/snapshot_data.h"
@@ -42,13 +42,9 @@ FileEvidence::Stamp stamp_of(const struct stat& status);
 // Which of the digests that are still due to take. A stamp vouches for the original file alone.
 enum class Digests { kAll, kWhereNoStamp };
 
-// One for each file. It takes the digests on all cores.
-std::vector<pb::FileEvidence> evidence_to_record(const SnapshotData& data, Digests digests);
+// Takes those digests on all cores. Otherwise they are taken one by one, as they are recorded.
+void take_digests(const SnapshotData& data, Digests digests);
+pb::FileEvidence evidence_to_record(const FileRecord& file, Digests digests);
 FileEvidence read_evidence(const pb::FileEvidence& record);
-
-// The warning for those of these files that are unproven. Empty if none is.
-std::string describe_unproven(const SnapshotData& data, const std::set<size_t>& files);
-// The same for all its files.
-std::string describe_unproven(const SnapshotData& data);
 
 }  // namespace memimg

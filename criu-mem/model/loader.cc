@@ -14,14 +14,14 @@ enum LinkMap { kName = 1, kDynamic = 2, kNext = 3 };
 
 }  // namespace
 
-Loader::Loader(const SnapshotData& data, size_t process)
-    : memory_(data.memory[process].composed), abi_(Abi::find(data.processes[process].machine)) {
+Loader::Loader(const ProcessRecord& process, uint64_t page_size)
+    : memory_(process.memory), abi_(Abi::find(process.machine)) {
   if (abi_ == nullptr) return;
-  find_images(data.processes[process], data.page_size);
+  find_images(process, page_size);
   const auto word = [&](Address base, uint64_t index) {
     return pointer_at(base + index * abi_->word_size).value_or(Address());
   };
-  for (Address at = find_rendezvous(data.processes[process]).value_or(Address());
+  for (Address at = find_rendezvous(process).value_or(Address());
        at != Address() && rendezvous_.size() < kMostNamespaces;) {
     rendezvous_.push_back(at);
     follow_link_map(word(at, kFirstObject));

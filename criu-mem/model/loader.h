@@ -2,7 +2,7 @@
 
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/machine.h"
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/records.h"
 
 namespace memimg {
 
@@ -27,7 +27,7 @@ class Loader {
     std::string name;
   };
 
-  Loader(const SnapshotData& data, size_t process);
+  Loader(const ProcessRecord& process, uint64_t page_size);
 
   // In address order; the vdso is one.
   const std::vector<Image>& images() const { return images_; }

@@ -24,21 +24,4 @@ std::vector<UnstoppedThread> read_unstopped(const UnstoppedRecords& records) {
   return threads;
 }
 
-bool is_partial(const SnapshotData& data) {
-  return std::ranges::any_of(data.processes,
-                             [](const Process& process) { return !process.unstopped.empty(); });
-}
-
-void warn_of_unstopped(SnapshotData& data) {
-  for (const Process& process : data.processes) {
-    for (const UnstoppedThread& thread : process.unstopped) {
-      data.warnings.push_back(
-          fmt::format("the capture is partial: thread {} ({}) of process {} did not stop ({}), so "
-                      "it lacks that thread's registers, and memory that the kernel or a vfork "
-                      "child was writing may be torn",
-                      thread.tid, thread.name, process.pid, thread.waiting));
-    }
-  }
-}
-
 }  // namespace memimg

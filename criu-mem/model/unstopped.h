@@ -1,7 +1,8 @@
-// The threads that a partial capture lacks: their records, and what a user is told.
+// The threads that a partial capture lacks, as checkpoints and cores record them.
 #pragma once
 
-#include "criu-mem/model/snapshot_data.h"
+#include <memimg/process.h>
+
 #include "proto/tasks.pb.h"
 
 namespace memimg {
@@ -10,8 +11,5 @@ using UnstoppedRecords = google::protobuf::RepeatedPtrField<pb::UnstoppedThread>
 
 void write_unstopped(const Process& process, UnstoppedRecords& records);
 std::vector<UnstoppedThread> read_unstopped(const UnstoppedRecords& records);
-
-bool is_partial(const SnapshotData& data);
-void warn_of_unstopped(SnapshotData& data);
 
 }  // namespace memimg

@@ -30,7 +30,7 @@ Report report(const Snapshot& snapshot, int pid) {
 Snapshot slim_without_resuming(const Snapshot& snapshot, const SlimOptions& options) {
   const OpenSnapshot& source = OpenSnapshot::of(snapshot);
   const Pulse::Scope at_work(source.pulse());
-  return OpenSnapshot::wrap(slim(source.shared_data(), options),
+  return OpenSnapshot::wrap(slim(source.data(), options),
                             {snapshot.kind(), nullptr, source.origin().hold});
 }
 

@@ -1,6 +1,6 @@
 
 
-#include "criu-mem/checkpoint/checkpoint_reader.h"
+#include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/operations/on_store.h"
 
 namespace memimg {

@@ -11,8 +11,8 @@ namespace {
 
 using Clock = std::chrono::steady_clock;
 
-bool has_room_to_spool(const CheckpointWriter& writer, const SnapshotData& data) {
-  const uint64_t bytes = stored_bytes(data);
+bool has_room_to_spool(const CheckpointWriter& writer, const SnapshotBuilder& data) {
+  const uint64_t bytes = data.stored_bytes();
   return writer.free_bytes() > bytes + bytes / 8;
 }
 
@@ -26,8 +26,8 @@ Spooler spooler_for(CheckpointWriter& writer) {
 
 StoreResult finish_dump(CheckpointWriter& writer, const SnapshotData& data,
                         std::chrono::nanoseconds frozen) {
-  StoreResult result = writer.finish(data, frozen);
-  result.warnings.insert(result.warnings.end(), data.warnings.begin(), data.warnings.end());
+  StoreResult result = writer.finish(frozen);
+  std::ranges::move(data.warnings(), std::back_inserter(result.warnings));
   return result;
 }
 
@@ -37,20 +37,21 @@ StoreResult dump_frozen(Target& target, Store& store, const std::string& place,
   CheckpointWriter writer(store, place, options, parent, getpagesize());
   writer.preload_parent();
   // After a failure the freeze ends before the writer cleans up, which can take a while.
-  auto [freeze, data] = target.capture(files_for(writer));
-  if (options.compression != Compression::kNone && has_room_to_spool(writer, *data)) {
-    Spooler spooler = spooler_for(writer);
-    spooler.copy(*data, {}, options.progress);
-    const std::chrono::nanoseconds frozen = std::move(freeze).release();
-    spooler.redirect(*data);
-    writer.copy_memory(*data, spooler.take_spools());
-    return finish_dump(writer, *data, frozen);
-  }
-  if (options.compression != Compression::kNone)
-    data->warnings.emplace_back(
+  auto [freeze, parts] = target.capture(files_for(writer));
+  Spooler spooler = spooler_for(writer);
+  std::optional<std::chrono::nanoseconds> frozen;
+  if (options.compression != Compression::kNone && has_room_to_spool(writer, parts)) {
+    spooler.copy(parts, {}, options.progress);
+    frozen = std::move(freeze).release();
+    spooler.redirect(parts);
+  } else if (options.compression != Compression::kNone) {
+    parts.warnings.emplace_back(
         "the disk has no room for a plain copy, so pages were compressed during the freeze");
-  writer.copy_memory(*data);
-  return finish_dump(writer, *data, std::move(freeze).release());
+  }
+  const std::shared_ptr<const SnapshotData> data = std::move(parts).build();
+  writer.copy_memory(data, spooler.take_spools());
+  if (!frozen) frozen = std::move(freeze).release();
+  return finish_dump(writer, *data, *frozen);
 }
 
 }  // namespace
@@ -62,10 +63,9 @@ StoreResult dump_live(LiveCapture& capture, Store& store, const std::string& pla
   CheckpointWriter writer(store, place, options, parent, getpagesize());
   Spooler spooler = spooler_for(writer);
   try {
-    const std::shared_ptr<SnapshotData> data =
-        capture.take(spooler, files_for(writer), options.progress);
+    const auto data = capture.take(spooler, files_for(writer), options.progress);
     const ScopedYield yielding;
-    writer.copy_memory(*data, spooler.take_spools());
+    writer.copy_memory(data, spooler.take_spools());
     StoreResult result = finish_dump(writer, *data, capture.longest_freeze());
     result.tracker = capture.slowest_tracker();
     result.total = Clock::now() - start;
@@ -108,14 +108,12 @@ StoreResult import_snapshot(const std::shared_ptr<Store>& store, const Snapshot&
   const OpenSnapshot& open = OpenSnapshot::of(source);
   const SnapshotData& data = open.data();
   const Pulse::Scope at_work(open.pulse());
-  if (data.freebsd)
-    fail(ErrorCode::kUnsupported,
-         "a FreeBSD core cannot be stored as a checkpoint; `info`, `maps` and `read` work on it");
-  CheckpointWriter writer(*store, place, options, open_parent(store, options), data.page_size);
-  writer.copy_memory(data);
+  require_linux(data.process(0), "be stored as a checkpoint");
+  CheckpointWriter writer(*store, place, options, open_parent(store, options), data.page_size());
+  writer.copy_memory(open.shared_data());
   source.resume();
   const std::shared_ptr<TargetHold>& hold = open.origin().hold;
-  StoreResult result = writer.finish(data, hold ? std::optional(hold->length()) : std::nullopt);
+  StoreResult result = writer.finish(hold ? std::optional(hold->length()) : std::nullopt);
   result.total = Clock::now() - start;
   return result;
 }

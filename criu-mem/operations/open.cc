@@ -3,22 +3,23 @@
 #include <unistd.h>
 
 #include "criu-mem/capture/live_capture.h"
+#include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/elf/core_reader.h"
-#include "criu-mem/files/container_files.h"
+#include "criu-mem/files/mapped_files.h"
+#include "criu-mem/model/excerpt.h"
 #include "criu-mem/operations/open_snapshot.h"
-#include "images/util/path.h"
 
 namespace memimg {
 namespace {
 
 // `data`, or as much of it as `options` ask for.
-std::shared_ptr<const SnapshotData> part_wanted(const std::shared_ptr<SnapshotData>& data,
+std::shared_ptr<const SnapshotData> part_wanted(const std::shared_ptr<const SnapshotData>& data,
                                                 const OpenOptions& options) {
-  data->compose();
   if (!options.copy_only) return data;
-  return excerpt(data, std::vector(data->processes.size(), RangeSet(*options.copy_only)),
-                 options.scratch_directory);
+  return excerpt(
+      *data, [&](const Process& /*process*/) { return RangeSet(*options.copy_only); },
+      options.scratch_directory);
 }
 
 Snapshot open_live(int pid, const OpenOptions& options) {
@@ -42,36 +43,32 @@ Snapshot open_frozen(int pid, const OpenOptions& options) {
   const auto hold = std::make_shared<TargetHold>(std::move(target), std::move(freeze));
   if (options.copy) {
     Spooler spooler(scratch_directory_of(options), getpagesize());
-    spooler.copy(*data, {}, options.progress);
+    spooler.copy(data, {}, options.progress);
     hold->release();
-    spooler.redirect(*data);
+    spooler.redirect(data);
   }
-  Snapshot snapshot =
-      OpenSnapshot::wrap(part_wanted(data, options), {SourceKind::kProcess, nullptr, hold});
+  Snapshot snapshot = OpenSnapshot::wrap(part_wanted(std::move(data).build(), options),
+                                         {SourceKind::kProcess, nullptr, hold});
   if (is_brief) hold->release();
   return snapshot;
 }
 
+std::shared_ptr<const SnapshotData> with_files(SnapshotBuilder data, std::optional<Bundle> bundle,
+                                               const OpenOptions& options) {
+  find_mapped_files(data, {std::move(bundle), options.sysroot, scratch_directory_of(options)});
+  return std::move(data).build();
+}
+
 Snapshot open_checkpoint(const StoredCheckpoint& source, const OpenOptions& options) {
-  const std::shared_ptr<SnapshotData> data =
-      read_checkpoint(open_chain(source.store, source.place,
-                                 options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead));
-  std::set<std::string> paths;
-  for (const MappedFile& file : data->files) paths.insert(file.path);
-  FileSearch search{options.sysroot, {}};
-  if (source.bundle) {
-    for (const auto& [path, blob] : find_container_files(*source.store, *source.bundle, paths,
-                                                         scratch_directory_of(options))) {
-      const std::string& copy = search.supplied[path] =
-          data->make<ScratchDirectory>(scratch_directory_of(options)).path() + "/copy";
-      write_sparse(FileLayout::of(blob), File::open(copy, O_WRONLY | O_CREAT), {});
-    }
-  }
-  complete_checkpoint(*data, search, options.salvage, options.progress);
-  const SourceKind kind = data->coverage == Coverage::kPagesOnly ? SourceKind::kCriuPreDump
-                          : data->chain->level(0).ours()         ? SourceKind::kCheckpoint
-                                                                 : SourceKind::kCriuDump;
-  return OpenSnapshot::wrap(data, {kind, data->chain});
+  const std::shared_ptr<Chain> chain = open_chain(
+      source.store, source.place, options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead);
+  std::optional<Bundle> bundle;
+  if (source.bundle) bundle = {source.store, *source.bundle};
+  const auto data = with_files(read_checkpoint(chain, options.progress), bundle, options);
+  const SourceKind kind = data->coverage() == Coverage::kPagesOnly ? SourceKind::kCriuPreDump
+                          : chain->level(0).ours()                 ? SourceKind::kCheckpoint
+                                                                   : SourceKind::kCriuDump;
+  return OpenSnapshot::wrap(data, {kind, chain});
 }
 
 }  // namespace
@@ -81,8 +78,9 @@ Snapshot open_source(const Source& source, const OpenOptions& options) {
     return (options.capture.live ? open_live : open_frozen)(process->pid, options);
   if (const auto* checkpoint = std::get_if<StoredCheckpoint>(&source))
     return open_checkpoint(*checkpoint, options);
-  return OpenSnapshot::wrap(read_core(std::get<ElfCore>(source).file, options.sysroot),
-                            {SourceKind::kCore});
+  return OpenSnapshot::wrap(
+      with_files(read_core(std::get<ElfCore>(source).file), std::nullopt, options),
+      {SourceKind::kCore});
 }
 
 Snapshot Snapshot::open(const std::string& source, const OpenOptions& options) {

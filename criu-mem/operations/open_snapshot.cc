@@ -2,7 +2,7 @@
 
 #include <array>
 
-#include "criu-mem/checkpoint/checkpoint_reader.h"
+#include "criu-mem/checkpoint/chains.h"
 
 namespace memimg {
 
@@ -26,6 +26,15 @@ std::chrono::nanoseconds TargetHold::length() const {
 
 Snapshot OpenSnapshot::wrap(std::shared_ptr<const SnapshotData> data, Origin origin) {
   return Snapshot(std::make_shared<OpenSnapshot>(std::move(data), std::move(origin)));
+}
+
+const OpenSnapshot::Descriptions& OpenSnapshot::descriptions() const {
+  std::call_once(described_, [&] {
+    descriptions_ = {{data_->processes().begin(), data_->processes().end()},
+                     {data_->files().begin(), data_->files().end()},
+                     data_->warnings()};
+  });
+  return descriptions_;
 }
 
 struct Memory::View {
@@ -63,14 +72,17 @@ std::vector<Range> Memory::fill(Address address, std::span<std::byte> mapping) c
 }
 
 SourceKind Snapshot::kind() const { return open_->origin().kind; }
-uint64_t Snapshot::page_size() const { return open_->data().page_size; }
-const std::vector<Process>& Snapshot::processes() const { return open_->data().processes; }
-const Process& Snapshot::process(int pid) const {
-  return open_->data().processes[open_->data().index_of(pid)];
+uint64_t Snapshot::page_size() const { return open_->data().page_size(); }
+const std::vector<Process>& Snapshot::processes() const { return open_->descriptions().processes; }
+const std::vector<MappedFile>& Snapshot::files() const { return open_->descriptions().files; }
+const std::vector<SystemFact>& Snapshot::system() const { return open_->data().system(); }
+const std::vector<std::string>& Snapshot::warnings() const {
+  return open_->descriptions().warnings;
 }
-const std::vector<MappedFile>& Snapshot::files() const { return open_->data().files; }
-const std::vector<SystemFact>& Snapshot::system() const { return open_->data().system; }
-const std::vector<std::string>& Snapshot::warnings() const { return open_->data().warnings; }
+
+const Process& Snapshot::process(int pid) const {
+  return processes()[&open_->data().process(pid) - open_->data().processes().data()];
+}
 
 void Snapshot::resume() const {
   if (open_->origin().hold) open_->origin().hold->release();
@@ -82,42 +94,22 @@ std::vector<ChainLevel> Snapshot::chain() const {
 }
 
 std::vector<std::string> Snapshot::warnings(int pid, Range range) const {
-  const size_t index = open_->data().index_of(pid);
-  std::set<size_t> used;
-  for (const Mapping& mapping : overlapping(open_->data().processes[index].mappings, range)) {
-    const RangeSet part(mapping.range.intersect(range));
-    const RunMap own = open_->data().memory[index].own.only(part);
-    // What an excerpt holds for itself may have come from the file.
-    if (mapping.file && (open_->data().is_selection() || own.ranges() != part))
-      used.insert(*mapping.file);
-  }
-  std::vector<std::string> result = open_->data().warnings;
-  for (size_t file = 0; file < open_->data().files.size(); ++file) {
-    if (!used.contains(file)) std::erase(result, open_->data().contents[file].warning);
-  }
-  std::ranges::replace(result, describe_unproven(open_->data()),
-                       describe_unproven(open_->data(), used));
-  std::erase(result, "");
-  return result;
+  return open_->data().warnings(open_->data().process(pid), range);
 }
 
 Memory Snapshot::memory(int pid) const {
-  return Memory(std::make_shared<Memory::View>(
-      Memory::View{open_, open_->data().memory[open_->data().index_of(pid)].composed}));
+  return Memory(
+      std::make_shared<Memory::View>(Memory::View{open_, open_->data().process(pid).memory}));
 }
 
 std::vector<Attachment> Snapshot::attachments() const {
-  std::vector<Attachment> result;
-  result.reserve(open_->data().attachments.size());
-  for (const StoredAttachment& stored : open_->data().attachments)
-    result.push_back(stored.description);
-  return result;
+  return {open_->data().attachments().begin(), open_->data().attachments().end()};
 }
 
 Memory Snapshot::attachment(const std::string& name) const {
-  for (const StoredAttachment& stored : open_->data().attachments) {
-    if (stored.description.name == name)
-      return Memory(std::make_shared<Memory::View>(Memory::View{open_, stored.runs}));
+  for (const AttachmentRecord& attachment : open_->data().attachments()) {
+    if (attachment.name == name)
+      return Memory(std::make_shared<Memory::View>(Memory::View{open_, attachment.runs}));
   }
   fail(ErrorCode::kNotFound,
        "the source has no attachment named {}; `memimg info` lists those it has", name);

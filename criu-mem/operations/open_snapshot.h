@@ -39,6 +39,13 @@ class OpenSnapshot {
     std::shared_ptr<TargetHold> hold = nullptr;    // Of a running process.
   };
 
+  // The lists that the public interface hands out by reference.
+  struct Descriptions {
+    std::vector<Process> processes;
+    std::vector<MappedFile> files;
+    std::vector<std::string> warnings;
+  };
+
   OpenSnapshot(std::shared_ptr<const SnapshotData> data, Origin origin)
       : data_(std::move(data)), origin_(std::move(origin)) {}
 
@@ -48,6 +55,8 @@ class OpenSnapshot {
   const SnapshotData& data() const { return *data_; }
   const std::shared_ptr<const SnapshotData>& shared_data() const { return data_; }
   const Origin& origin() const { return origin_; }
+  // Made when they are first asked for, which a freeze seldom has to wait for.
+  const Descriptions& descriptions() const;
   // An operation reads the snapshot in a scope of this, so that a stall lets its target go.
   Pulse* pulse() const { return origin_.hold ? origin_.hold->pulse() : nullptr; }
   // A frozen target does not wait for the digests that can be done without.
@@ -58,6 +67,8 @@ class OpenSnapshot {
  private:
   std::shared_ptr<const SnapshotData> data_;
   Origin origin_;
+  mutable std::once_flag described_;
+  mutable Descriptions descriptions_;
 };
 
 }  // namespace memimg

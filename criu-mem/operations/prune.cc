@@ -5,7 +5,7 @@
 //   3. Remove those, newest first. After a crash, the list lets a rerun finish.
 #include <set>
 
-#include "criu-mem/checkpoint/checkpoint_reader.h"
+#include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/checkpoint/passing_on.h"
 #include "criu-mem/operations/on_store.h"
 #include "images/format/page_writer.h"

@@ -1,5 +1,6 @@
 #include <memimg/checkpoint.h>
 
+#include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/operations/open.h"
 #include "criu-mem/operations/open_snapshot.h"
@@ -38,10 +39,10 @@ class Verifier {
     // With the parts sound, see that they make a whole.
     if (result_.faults.empty()) {
       attempt(0, directory, [&] {
-        const std::shared_ptr<SnapshotData> data = read_checkpoint(open_chain(store, directory));
-        for (const std::string& page_set : data->chain->level(0).page_sets()) {
-          for (const Range& range :
-               data->chain->resolve(page_set).ranges(MissingReason::kDeduplicated)) {
+        const std::shared_ptr<Chain> whole = open_chain(store, directory);
+        read_checkpoint(whole);
+        for (const std::string& page_set : whole->level(0).page_sets()) {
+          for (const Range& range : whole->resolve(page_set).ranges(MissingReason::kDeduplicated)) {
             add({0, directory, range,
                  fmt::format("{}: {}", chain->level(0).path(names::pagemap(page_set)),
                              describe(MissingReason::kDeduplicated))});
@@ -53,11 +54,11 @@ class Verifier {
   }
 
   Verification check_snapshot(const SnapshotData& data, const std::string& source) && {
-    Meter meter(progress_, stored_bytes(data));
-    for (const ProcessMemory& memory : data.memory) {
-      check_pages(memory.own, data.page_size, {0, source, {}, {}}, meter);
-      result_.pages_unhashed += memory.own.ranges(ExtentKind::kStored).bytes() / data.page_size;
-      for (const Range& range : memory.own.ranges(MissingReason::kTruncated))
+    Meter meter(progress_, data.stored_bytes());
+    for (const ProcessRecord& process : data.processes()) {
+      check_pages(process.own, data.page_size(), {0, source, {}, {}}, meter);
+      result_.pages_unhashed += process.own.ranges(ExtentKind::kStored).bytes() / data.page_size();
+      for (const Range& range : process.own.ranges(MissingReason::kTruncated))
         add({0, source, range, source + " is truncated"});
     }
     return std::move(result_);

@@ -1,7 +1,7 @@
 
 #include <thread>
 
-#include "criu-mem/checkpoint/checkpoint_reader.h"
+#include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/checkpoint/checkpoint_writer.h"
 #include "criu-mem/operations/dump.h"
 #include "criu-mem/operations/on_store.h"

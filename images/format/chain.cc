@@ -117,6 +117,17 @@ Chain::OpenPageSet Chain::open_page_set(size_t level, const std::string& page_se
   return {std::move(pagemap), *file};
 }
 
+std::vector<const PageFile*> Chain::unhashed_files() const {
+  const std::lock_guard guard(mutex_);
+  std::vector<const PageFile*> files;
+  for (const Link& link : levels_) {
+    for (const auto& [page_set, file] : link.files) {
+      if (file && !link.level.ours()) files.push_back(file.get());
+    }
+  }
+  return files;
+}
+
 RunMap Chain::OpenPageSet::stored() const {
   RunMap runs;
   for (const PagemapEntry& entry : pagemap.entries) {

@@ -31,6 +31,7 @@ class Chain {
         PageSizeOf& page_size_of);
 
   Store& store() const { return *store_; }
+  Access access() const { return access_; }
 
   // Level 0 is the newest.
   size_t depth() const { return levels_.size(); }
@@ -54,6 +55,9 @@ class Chain {
     RunMap stored() const;
   };
   OpenPageSet open_page_set(size_t level, const std::string& page_set);
+
+  // The pages files of CRIU's that have been opened so far.
+  std::vector<const PageFile*> unhashed_files() const;
 
   // Throws kNotFound if someone has removed a level, which no lock prevents.
   void check_still_there() const;
@@ -84,7 +88,7 @@ class Chain {
   std::deque<Link> levels_;
   std::optional<Error> broken_link_;
   std::optional<PageHasher> hasher_;
-  std::recursive_mutex mutex_;  // Guards what follows, and the files of each level.
+  mutable std::recursive_mutex mutex_;  // Guards what follows, and the files of each level.
   std::map<std::string, RunMap> resolved_;
   // The references of entries that are being resolved, with levels counted from the newest.
   std::vector<std::pair<PageReference, size_t>> references_;

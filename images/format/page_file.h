@@ -30,7 +30,7 @@ class PageFile final : public Backing {
   void add_run(Range range, uint64_t offset, RunMap& runs) const;
 
   const std::string& path() const { return path_; }
-  bool has_hashes() const { return checked_; }
+
   uint32_t pages_id() const { return pages_id_; }
   const RangeSet& released() const { return released_; }
   // Of the offsets outside `needed`, those whose space can be given back: whole blocks only.

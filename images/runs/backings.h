@@ -1,8 +1,7 @@
 // The simplest backings.
 #pragma once
 
-#include "images/runs/run_map.h"
-#include "images/util/file.h"
+#include "images/runs/blob.h"
 
 namespace memimg {
 
@@ -32,27 +31,26 @@ class StringBacking final : public Backing {
   std::string bytes_;
 };
 
-// Reads the first `size` bytes of a file. As in a mapping, the rest of the last page is zeros.
-inline void read_as_mapped(const File& file, uint64_t size, std::span<const Transfer> transfers) {
+// Reads the first `size` bytes of a File or a Blob. As in a mapping, the rest is zeros.
+void read_as_mapped(const auto& file, uint64_t size, std::span<const Transfer> transfers) {
   for (const auto& [offset, out] : transfers) {
     const size_t real = std::min<uint64_t>(out.size(), size - std::min(size, offset));
-    file.read_at(offset, out.first(real));
+    if (real > 0) file.read_at(offset, out.first(real));
     std::memset(out.data() + real, 0, out.size() - real);
   }
 }
 
-// An open file, as a mapping of it would show it.
-class FileBacking final : public Backing {
+// A blob as a mapping of it would show it.
+class MappedBlob final : public Backing {
  public:
-  explicit FileBacking(File file) : file_(std::move(file)), size_(file_.size()) {}
+  explicit MappedBlob(std::shared_ptr<const Blob> blob) : blob_(std::move(blob)) {}
 
   void read(std::span<const Transfer> transfers) const override {
-    read_as_mapped(file_, size_, transfers);
+    read_as_mapped(*blob_, blob_->size(), transfers);
   }
 
  private:
-  File file_;
-  uint64_t size_;
+  std::shared_ptr<const Blob> blob_;
 };
 
 }  // namespace memimg

@@ -107,6 +107,15 @@ RunMap RunMap::only(const RangeSet& ranges) const {
   return result;
 }
 
+RunMap RunMap::as_stored() const {
+  RunMap result;
+  for (Run run : runs_) {
+    if (run.kind == ExtentKind::kInFile) run.kind = ExtentKind::kStored;
+    result.add(run);
+  }
+  return result;
+}
+
 RangeSet RunMap::ranges() const {
   return ranges_where(*this, [](const Run&) { return true; });
 }

@@ -71,6 +71,8 @@ class RunMap {
   // This map where it has runs, and `below` elsewhere.
   RunMap over(const RunMap& below) const;
   RunMap only(const RangeSet& ranges) const;
+  // With the bytes of files counted as stored, for whoever is about to store them.
+  RunMap as_stored() const;
   RangeSet ranges() const;
   RangeSet ranges(ExtentKind kind) const;
   RangeSet ranges(MissingReason reason) const;

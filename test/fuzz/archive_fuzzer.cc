@@ -18,7 +18,7 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
     const Source source = find_source(directory + "/archive", options);
     if (const auto* found = std::get_if<StoredCheckpoint>(&source);
         found != nullptr && found->bundle)
-      find_container_files(*found->store, *found->bundle, {"/srv/table.dat"}, directory);
+      find_container_files({found->store, *found->bundle}, {"/srv/table.dat"}, directory);
   } catch (const Error&) {
     // That is the right answer to bad input.
   }

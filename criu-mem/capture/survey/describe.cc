@@ -88,13 +88,13 @@ int pid_in_namespace(int pid, size_t depth) {
   return depth == 0 ? pid : own_id(ProcFields(try_read_proc(pid, "status").value_or("")), depth);
 }
 
-Process describe_process(const FrozenProcess& frozen, size_t depth, Landmarks& landmarks) {
+ProcessRecord describe_process(const FrozenProcess& frozen, size_t depth) {
   const auto read_task = [&](int tid, std::string_view name) {
     return read_proc(frozen.pid, fmt::format("task/{}/{}", tid, name));
   };
   const ProcFields status(read_task(frozen.pid, "status"));
   const ProcStat stat(read_task(frozen.pid, "stat"));
-  Process process;
+  ProcessRecord process;
   process.host_pid = frozen.pid;
   process.pid = own_id(status, depth);
   process.parent_pid = pid_in_namespace(static_cast<int>(status.number("PPid")), depth);
@@ -115,12 +115,12 @@ Process describe_process(const FrozenProcess& frozen, size_t depth, Landmarks& l
     process.threads.push_back(
         describe_thread(thread, tid == frozen.pid ? status : ProcFields(read_task(tid, "status")),
                         own_stat, depth));
-    if (tid == frozen.live_tid()) landmarks = landmarks_of(own_stat);
+    if (tid == frozen.live_tid()) process.landmarks = landmarks_of(own_stat);
     if (thread.stop.kind == Stop::Kind::kJobControl) process.state = ProcessState::kStopped;
   }
   for (const int tid : frozen.unstopped) {
     process.unstopped.push_back(describe_unstopped(tid, depth));
-    if (tid == frozen.live_tid()) landmarks = landmarks_of(stat_of(tid));
+    if (tid == frozen.live_tid()) process.landmarks = landmarks_of(stat_of(tid));
   }
   process.command_line = command_line_of(frozen.live_tid());
   process.auxv = read_proc(frozen.live_tid(), "auxv");

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "criu-mem/capture/freezing/tracer.h"
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/records.h"
 
 namespace memimg {
 
@@ -13,7 +13,7 @@ size_t namespace_depth(int pid);
 int pid_in_namespace(int pid, size_t depth);
 
 // With ids as they are `depth` namespaces down from ours. It has no mappings yet.
-Process describe_process(const FrozenProcess& frozen, size_t depth, Landmarks& landmarks);
+ProcessRecord describe_process(const FrozenProcess& frozen, size_t depth);
 
 std::vector<SystemFact> describe_system();
 

@@ -5,7 +5,6 @@
 #include <future>
 #include <thread>
 
-#include "criu-mem/files/mapped_files.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
 

@@ -4,7 +4,6 @@
 
 #include "criu-mem/capture/survey/copy_up.h"
 #include "criu-mem/capture/survey/own_page.h"
-#include "criu-mem/files/mapped_files.h"
 #include "images/runs/backings.h"
 
 namespace memimg {
@@ -56,7 +55,7 @@ void FileSurvey::add_mapping(const AddressSpace& space, const Area& area, Mappin
   if (mapping.kind == MappingKind::kDevice) return;
   const auto [known, is_new] = indexes_.try_emplace(&file, uses_.size());
   if (is_new) {
-    data_.add_file(file.description);
+    data_.add_file(FileRecord(file.description));
     uses_.push_back({&file, area.inode});
   }
   mapping.file = known->second;
@@ -94,42 +93,41 @@ void FileSurvey::add_contents() {
     // Named by inode, so that the next dump gives the object the same name and can inherit from it.
     auto id = static_cast<uint32_t>(use.inode);
     while (!object_ids.insert(id).second) ++id;
-    FileContents& contents = data_.contents[i];
-    if (!use.written) contents.evidence.digest = file.digest;  // For a core that leaves it out.
-    contents.page_set = fmt::format("shmem-{}", id);
+    FileRecord& record = data_.files[i];
+    if (!use.written) record.evidence.digest = file.digest;  // For a core that leaves it out.
+    record.page_set = fmt::format("shmem-{}", id);
     // In a tree, its server may be among the frozen.
     File opened = file.is_remote && options_.tree ? File() : file.open();
-    opened.is_open() ? read_directly(std::move(opened), use, contents) : read_through_targets(i);
+    opened.is_open() ? read_directly(std::move(opened), use, record) : read_through_targets(i);
   }
   choose_files_to_digest();
 }
 
 void FileSurvey::leave_to_file(size_t index) {
   const LiveFile& file = *uses_[index].file;
-  FileContents& contents = data_.contents[index];
+  FileRecord& record = data_.files[index];
   if (uses_[index].written || file.is_overrun ||
       (file.on_disk && file.is_restless() && !file.digest)) {
     if (choice_ != FileChoice::kEvenUnstable || file.is_overrun || !file.on_disk)
-      return do_without_unstable_file(data_, index);
-    contents.evidence.unstable = true;
-    return use_file_on_disk(data_, index, file.on_disk);
+      return SnapshotBuilder::do_without_unstable_file(record);
+    record.evidence.unstable = true;
+    return data_.use_file(record, file.on_disk);
   }
   if (!file.on_disk) {
-    contents.runs = RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
+    record.runs = RunMap(Run::missing(Range::everything(), MissingReason::kFileAbsent));
     return;
   }
-  use_file_on_disk(data_, index, file.on_disk);
-  contents.evidence.digest = file.digest;
-  if (file.is_settled) contents.evidence.stamp = stamp_of(file.status);
+  data_.use_file(record, file.on_disk);
+  record.evidence.digest = file.digest;
+  if (file.is_settled) record.evidence.stamp = stamp_of(file.status);
 }
 
 // Programs and libraries first, and then the smallest. Without a digest only the original will do.
 void FileSurvey::choose_files_to_digest() {
   std::vector<size_t> files;
   for (size_t i = 0; i < uses_.size(); ++i) {
-    const FileContents& file = data_.contents[i];
-    if (!file.found_at.empty() && !file.evidence.digest && !file.evidence.unstable)
-      files.push_back(i);
+    const FileRecord& file = data_.files[i];
+    if (file.on_disk && !file.evidence.digest && !file.evidence.unstable) files.push_back(i);
   }
   std::ranges::sort(
       files, {}, [&](size_t i) { return std::pair(!uses_[i].file->is_elf, data_.files[i].size); });
@@ -137,15 +135,16 @@ void FileSurvey::choose_files_to_digest() {
   for (const size_t i : files) {
     if (*data_.files[i].size > room) continue;
     room -= *data_.files[i].size;
-    data_.contents[i].to_digest = uses_[i].file->on_disk;
+    data_.files[i].digest_is_due = true;
   }
 }
 
 // The object itself knows which of its pages exist, whoever touched them.
-void FileSurvey::read_directly(File opened, const FileUse& use, FileContents& contents) {
+void FileSurvey::read_directly(File opened, const FileUse& use, FileRecord& record) {
   const Range all = mappable_range(opened.size(), data_.page_size);
-  contents.whole = use.file->is_elf && choice_ != FileChoice::kMappedParts;
-  const RangeSet wanted = contents.whole ? RangeSet(all) : use.captured_offsets().within(all);
+  const bool whole = use.file->is_elf && choice_ != FileChoice::kMappedParts;
+  if (whole) record.part = FileRecord::Part::kWhole;
+  const RangeSet wanted = whole ? RangeSet(all) : use.captured_offsets().within(all);
   RangeSet with_data;
   RunMap zeros;
   for (const Range& range : wanted) {
@@ -157,8 +156,9 @@ void FileSurvey::read_directly(File opened, const FileUse& use, FileContents& co
   if (std::string page = overrun_last_page(opened); !page.empty())
     last_page.add(Run::stored({all.end - data_.page_size, all.end},
                               data_.make<StringBacking>(std::move(page)), 0));
-  const RunMap stored = RunMap::stored(with_data, data_.make<FileBacking>(std::move(opened)));
-  contents.runs = last_page.only(wanted).over(stored).over(
+  const RunMap stored =
+      RunMap::stored(with_data, data_.make<MappedBlob>(blob_of(std::move(opened))));
+  record.runs = last_page.only(wanted).over(stored).over(
       zeros.over(RunMap(Run::missing(all, MissingReason::kNotSaved))));
 }
 
@@ -178,15 +178,15 @@ void FileSurvey::read_through_targets(size_t index) {
   if (const uint64_t lacking =
           (use.captured_offsets() & runs.ranges(ExtentKind::kMissing)).bytes()) {
     const LiveFile& file = *use.file;
-    data_.warn_of_file(
-        index, fmt::format("{} bytes of {} are missing: the process had not touched them, and {}",
-                           lacking, file.description.path,
-                           !file.obstacle.empty() ? file.obstacle
-                           : file.is_remote       ? "its filesystem was not to be waited for"
-                                                  : "only root can open the object behind them"));
+    data_.files[index].warning =
+        fmt::format("{} bytes of {} are missing: the process had not touched them, and {}", lacking,
+                    file.description.path,
+                    !file.obstacle.empty() ? file.obstacle
+                    : file.is_remote       ? "its filesystem was not to be waited for"
+                                           : "only root can open the object behind them");
   }
-  data_.contents[index].runs = std::move(runs);
-  data_.contents[index].is_read_from_target = true;
+  data_.files[index].runs = std::move(runs);
+  data_.files[index].part = FileRecord::Part::kResident;
 }
 
 }  // namespace memimg

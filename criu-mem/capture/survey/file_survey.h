@@ -5,6 +5,7 @@
 
 #include "criu-mem/capture/survey/address_space.h"
 #include "criu-mem/capture/survey/file_catalog.h"
+#include "criu-mem/model/snapshot_builder.h"
 
 namespace memimg {
 
@@ -20,7 +21,7 @@ enum class FileChoice {
 class FileSurvey {
  public:
   FileSurvey(FileCatalog& catalog, const CaptureOptions& options, FileChoice choice,
-             SnapshotData& data)
+             SnapshotBuilder& data)
       : catalog_(catalog), options_(options), choice_(choice), data_(data) {}
 
   // Gives `mapping` its kind, name and file. `area` is one of the space's, and both must last.
@@ -47,19 +48,19 @@ class FileSurvey {
   bool must_be_stored(const FileUse& use);
   void choose_files_to_digest();
   void leave_to_file(size_t index);
-  void read_directly(File opened, const FileUse& use, FileContents& contents);
+  void read_directly(File opened, const FileUse& use, FileRecord& record);
   void read_through_targets(size_t index);
 
   FileCatalog& catalog_;
   const CaptureOptions& options_;
   FileChoice choice_;
-  SnapshotData& data_;
+  SnapshotBuilder& data_;
   uint64_t room_for_restless_ = kSmallFileBytes;
   std::map<int, int64_t> earliest_mapping_ns_;         // By pid.
   std::map<const Area*, const LiveFile*> on_overlay_;  // What each such area maps.
   std::deque<LiveFile> lower_files_;                   // Those that no path leads to any more.
   std::map<const LiveFile*, size_t> indexes_;
-  std::vector<FileUse> uses_;  // Parallel to data_.files.
+  std::vector<FileUse> uses_;  // By the index of the file.
 };
 
 }  // namespace memimg

@@ -9,7 +9,6 @@
 
 #include "criu-mem/capture/kernel/kernel_abi.h"
 #include "criu-mem/capture/survey/own_page.h"
-#include "criu-mem/files/mapped_files.h"
 #include "criu-mem/model/elf_image.h"
 #include "images/util/path.h"
 

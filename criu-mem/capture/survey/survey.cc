@@ -7,7 +7,6 @@
 #include "criu-mem/capture/native/native.h"
 #include "criu-mem/capture/survey/describe.h"
 #include "criu-mem/capture/survey/file_survey.h"
-#include "criu-mem/model/unstopped.h"
 #include "images/runs/backings.h"
 #include "images/util/path.h"
 
@@ -49,32 +48,31 @@ class Surveyor::Survey {
   Survey(Surveyor& surveyor, const std::vector<AddressSpace>& spaces)
       : surveyor_(surveyor),
         spaces_(spaces),
-        data_(std::make_shared<SnapshotData>()),
-        files_(surveyor.catalog_, surveyor.options_, surveyor.files_, *data_) {
+
+        files_(surveyor.catalog_, surveyor.options_, surveyor.files_, data_) {
     surveyor.catalog_.refresh(FileCatalog::Phase::kInFreeze);
-    data_->page_size = getpagesize();
-    data_->time_ns = now_ns();
-    data_->system = surveyor.system_;
-    data_->processes.resize(spaces.size());
-    data_->memory.resize(spaces.size());
-    for (const AddressSpace& space : spaces) data_->owners.push_back(space.memory);
+    data_.page_size = getpagesize();
+    data_.time_ns = now_ns();
+    data_.system = surveyor.system_;
+    data_.processes.resize(spaces.size());
+
+    for (const AddressSpace& space : spaces) data_.owners.push_back(space.memory);
   }
 
   void add_process(size_t index) {
-    data_->processes[index] = describe_process(spaces_[index].process, surveyor_.namespace_depth_,
-                                               data_->memory[index].landmarks);
+    data_.processes[index] = describe_process(spaces_[index].process, surveyor_.namespace_depth_);
   }
 
   void add_mappings(size_t index) {
     const AddressSpace& space = spaces_[index];
-    Process& process = data_->processes[index];
+    ProcessRecord& process = data_.processes[index];
     const auto program = read_link(proc_path(space.process.live_tid(), "exe"));
     for (const Area& area : space.areas) {
       Mapping mapping{area.range, MappingKind::kDevice, area.flags, area.offset, area.name, {}};
       if (area.is_private_anonymous()) {
         mapping.kind = MappingKind::kAnonymous;
         mapping.offset = 0;
-        if (area.name == "[heap]") data_->memory[index].landmarks.heap.end = area.range.end;
+        if (area.name == "[heap]") process.landmarks.heap.end = area.range.end;
       } else if (area.name == "[vdso]") {
         mapping.kind = MappingKind::kVdso;
       } else if (area.device != 0 && !area.has(Area::kIo)) {
@@ -93,7 +91,7 @@ class Surveyor::Survey {
     RangeSet left_out;
     RangeSet supplied_by_target;
     RunMap stand_ins;
-    std::vector<Mapping>& mappings = data_->processes[index].mappings;
+    std::vector<Mapping>& mappings = data_.processes[index].mappings;
     for (size_t i = 0; i < mappings.size(); ++i) {
       const Area& area = space.areas[i];
       const Mapping& mapping = mappings[i];
@@ -108,7 +106,7 @@ class Surveyor::Survey {
         (mapping.kind == MappingKind::kAnonymous ? anonymous : file_backed).add(area.range);
       if (area.has(Area::kUserfaultMissing)) supplied_by_target.add(area.range);
       if (mapping.kind == MappingKind::kVdso)
-        add_vdso(space, data_->processes[index].machine, area, stand_ins);
+        add_vdso(space, data_.processes[index].machine, area, stand_ins);
       if (mapping.file && mapping.offset == 0) add_first_page(mapping, stand_ins);
     }
 
@@ -134,12 +132,12 @@ class Surveyor::Survey {
     gaps = RunMap::missing(unreadable, MissingReason::kUnreadable).over(gaps);
     gaps = RunMap::missing(all(&PageStates::guard), MissingReason::kGuard).over(gaps);
     gaps = RunMap::missing(left_out, MissingReason::kDontDump).over(gaps);
-    data_->memory[index].own = gaps.over(RunMap::stored(own, memory).over(stand_ins));
+    data_.processes[index].own = gaps.over(RunMap::stored(own, memory).over(stand_ins));
   }
 
   void add_file_contents() { files_.add_contents(); }
 
-  std::shared_ptr<SnapshotData> result() { return data_; }
+  SnapshotBuilder result() { return std::move(data_); }
 
  private:
   // The addresses in `among` at which a shared object has data of its own.
@@ -147,28 +145,28 @@ class Surveyor::Survey {
     RunMap runs;
     for (const Mapping& mapping : mappings) {
       if (!mapping.file || !among.contains(mapping.range.start)) continue;
-      runs.add_from(data_->contents[*mapping.file].runs, file_range(mapping), mapping.range.start);
+      runs.add_from(data_.files[*mapping.file].runs, file_range(mapping), mapping.range.start);
     }
     return runs.ranges(ExtentKind::kStored) | runs.ranges(ExtentKind::kInFile);
   }
 
   void add_vdso(const AddressSpace& space, Machine machine, const Area& area, RunMap& runs) {
     const bool like_ours = area.range.size() == own_vdso().size() && machine == kNative.own.machine;
-    runs.add(like_ours ? Run::stored(area.range, data_->make<StringBacking>(own_vdso()), 0)
+    runs.add(like_ours ? Run::stored(area.range, data_.make<StringBacking>(own_vdso()), 0)
                        : Run::stored(area.range, *space.memory, area.range.start.value()));
   }
 
   // From the file, because the target may never have touched it.
   void add_first_page(const Mapping& mapping, RunMap& runs) {
     const std::string& page = files_.first_page(*mapping.file);
-    if (page.empty() || !data_->contents[*mapping.file].page_set.empty()) return;
+    if (page.empty() || !data_.files[*mapping.file].page_set.empty()) return;
     runs.add(Run::stored(Range::of(mapping.range.start, page.size()),
-                         data_->make<StringBacking>(page), 0));
+                         data_.make<StringBacking>(page), 0));
   }
 
   Surveyor& surveyor_;
   const std::vector<AddressSpace>& spaces_;
-  std::shared_ptr<SnapshotData> data_;
+  SnapshotBuilder data_;
   FileSurvey files_;
 };
 
@@ -239,15 +237,14 @@ std::vector<Area> Surveyor::anonymous_areas(const AddressSpace& space) const {
   return areas;
 }
 
-std::shared_ptr<SnapshotData> Surveyor::survey_files(const std::vector<AddressSpace>& spaces) {
+SnapshotBuilder Surveyor::survey_files(const std::vector<AddressSpace>& spaces) {
   Survey survey(*this, spaces);
   for (size_t i = 0; i < spaces.size(); ++i) survey.add_mappings(i);
   survey.add_file_contents();
   return survey.result();
 }
 
-std::shared_ptr<SnapshotData> Surveyor::survey(const std::vector<AddressSpace>& spaces,
-                                               const Scans& scans) {
+SnapshotBuilder Surveyor::survey(const std::vector<AddressSpace>& spaces, const Scans& scans) {
   Survey survey(*this, spaces);
   for (size_t i = 0; i < spaces.size(); ++i) {
     survey.add_process(i);
@@ -259,7 +256,7 @@ std::shared_ptr<SnapshotData> Surveyor::survey(const std::vector<AddressSpace>& 
     const auto scan = scans.find(spaces[i].process.pid);
     survey.add_own_pages(i, scan == scans.end() ? nothing : scan->second);
   }
-  warn_of_unstopped(*survey.result());
+
   catalog_.let_files_go();
   return survey.result();
 }

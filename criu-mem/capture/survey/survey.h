@@ -6,7 +6,7 @@
 #include "criu-mem/capture/survey/area_reader.h"
 #include "criu-mem/capture/survey/file_catalog.h"
 #include "criu-mem/capture/survey/file_survey.h"
-#include "criu-mem/model/snapshot_data.h"
+#include "criu-mem/model/snapshot_builder.h"
 
 namespace memimg {
 
@@ -32,10 +32,9 @@ class Surveyor {
     PageStates states;
   };
   using Scans = std::map<int, Scanned>;  // By pid.
-  std::shared_ptr<SnapshotData> survey(const std::vector<AddressSpace>& spaces,
-                                       const Scans& scans = {});
-  // Just the files and shared objects. The target may be running.
-  std::shared_ptr<SnapshotData> survey_files(const std::vector<AddressSpace>& spaces);
+  SnapshotBuilder survey(const std::vector<AddressSpace>& spaces, const Scans& scans = {});
+  // Just the files and shared objects, which is not enough to build. The target may be running.
+  SnapshotBuilder survey_files(const std::vector<AddressSpace>& spaces);
 
   std::string page_set_of(const AddressSpace& space) const;
 

@@ -3,7 +3,7 @@
 
 #include <random>
 
-#include "criu-mem/checkpoint/checkpoint_reader.h"
+#include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/operations/on_store.h"
 #include "test/support/puppet.h"
 
