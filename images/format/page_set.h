@@ -21,6 +21,11 @@ struct PageSet : PageSetRules {
   RunMap runs;
 };
 
+// Adds the set's pagemap and pages file, plain and with no parent. Pages are not read, so those
+// that only turn out to be zeros are in it.
+void lay_out_plain(const PageSet& set, uint32_t pages_id, uint64_t page_size,
+                   DirectoryLayout& directory);
+
 // Adds to `map` what says that memory is missing. Entries go at the end, whatever their address.
 void add_missing(const RunMap& runs, Pagemap& map);
 

@@ -4,6 +4,7 @@
 #include <csignal>
 
 #include "test/support/debuggers.h"
+#include "test/support/flat_directory.h"
 #include "test/support/puppet.h"
 
 namespace memimg::test {
@@ -83,6 +84,20 @@ TEST_CASE("CRIU restores a chain that we made of its full dumps", "[checkpoint][
   survivor.check_restores_from(scratch / "3");
   memimg({"prune", scratch / "3", "--keep", "2"});
   survivor.check_restores_from(scratch / "3");
+}
+
+TEST_CASE("CRIU restores the flat layout of a chain that it cannot read", "[checkpoint][.guest]") {
+  NEEDS("guest");
+  const Scratch scratch;
+  const Survivor survivor;
+  for (const std::string name : {"a", "b"}) {
+    survivor.signal(SIGUSR1);
+    survivor.criu("dump", scratch / name, {"--leave-running"});
+  }
+  memimg(
+      {"import", scratch / "b", "-D", scratch / "2", "--parent", scratch / "a", "--compress=zstd"});
+  write_flat_directory(Snapshot::open(scratch / "2"), scratch / "flat");
+  survivor.check_restores_from(scratch / "flat");
 }
 
 TEST_CASE("swapped pages are stored", "[checkpoint][.guest]") {
