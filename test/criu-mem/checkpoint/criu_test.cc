@@ -2,6 +2,7 @@
 #include <thread>
 
 #include <memimg/checkpoint.h>
+#include <memimg/core.h>
 
 #include "test/support/debuggers.h"
 #include "test/support/specimen.h"
@@ -288,6 +289,17 @@ TEST_CASE("a container's own file comes before the image's, wherever its engine 
         {specimen / "", specimen.newest()});
   specimen.check_regions(specimen / "archive.tgz");
   specimen.check_regions(specimen / "box/checkpoint");
+  // A plain tar within a plain tar is read where it lies.
+  const std::string out = shell(
+      R"(cd "$1"; tar cf plain.tar -C box .; TMPDIR=/nowhere "$2" read plain.tar 0x200300000 32 --raw)",
+      {specimen / "", built("memimg")});
+  CHECK(out == read_file(specimen / "changed/srv/table.dat").substr(0, 32));
+  OpenOptions options;
+  options.sysroot = specimen.sysroot();
+  shell(R"(mkdir "$1")", {specimen / "made"});
+  write_sysroot(Snapshot::open(specimen / "plain.tar", options), 0, specimen / "made");
+  CHECK(compare(read_file(specimen / "made/srv/table.dat"),
+                read_file(specimen / "changed/srv/table.dat")) == "same");
   shell(R"(cd "$1"; cat archive.tgz | "$2" import - -D imported)",
         {specimen / "", built("memimg")});
   specimen.check_regions(specimen / "imported");
