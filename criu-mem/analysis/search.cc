@@ -48,8 +48,8 @@ RangeSet chosen_ranges(const Process& process, const SearchOptions& options) {
     }
   }
   if (chosen.empty() && !options.mapping.empty()) {
-    fail(ErrorCode::kNotFound, "no mapping is named like {}; `memimg maps` lists them",
-         options.mapping);
+    fail(ErrorCode::kNotFound, "no mapping is named like {}; {}", options.mapping,
+         describe(Remedy::kListMappings));
   }
   return chosen.within(options.range);
 }

@@ -200,8 +200,8 @@ class SegmentPlanner {
     const bool lost =
         extent.reason == MissingReason::kDeduplicated || extent.reason == MissingReason::kDamaged;
     if (lost && !options_.salvage) {
-      fail(ErrorCode::kMissingMemory, "the memory at {} is missing: {}; --salvage exports the rest",
-           extent.range.start, describe(extent.reason));
+      fail(ErrorCode::kMissingMemory, "the memory at {} is missing: {}; {}", extent.range.start,
+           describe(extent.reason), describe(Remedy::kSalvage));
     }
     const bool by_choice = extent.reason == MissingReason::kLeftOut ||
                            extent.reason == MissingReason::kNotSaved ||
@@ -314,9 +314,8 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
                    ((segment.mapping_flags & Mapping::kWrite) ? PF_W : 0) |
                    ((segment.mapping_flags & Mapping::kExecute) ? PF_X : 0);
     if (load.p_offset != offset || segment.file_size > INT64_MAX - offset) {
-      fail(ErrorCode::kUnsupported,
-           "the memory up to {} is more than a core can hold; use --filter or --slim",
-           segment.range.end);
+      fail(ErrorCode::kUnsupported, "the memory up to {} is more than a core can hold; {}",
+           segment.range.end, describe(Remedy::kSelectLess));
     }
     offset += segment.file_size;
     append(bytes, load);

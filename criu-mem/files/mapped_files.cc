@@ -111,7 +111,8 @@ class FileFinder {
  private:
   static void give_up(FileRecord& file, MissingReason reason, const std::string& why) {
     file.runs = RunMap(Run::missing(Range::everything(), reason));
-    file.warning = why + "; give --sysroot a root that has the right one";
+    file.warning =
+        fmt::format("{}; {} a root that has the right one", why, describe(Remedy::kGiveSysroot));
   }
 
   static bool accept(FileRecord& file, const std::string& candidate, const Verdict& verdict) {

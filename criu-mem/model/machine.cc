@@ -123,8 +123,8 @@ std::string Abi::names_understood() {
 
 const Abi& Abi::require(const Process& process, std::string_view what) {
   if (process.state == ProcessState::kZombie) {
-    fail(ErrorCode::kUnsupported, "cannot {}: process {} is a zombie; choose another with --pid",
-         what, process.pid);
+    fail(ErrorCode::kUnsupported, "cannot {}: process {} is a zombie; {}", what, process.pid,
+         describe(Remedy::kChooseProcess));
   }
   if (process.threads.empty() && process.unstopped.empty()) {
     fail(ErrorCode::kUnsupported,
@@ -134,8 +134,8 @@ const Abi& Abi::require(const Process& process, std::string_view what) {
   }
   const Abi* abi = find(process.machine);
   if (abi == nullptr) {
-    fail(ErrorCode::kUnsupported, "cannot {} for the machine {}; `read` and `maps` still work",
-         what, of(process.machine).name);
+    fail(ErrorCode::kUnsupported, "cannot {} for the machine {}; {}", what,
+         of(process.machine).name, describe(Remedy::kOnlyRead));
   }
   return *abi;
 }

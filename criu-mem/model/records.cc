@@ -28,8 +28,8 @@ void check_mappings(const Process& process, const std::string& source) {
 
 void require_linux(const ProcessRecord& process, std::string_view what) {
   if (process.system == OperatingSystem::kFreeBsd)
-    fail(ErrorCode::kUnsupported, "a FreeBSD core cannot {}; `info`, `maps` and `read` work on it",
-         what);
+    fail(ErrorCode::kUnsupported, "a FreeBSD core cannot {}; {}", what,
+         describe(Remedy::kOnlyRead));
 }
 
 MappingKind kind_of_unlinked(std::string_view path) {

@@ -56,8 +56,8 @@ void SnapshotBuilder::do_without_unstable_file(FileRecord& file) {
   file.runs = RunMap(Run::missing(Range::everything(), MissingReason::kNotSaved));
   file.warning = fmt::format(
       "the pages of {} are missing: it is large, and was open to "
-      "changes that leave no trace; capture it with --all",
-      file.path);
+      "changes that leave no trace; {}",
+      file.path, describe(Remedy::kCaptureAll));
 }
 
 std::shared_ptr<const SnapshotData> SnapshotBuilder::build() && {

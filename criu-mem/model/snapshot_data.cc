@@ -18,7 +18,8 @@ const ProcessRecord& SnapshotData::process(int pid) const {
     const auto found = std::ranges::find(processes(), pid, id);
     if (found != processes().end()) return *found;
   }
-  fail(ErrorCode::kNotFound, "the source has no process {}; `memimg info` lists those it has", pid);
+  fail(ErrorCode::kNotFound, "the source has no process {}; {}", pid,
+       describe(Remedy::kListContents));
 }
 
 bool SnapshotData::is_partial() const {

@@ -45,7 +45,7 @@ HostCheck check_host() {
   add("pagemap-scan", has_pagemap_scan(), "skip empty address space quickly",
       "use Linux 6.7 or later");
   add("userfaultfd", best_tracker_kind() == TrackerKind::kUserfaultfd,
-      "track writes for --live and watch",
+      "track writes for live dumps and watch",
       "use Linux 6.7 or later on x86-64, with userfaultfd(2) allowed");
   const bool soft_dirty = has_soft_dirty() && MappingLog().follow(getpid());
   add("soft-dirty", soft_dirty, "track writes where userfaultfd cannot",

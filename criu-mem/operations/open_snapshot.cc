@@ -111,8 +111,8 @@ Memory Snapshot::attachment(const std::string& name) const {
     if (attachment.name == name)
       return Memory(std::make_shared<Memory::View>(Memory::View{open_, attachment.runs}));
   }
-  fail(ErrorCode::kNotFound,
-       "the source has no attachment named {}; `memimg info` lists those it has", name);
+  fail(ErrorCode::kNotFound, "the source has no attachment named {}; {}", name,
+       describe(Remedy::kListContents));
 }
 
 }  // namespace memimg

@@ -2,6 +2,8 @@
 
 #include <memimg/extent.h>
 
+#include "images/util/fail.h"
+
 namespace memimg {
 
 std::string_view name(MissingReason reason) {
@@ -14,13 +16,19 @@ std::string_view name(MissingReason reason) {
 }
 
 std::string_view describe(MissingReason reason) {
+  static const std::string kDontDump =
+      fmt::format("it is marked MADV_DONTDUMP ({})", describe(Remedy::kCaptureAll));
+  static const std::string kFileAbsent =
+      fmt::format("the mapped file was not found ({})", describe(Remedy::kGiveSysroot));
+  static const std::string kFileChanged = fmt::format(
+      "the mapped file is not the one that was mapped ({})", describe(Remedy::kGiveSysroot));
   switch (reason) {
     case MissingReason::kNone:
       break;
     case MissingReason::kNotMapped:
       return "nothing is mapped there";
     case MissingReason::kDontDump:
-      return "it is marked MADV_DONTDUMP (capture it with --all)";
+      return kDontDump;
     case MissingReason::kDevice:
       return "it belongs to a device or to the kernel";
     case MissingReason::kUnreadable:
@@ -32,9 +40,9 @@ std::string_view describe(MissingReason reason) {
     case MissingReason::kPastEndOfFile:
       return "it lies past the end of the mapped file";
     case MissingReason::kFileAbsent:
-      return "the mapped file was not found (give --sysroot)";
+      return kFileAbsent;
     case MissingReason::kFileChanged:
-      return "the mapped file is not the one that was mapped (give --sysroot)";
+      return kFileChanged;
     case MissingReason::kNoAccess:
       return "the process had not touched it, and the object behind it could not be read";
     case MissingReason::kLazy:

@@ -53,8 +53,8 @@ void DirectoryStore::rename(const std::string& from, const std::string& to) {
 void DirectoryStore::exchange(const std::string& first, const std::string& second) {
   if (renameat2(AT_FDCWD, first.c_str(), AT_FDCWD, second.c_str(), RENAME_EXCHANGE) == 0) return;
   if (errno == EINVAL) {
-    fail(ErrorCode::kUnsupported,
-         "the filesystem of {} cannot swap directories atomically; use `flatten`", second);
+    fail(ErrorCode::kUnsupported, "the filesystem of {} cannot swap directories atomically; {}",
+         second, describe(Remedy::kFlatten));
   }
   fail_errno("cannot replace {}", second);
 }

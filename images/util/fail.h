@@ -8,6 +8,7 @@
 
 #include <memimg/address.h>
 #include <memimg/error.h>
+#include <memimg/remedy.h>
 
 template <>
 struct fmt::formatter<memimg::Address> {

@@ -1,27 +1,7 @@
 find_package(CLI11 REQUIRED)
 
-add_executable(memimg_cli
-  arguments.cc
-  commands/check.cc
-  commands/core.cc
-  commands/dedup.cc
-  commands/diff.cc
-  commands/dump.cc
-  commands/flatten.cc
-  commands/gdb.cc
-  commands/grep.cc
-  commands/import.cc
-  commands/info.cc
-  commands/maps.cc
-  commands/prune.cc
-  commands/read.cc
-  commands/report.cc
-  commands/verify.cc
-  commands/watch.cc
-  interruption.cc
-  main.cc
-  output.cc
-  shared_options.cc)
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cc)
+add_executable(memimg_cli ${sources})
 set_target_properties(memimg_cli PROPERTIES OUTPUT_NAME memimg)
 target_include_directories(memimg_cli PRIVATE .)
 target_link_libraries(memimg_cli PRIVATE

@@ -64,7 +64,7 @@ void for_each_piece(const Memory& memory, Range range,
 
 void print_message(std::string_view text) {
   hide_progress();
-  std::fputs(fmt::format("memimg: {}\n", escaped(text)).c_str(), stderr);
+  std::fputs(fmt::format("memimg: {}\n", escaped(in_our_words(text))).c_str(), stderr);
 }
 
 void print_warnings(const std::vector<std::string>& warnings) {

@@ -9,6 +9,8 @@
 
 #include <memimg/snapshot.h>
 
+#include "wording.h"
+
 namespace memimg::cli {
 
 using Json = nlohmann::ordered_json;
@@ -30,7 +32,7 @@ void print_json(const Json& value);
 void for_each_piece(const Memory& memory, Range range,
                     const std::function<void(Address, std::string_view)>& visit);
 
-// These escape the text themselves.
+// These reword and escape the text themselves.
 void print_message(std::string_view text);
 void print_warnings(const std::vector<std::string>& warnings);
 

@@ -172,7 +172,7 @@ Json to_json(const StoreResult& result) {
           {"bytes_written", result.bytes_written},
           {"tracker", result.tracker ? Json(name(*result.tracker)) : Json()},
           {"partial", result.partial},
-          {"warnings", result.warnings}};
+          {"warnings", in_our_words(result.warnings)}};
 }
 
 void print_result(const StoreResult& result, bool json) {

@@ -34,8 +34,9 @@ using Clock = std::chrono::steady_clock;
 [[noreturn]] void fail_to_stop(int pid, int tid, std::chrono::milliseconds timeout) {
   fail(ErrorCode::kBusy,
        "thread {} ({}) of process {} did not stop in {} ms: it is in {}; wait for its vfork child "
-       "or its I/O, thaw its cgroup, raise --timeout, or give --partial to do without it",
-       tid, stat_of(tid).name(), pid, timeout.count(), describe_wait(tid));
+       "or its I/O, thaw its cgroup, {}, or {}",
+       tid, stat_of(tid).name(), pid, timeout.count(), describe_wait(tid),
+       describe(Remedy::kRaiseTimeout), describe(Remedy::kAllowPartial));
 }
 
 }  // namespace
@@ -99,8 +100,8 @@ void Tracer::check_not_given_up() const {
   if (!given_up_) return;
   fail(ErrorCode::kBusy,
        "process {} was let go, because the capture had waited {} ms for a file or for its memory; "
-       "look for a filesystem that hangs or that it serves, or raise --timeout",
-       pid_, patience() / 1ms);
+       "look for a filesystem that hangs or that it serves, or {}",
+       pid_, patience() / 1ms, describe(Remedy::kRaiseTimeout));
 }
 
 void Tracer::run(const std::function<void()>& work) {

@@ -95,5 +95,28 @@ TEST_CASE("the manual and the completions know every command and option", "[cli]
   }
 }
 
+TEST_CASE("a remedy names an option in the library, and a flag on the command line", "[cli]") {
+  const Scratch scratch;
+  Puppet puppet;
+  const Range hidden = puppet.map_filled(kPage, 1);
+  REQUIRE(puppet.call(SYS_madvise, hidden.start.value(), kPage, MADV_DONTDUMP) == 0);
+  dump(puppet.pid(), scratch / "1");
+  CHECK(check_throws(ErrorCode::kMissingMemory, [&] {
+          read_memory(Snapshot::open(scratch / "1"), hidden);
+        }).ends_with("(capture it with the `all` option)"));
+  check_refused({"read", scratch / "1", hex(hidden.start), "1"}, "(capture it with --all)");
+  CHECK(contains(memimg({"maps", scratch / "1"}), "(capture it with --all)"));
+
+  OpenOptions options;
+  options.sysroot = scratch.path();
+  CHECK(contains(Snapshot::open(scratch / "1", options).warnings().at(0),
+                 "give the `sysroot` option"));
+  for (const std::string command : {"info", "maps", "report"}) {
+    const Json warnings =
+        memimg_json({command, scratch / "1", "--sysroot", scratch.path()})["warnings"];
+    CHECK(contains(warnings.at(0).get<std::string>(), "give --sysroot"));
+  }
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -109,7 +109,7 @@ class Core : public Command {
                 {"segments", result.segments},
                 {"missing", missing},
                 {"partial", result.partial},
-                {"warnings", snapshot.warnings()}});
+                {"warnings", in_our_words(snapshot.warnings())}});
   }
 
   SourceArguments source_;

@@ -66,7 +66,7 @@ Json to_json(const Snapshot& snapshot) {
             {"chain", Json::array()},
             {"attachments", Json::array()},
             {"system", cli::to_json(snapshot.system())},
-            {"warnings", snapshot.warnings()}};
+            {"warnings", in_our_words(snapshot.warnings())}};
   for (const Process& process : snapshot.processes())
     json["processes"].push_back(to_json(snapshot, process));
   for (const ChainLevel& level : snapshot.chain()) {

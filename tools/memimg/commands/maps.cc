@@ -54,7 +54,9 @@ class Maps : public Command {
                    {"missing_bytes", tally[ExtentKind::kMissing]},
                    {"missing_reason", tally.reason ? Json(name(*tally.reason)) : Json()}});
     }
-    print_json({{"pid", process.pid}, {"mappings", mappings}, {"warnings", snapshot.warnings()}});
+    print_json({{"pid", process.pid},
+                {"mappings", mappings},
+                {"warnings", in_our_words(snapshot.warnings())}});
   }
 
   static void print_table(const Process& process, const Memory& memory) {
@@ -63,12 +65,12 @@ class Maps : public Command {
                "size", "stored", "missing");
     for (const Mapping& mapping : process.mappings) {
       const Tally tally(memory, mapping);
-      print_line("{:012x}-{:012x} {} {:08x} {:<9} {:>10} {:>10} {:>10}  {}{}",
-                 mapping.range.start.value(), mapping.range.end.value(), permissions(mapping),
-                 mapping.offset, name(mapping.kind), size(mapping.range.size()),
-                 size(tally[ExtentKind::kStored]), size(tally[ExtentKind::kMissing]),
-                 escaped(mapping.name),
-                 tally.reason ? fmt::format(" [missing: {}]", describe(*tally.reason)) : "");
+      print_line(
+          "{:012x}-{:012x} {} {:08x} {:<9} {:>10} {:>10} {:>10}  {}{}", mapping.range.start.value(),
+          mapping.range.end.value(), permissions(mapping), mapping.offset, name(mapping.kind),
+          size(mapping.range.size()), size(tally[ExtentKind::kStored]),
+          size(tally[ExtentKind::kMissing]), escaped(mapping.name),
+          tally.reason ? fmt::format(" [missing: {}]", in_our_words(describe(*tally.reason))) : "");
     }
   }
 

@@ -35,7 +35,7 @@ void print_as_json(const Snapshot& snapshot, const Process& process, const Repor
             {"threads", Json::array()},
             {"modules", Json::array()},
             {"system", cli::to_json(snapshot.system())},
-            {"warnings", snapshot.warnings()}};
+            {"warnings", in_our_words(snapshot.warnings())}};
   for (const Stack& stack : report.stacks) {
     Json frames = Json::array();
     for (const Frame& frame : stack.frames) frames.push_back(to_json(report, frame));

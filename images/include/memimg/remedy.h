@@ -1,0 +1,26 @@
+#pragma once
+
+#include <string_view>
+
+namespace memimg {
+
+// The remedies in errors and warnings that depend on how a caller reaches the library. A program
+// with names of its own for these, such as flags, can put its words in place of describe()'s.
+enum class Remedy {
+  kCaptureAll,
+  kGiveSysroot,
+  kRaiseTimeout,
+  kAllowPartial,
+  kSalvage,
+  kSelectLess,
+  kChooseProcess,
+  kListContents,
+  kListMappings,
+  kOnlyRead,
+  kFlatten,
+};
+
+// The exact phrase that messages have for it.
+std::string_view describe(Remedy remedy);
+
+}  // namespace memimg

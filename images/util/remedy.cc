@@ -1,0 +1,33 @@
+#include <memimg/remedy.h>
+
+namespace memimg {
+
+std::string_view describe(Remedy remedy) {
+  switch (remedy) {
+    case Remedy::kCaptureAll:
+      return "capture it with the `all` option";
+    case Remedy::kGiveSysroot:
+      return "give the `sysroot` option";
+    case Remedy::kRaiseTimeout:
+      return "raise the `timeout` option";
+    case Remedy::kAllowPartial:
+      return "set the `partial` option to do without it";
+    case Remedy::kSalvage:
+      return "the `salvage` option exports the rest";
+    case Remedy::kSelectLess:
+      return "set the `filter` option, or make a slim copy";
+    case Remedy::kChooseProcess:
+      return "choose another by its pid";
+    case Remedy::kListContents:
+      return "the snapshot lists those it has";
+    case Remedy::kListMappings:
+      return "the snapshot lists the process's mappings";
+    case Remedy::kOnlyRead:
+      return "its processes, mappings and memory can still be read";
+    case Remedy::kFlatten:
+      return "import it as a new checkpoint instead";
+  }
+  return "";
+}
+
+}  // namespace memimg
