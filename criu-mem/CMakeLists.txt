@@ -1,16 +1,25 @@
-foreach(folder model capture/kernel capture/freezing capture/tracking capture/survey capture
-               checkpoint elf files analysis operations c_api)
-  memimg_layer(${folder})
-endforeach()
+memimg_layer(model USES runs)
+
+# Sources and sinks. None uses another.
 file(GLOB native CONFIGURE_DEPENDS capture/native/${CMAKE_SYSTEM_PROCESSOR}.*)
 if(NOT native OR NOT CMAKE_SIZEOF_VOID_P EQUAL 8)
   set(native capture/native/unsupported.cc)
 endif()
-memimg_layer(capture/native ${native})
-target_compile_definitions(memimg_operations PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")
+memimg_layer(capture/kernel USES util)
+memimg_layer(capture/native USES kernel SOURCES ${native})
+memimg_layer(capture/freezing USES native model)
+memimg_layer(capture/tracking USES freezing)
+memimg_layer(capture/survey USES freezing LIBRARIES PkgConfig::MEMIMG_BPF)
+memimg_layer(capture USES tracking survey)
+memimg_layer(checkpoint USES model format)
+memimg_layer(elf USES model)
+memimg_layer(files USES model store LIBRARIES nlohmann_json::nlohmann_json)
+memimg_layer(analysis USES model LIBRARIES PkgConfig::MEMIMG_DWARF)
 
-get_property(parts GLOBAL PROPERTY memimg_layers)
-list(APPEND parts memimg_proto memimg_hash_kernels)
+memimg_layer(operations USES capture checkpoint elf files analysis)
+target_compile_definitions(memimg_operations PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")
+memimg_layer(c_api USES operations)
+get_target_property(parts memimg_c_api MEMIMG_PARTS)
 
 # What users link: it exposes the public headers alone.
 add_library(memimg SHARED)

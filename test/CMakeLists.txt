@@ -1,6 +1,7 @@
 # Tests may use the library's private headers.
 add_library(memimg_internals INTERFACE)
-target_link_libraries(memimg_internals INTERFACE memimg_static memimg_base)
+target_include_directories(memimg_internals INTERFACE ${PROJECT_SOURCE_DIR})
+target_link_libraries(memimg_internals INTERFACE memimg_static memimg_proto fmt::fmt)
 
 add_subdirectory(fuzz)
 add_subdirectory(targets)

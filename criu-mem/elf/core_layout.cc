@@ -6,7 +6,7 @@
 
 #include "criu-mem/elf/linux_notes.h"
 #include "criu-mem/model/file_evidence.h"
-#include "images/format/pagemap.h"
+#include "images/runs/omitted.h"
 
 namespace memimg {
 namespace {

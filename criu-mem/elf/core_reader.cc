@@ -4,8 +4,8 @@
 #include <set>
 
 #include "criu-mem/elf/freebsd_notes.h"
-#include "images/format/pagemap.h"
 #include "images/runs/backings.h"
+#include "images/runs/omitted.h"
 #include "images/util/input_limits.h"
 
 namespace memimg {

@@ -2,6 +2,7 @@
 
 #include <google/protobuf/io/coded_stream.h>
 
+#include "images/runs/omitted.h"
 #include "images/util/input_limits.h"
 
 namespace memimg {
@@ -145,24 +146,6 @@ void describe_blocks(std::span<const Block> blocks, uint64_t page_size, pb::Page
 }  // namespace
 
 uint32_t block_checksum(Bytes stored) { return static_cast<uint32_t>(checksum(stored).low) | 1U; }
-
-RunMap read_omitted(const OmittedRanges& records) {
-  RunMap runs;
-  for (const pb::OmittedRange& record : records) {
-    runs.add(Run::missing({Address(record.start()), Address(record.end())},
-                          static_cast<MissingReason>(record.reason())));
-  }
-  return runs;
-}
-
-void write_omitted(const RunMap& runs, OmittedRanges& records) {
-  for (const Run& run : runs) {
-    pb::OmittedRange& record = *records.Add();
-    record.set_start(run.range.start.value());
-    record.set_end(run.range.end.value());
-    record.set_reason(static_cast<uint32_t>(run.reason));
-  }
-}
 
 Pagemap parse_pagemap(ImageReader image, uint64_t page_size) {
   return PagemapParser(std::move(image), page_size).parse();

@@ -65,11 +65,6 @@ struct Pagemap {
   }
 };
 
-// Missing memory, as pagemaps and cores record it.
-using OmittedRanges = google::protobuf::RepeatedPtrField<pb::OmittedRange>;
-RunMap read_omitted(const OmittedRanges& records);
-void write_omitted(const RunMap& runs, OmittedRanges& records);
-
 // What we compress at a time, and declare for every entry however short it is. Any page is one
 // small block away, and larger blocks compress little better.
 constexpr uint64_t block_bytes(uint64_t page_size) { return std::max(64 * kKiB, page_size); }

@@ -5,7 +5,7 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
-#include "images/runs/hash_kernel.h"
+#include "images/runs/hash_kernel/hash_kernel.h"
 #include "images/util/buffer.h"
 
 namespace memimg {

@@ -1,4 +1,4 @@
-#include "images/runs/hash_kernel.h"
+#include "images/runs/hash_kernel/hash_kernel.h"
 
 #define XXH_INLINE_ALL
 #include <xxhash.h>
