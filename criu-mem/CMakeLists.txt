@@ -30,8 +30,9 @@ target_include_directories(memimg INTERFACE
   $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/images/include>
   $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_compile_features(memimg INTERFACE cxx_std_20)
-target_link_options(memimg PRIVATE LINKER:-Bsymbolic-functions)
-set_target_properties(memimg PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION 0)
+set(exports ${PROJECT_SOURCE_DIR}/cmake/exports.map)
+target_link_options(memimg PRIVATE LINKER:-Bsymbolic-functions LINKER:--version-script=${exports})
+set_target_properties(memimg PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION 0 LINK_DEPENDS ${exports})
 memimg_sanitize(memimg)
 
 # For the command line, which then stands alone, and for tests, which may look inside.

@@ -3,6 +3,7 @@
 
 #include <functional>
 
+#include <memimg/export.h>
 #include <memimg/snapshot.h>
 
 namespace memimg {
@@ -17,9 +18,9 @@ struct SearchOptions {
 
 // Calls `on_match`, in address order and one call at a time, for each place that holds `pattern`,
 // until it returns false. Returns the memory that could not be searched, being missing.
-std::vector<Extent> search(const Snapshot& snapshot, std::string_view pattern,
-                           const SearchOptions& options,
-                           const std::function<bool(Address)>& on_match);
+MEMIMG_EXPORT std::vector<Extent> search(const Snapshot& snapshot, std::string_view pattern,
+                                         const SearchOptions& options,
+                                         const std::function<bool(Address)>& on_match);
 
 struct MappingChange {
   std::optional<Mapping> before;  // Absent if it came.
@@ -30,8 +31,8 @@ struct MappingChange {
 };
 
 // The mappings that came, went, were resized or hold other bytes, in address order.
-std::vector<MappingChange> diff(const Snapshot& before, const Snapshot& after, int pid = 0,
-                                const Progress& progress = {});
+MEMIMG_EXPORT std::vector<MappingChange> diff(const Snapshot& before, const Snapshot& after,
+                                              int pid = 0, const Progress& progress = {});
 
 struct Module {
   Range range;
@@ -71,7 +72,7 @@ enum class Cause {
   kSignal,  // Any other.
 };
 
-std::string_view name(Cause cause);
+MEMIMG_EXPORT std::string_view name(Cause cause);
 
 // It holds no contents of the process's memory, nor its arguments or environment.
 struct Report {
@@ -85,6 +86,6 @@ struct Report {
 };
 
 // A frozen target is resumed before the slow work begins.
-Report report(const Snapshot& snapshot, int pid = 0);
+MEMIMG_EXPORT Report report(const Snapshot& snapshot, int pid = 0);
 
 }  // namespace memimg

@@ -4,6 +4,7 @@
 
 #include <functional>
 
+#include <memimg/export.h>
 #include <memimg/snapshot.h>
 
 namespace memimg {
@@ -27,7 +28,7 @@ struct DumpOptions {
 // How a live capture learns what was written while it copied.
 enum class TrackerKind { kUserfaultfd, kSoftDirty, kHash };
 
-std::string_view name(TrackerKind kind);
+MEMIMG_EXPORT std::string_view name(TrackerKind kind);
 
 struct StoreResult {
   std::string directory;
@@ -44,12 +45,13 @@ struct StoreResult {
 };
 
 // Checkpoints a running process and leaves it running, whatever happens to the caller.
-StoreResult dump(int pid, const std::string& directory, const DumpOptions& options = {});
+MEMIMG_EXPORT StoreResult dump(int pid, const std::string& directory,
+                               const DumpOptions& options = {});
 
 // Stores any snapshot as a checkpoint; with default options, as one plain level. CRIU's other
 // images pass through, so CRIU can restore the result. A frozen target is resumed.
-StoreResult import_snapshot(const Snapshot& source, const std::string& directory,
-                            const StoreOptions& options = {});
+MEMIMG_EXPORT StoreResult import_snapshot(const Snapshot& source, const std::string& directory,
+                                          const StoreOptions& options = {});
 
 struct WatchOptions {
   DumpOptions dump;  // Always live. store.parent applies only to an empty store.
@@ -70,7 +72,7 @@ struct WatchOptions {
 enum class WatchEnd { kCountReached, kStopped, kTargetExited, kTargetCrashed };
 
 // Writes the chain STORE/000001, 000002, ... and the link STORE/latest, continuing what is there.
-WatchEnd watch(int pid, const std::string& store, const WatchOptions& options = {});
+MEMIMG_EXPORT WatchEnd watch(int pid, const std::string& store, const WatchOptions& options = {});
 
 struct Fault {
   size_t level = 0;  // 0 is the newest.
@@ -87,7 +89,7 @@ struct Verification {
 };
 
 // Checks all metadata and every page of every level. Damage is in the result; other failures throw.
-Verification verify(const std::string& source, const Progress& progress = {});
+MEMIMG_EXPORT Verification verify(const std::string& source, const Progress& progress = {});
 
 struct DedupResult {
   uint64_t pages_released = 0;
@@ -96,7 +98,7 @@ struct DedupResult {
 
 // Gives back the space of the ancestors' pages that `directory` does not need. The ancestors record
 // what was taken, and report it as missing from then on.
-DedupResult dedup(const std::string& directory);
+MEMIMG_EXPORT DedupResult dedup(const std::string& directory);
 
 struct PruneOptions {
   uint64_t keep = 1;
@@ -111,6 +113,6 @@ struct PruneResult {
 };
 
 // Keeps the newest levels of the chain that ends at `directory` exact, and folds away the rest.
-PruneResult prune(const std::string& directory, const PruneOptions& options);
+MEMIMG_EXPORT PruneResult prune(const std::string& directory, const PruneOptions& options);
 
 }  // namespace memimg

@@ -1,6 +1,7 @@
 // ELF cores, and what a debugger needs beside them.
 #pragma once
 
+#include <memimg/export.h>
 #include <memimg/snapshot.h>
 
 namespace memimg {
@@ -27,10 +28,11 @@ struct CoreResult {
 
 // The file appears whole or not at all, and is synced before it replaces one that is there. It
 // is sparse if not compressed.
-CoreResult write_core(const Snapshot& snapshot, const std::string& path,
-                      const CoreOptions& options = {});
+MEMIMG_EXPORT CoreResult write_core(const Snapshot& snapshot, const std::string& path,
+                                    const CoreOptions& options = {});
 // Streams the same bytes. The descriptor stays the caller's.
-CoreResult write_core(const Snapshot& snapshot, int descriptor, const CoreOptions& options = {});
+MEMIMG_EXPORT CoreResult write_core(const Snapshot& snapshot, int descriptor,
+                                    const CoreOptions& options = {});
 
 struct SlimOptions {
   uint64_t stack_bytes = uint64_t{32} << 10;  // For each thread.
@@ -38,7 +40,7 @@ struct SlimOptions {
 };
 
 // A copy that holds only what a debugger needs; the rest is missing. A frozen target is resumed.
-Snapshot slim(const Snapshot& snapshot, const SlimOptions& options = {});
+MEMIMG_EXPORT Snapshot slim(const Snapshot& snapshot, const SlimOptions& options = {});
 
 // A sysroot has this folder if some library was loaded by a relative path. It is for gdb's
 // solib-search-path.
@@ -47,7 +49,7 @@ inline constexpr std::string_view kRelativeLibraries = "memimg-relative";
 // Fills the existing `directory` with the process's mapped files, under the paths that it knew them
 // by: links to those that were found and checked, copies of those that the snapshot holds. Returns
 // the program's path there, if it is among them.
-std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
-                                         const std::string& directory);
+MEMIMG_EXPORT std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
+                                                       const std::string& directory);
 
 }  // namespace memimg

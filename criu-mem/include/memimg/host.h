@@ -1,13 +1,14 @@
 #pragma once
 
 #include <memimg/checkpoint.h>
+#include <memimg/export.h>
 
 namespace memimg {
 
-std::string_view version();
+MEMIMG_EXPORT std::string_view version();
 
 // Whether processes of that machine run, and can be captured, on this one.
-bool is_native(Machine machine);
+MEMIMG_EXPORT bool is_native(Machine machine);
 
 struct Capability {
   std::string name;
@@ -23,6 +24,6 @@ struct HostCheck {
 };
 
 // What this kernel and this user allow. It tries things on the calling process only.
-HostCheck check_host();
+MEMIMG_EXPORT HostCheck check_host();
 
 }  // namespace memimg

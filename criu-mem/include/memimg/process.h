@@ -8,6 +8,7 @@
 #include <vector>
 
 #include <memimg/address.h>
+#include <memimg/export.h>
 
 namespace memimg {
 
@@ -36,10 +37,10 @@ enum class MappingKind {
   kDevice = 7,  // Also the kernel's own, such as [vvar]. Never read.
 };
 
-std::string_view name(Machine machine);
-std::string_view name(MappingKind kind);
+MEMIMG_EXPORT std::string_view name(Machine machine);
+MEMIMG_EXPORT std::string_view name(MappingKind kind);
 // The bytes in a pointer.
-uint64_t word_size(Machine machine);
+MEMIMG_EXPORT uint64_t word_size(Machine machine);
 
 // A file or shared object that some process maps.
 struct MappedFile {
@@ -92,7 +93,7 @@ struct Thread {
   uint64_t system_us = 0;
 
   // The signal being delivered, or 0.
-  int signal() const;
+  MEMIMG_EXPORT int signal() const;
 };
 
 // A thread that did not stop for a partial capture. It was in the kernel, so most of its registers
@@ -130,7 +131,7 @@ struct Process {
   std::vector<Mapping> mappings;                // In address order.
   std::vector<UnstoppedThread> unstopped = {};  // They are not among `threads`.
 
-  const Mapping* mapping_at(Address address) const;
+  MEMIMG_EXPORT const Mapping* mapping_at(Address address) const;
 };
 
 }  // namespace memimg

@@ -7,6 +7,7 @@
 
 #include <memimg/compression.h>
 #include <memimg/error.h>
+#include <memimg/export.h>
 #include <memimg/extent.h>
 #include <memimg/process.h>
 #include <memimg/progress.h>
@@ -44,7 +45,7 @@ struct OpenOptions {
 
 enum class SourceKind { kProcess, kCheckpoint, kCriuDump, kCriuPreDump, kCore };
 
-std::string_view name(SourceKind kind);
+MEMIMG_EXPORT std::string_view name(SourceKind kind);
 
 // One checkpoint of a chain. The optional facts are those that CRIU does not record.
 struct ChainLevel {
@@ -69,7 +70,7 @@ struct SystemFact {
 };
 
 // An address space, or the bytes of an attachment. It keeps its snapshot's files open. Thread-safe.
-class Memory {
+class MEMIMG_EXPORT Memory {
  public:
   // Sorted. They cover exactly the mapped parts of `range`.
   std::vector<Extent> extents(Range range = Range::everything()) const;
@@ -91,7 +92,7 @@ class Memory {
 
 // Processes as they were at one instant. Read-only, cheap to copy, and thread-safe. References that
 // it returns last as long as any copy. While it is open, prune and dedup leave its chain alone.
-class Snapshot {
+class MEMIMG_EXPORT Snapshot {
  public:
   // `source` is a checkpoint directory (ours or CRIU's), an archive of one, an ELF core, "-" for
   // either on standard input, or a running process: "PID" if no file has that name, or "/proc/PID".

@@ -3,6 +3,8 @@
 #include <stdexcept>
 #include <string>
 
+#include <memimg/export.h>
+
 namespace memimg {
 
 enum class ErrorCode {
@@ -19,7 +21,7 @@ enum class ErrorCode {
 
 // The one exception that the library throws, besides std::bad_alloc. The message names the file or
 // address, the cause and the remedy. It may quote untrusted names: escape it for a terminal.
-class Error : public std::runtime_error {
+class MEMIMG_EXPORT Error : public std::runtime_error {
  public:
   Error(ErrorCode code, const std::string& message) : std::runtime_error(message), code_(code) {}
 

@@ -4,6 +4,7 @@
 #include <string_view>
 
 #include <memimg/address.h>
+#include <memimg/export.h>
 
 namespace memimg {
 
@@ -36,9 +37,9 @@ enum class MissingReason : uint8_t {
 };
 
 // A word for programs, such as "dont-dump".
-std::string_view name(MissingReason reason);
+MEMIMG_EXPORT std::string_view name(MissingReason reason);
 // A phrase that completes "the memory is missing: ...".
-std::string_view describe(MissingReason reason);
+MEMIMG_EXPORT std::string_view describe(MissingReason reason);
 
 // A stretch of memory whose bytes all have one origin.
 struct Extent {

@@ -2,6 +2,8 @@
 
 #include <string_view>
 
+#include <memimg/export.h>
+
 namespace memimg {
 
 // The remedies in errors and warnings that depend on how a caller reaches the library. A program
@@ -21,6 +23,6 @@ enum class Remedy {
 };
 
 // The exact phrase that messages have for it.
-std::string_view describe(Remedy remedy);
+MEMIMG_EXPORT std::string_view describe(Remedy remedy);
 
 }  // namespace memimg
