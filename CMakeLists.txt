@@ -37,7 +37,9 @@ add_library(memimg_warnings INTERFACE)
 target_compile_options(memimg_warnings INTERFACE
   -Wall -Wextra -Wshadow $<$<COMPILE_LANGUAGE:CXX>:-Wnon-virtual-dtor> $<$<BOOL:${MEMIMG_WERROR}>:-Werror>
   # GCC 12 reports these inside its own std::string and std::optional.
-  $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict -Wno-maybe-uninitialized>)
+  $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict -Wno-maybe-uninitialized>
+  # On 32-bit ARM it notes every argument that GCC 6 would have passed differently.
+  $<$<CXX_COMPILER_ID:GNU>:-Wno-psabi>)
 
 add_subdirectory(proto)
 add_subdirectory(images)

@@ -19,7 +19,7 @@ void read_scattered(const File& file, std::span<const Transfer> transfers) {
       pieces.clear();
       start = offset;
     } else if (offset > end) {
-      pieces.push_back({unwanted.data(), offset - end});
+      pieces.push_back({unwanted.data(), static_cast<size_t>(offset - end)});
     }
     pieces.push_back({out.data(), out.size()});
     end = offset + out.size();

@@ -27,7 +27,7 @@ void prefer_huge_pages(const void* start, size_t size) {
   if (size < kHugePage) return;
   const auto address = reinterpret_cast<uintptr_t>(start);
   const uint64_t first = round_down(address, getpagesize());
-  madvise(std::bit_cast<void*>(first), address + size - first, MADV_HUGEPAGE);
+  madvise(pointer_to(first), address + size - first, MADV_HUGEPAGE);
 }
 
 Buffer::~Buffer() {

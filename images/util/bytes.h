@@ -35,6 +35,11 @@ inline std::string_view text_of(Bytes bytes) {
   return {reinterpret_cast<const char*>(bytes.data()), bytes.size()};
 }
 
+// For a system call, or for memory of our own.
+inline void* pointer_to(uint64_t address) {
+  return std::bit_cast<void*>(static_cast<uintptr_t>(address));
+}
+
 template <typename T>
 MutableBytes object_bytes(T& object) {
   return std::as_writable_bytes(std::span(&object, 1));

@@ -176,7 +176,7 @@ void TargetMemory::read_pinning(std::span<const Transfer> transfers) const {
   std::vector<iovec> remote;
   for (const auto& [offset, out] : transfers.first(std::min<size_t>(transfers.size(), IOV_MAX))) {
     local.push_back({out.data(), out.size()});
-    remote.push_back({std::bit_cast<void*>(offset), out.size()});
+    remote.push_back({pointer_to(offset), out.size()});
   }
   size_t got = std::max<ssize_t>(
       0, process_vm_readv(tid_, local.data(), local.size(), remote.data(), remote.size(), 0));

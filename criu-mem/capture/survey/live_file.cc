@@ -101,10 +101,11 @@ void look_inside(LiveFile& file, const FileQuery& query) {
   }
   struct statfs filesystem {};
   fstatfs(opened.descriptor(), &filesystem);
-  file.in_memory = filesystem.f_type == TMPFS_MAGIC || filesystem.f_type == HUGETLBFS_MAGIC;
-  file.on_overlay = filesystem.f_type == OVERLAYFS_SUPER_MAGIC;
-  const bool on_disk = is_local_disk(filesystem.f_type);
-  file.is_remote = !on_disk && !file.in_memory && filesystem.f_type != RAMFS_MAGIC;
+  const auto type = static_cast<uint32_t>(filesystem.f_type);
+  file.in_memory = type == TMPFS_MAGIC || type == HUGETLBFS_MAGIC;
+  file.on_overlay = type == OVERLAYFS_SUPER_MAGIC;
+  const bool on_disk = is_local_disk(type);
+  file.is_remote = !on_disk && !file.in_memory && type != RAMFS_MAGIC;
   struct statx extended {};
   statx(opened.descriptor(), "", AT_EMPTY_PATH, 0, &extended);
   file.is_dax = (extended.stx_attributes & STATX_ATTR_DAX) != 0;

@@ -19,7 +19,8 @@ const std::string& own_vdso() {
   static const std::string kImage = [] {
     for (const Area& area : read_maps(getpid())) {
       if (area.range.start.value() == getauxval(AT_SYSINFO_EHDR)) {
-        return std::string(std::bit_cast<const char*>(area.range.start.value()), area.range.size());
+        return std::string(static_cast<const char*>(pointer_to(area.range.start.value())),
+                           area.range.size());
       }
     }
     return std::string();
