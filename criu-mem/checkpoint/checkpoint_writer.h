@@ -26,6 +26,7 @@ class CheckpointWriter {
   // Reads the snapshot's memory, after which its target may be resumed. It takes over the spools
   // that it made, so a snapshot that points into those cannot be read again.
   void copy_memory(std::shared_ptr<const SnapshotData> data, Spools spools = {});
+  const SnapshotData& snapshot() const { return *data_; }
   // Writes the rest, and publishes it.
   StoreResult finish(std::optional<std::chrono::nanoseconds> frozen);
 

@@ -24,10 +24,9 @@ Spooler spooler_for(CheckpointWriter& writer) {
   return Spooler([&writer](const std::string& page_set) { return writer.make_spool(page_set); });
 }
 
-StoreResult finish_dump(CheckpointWriter& writer, const SnapshotData& data,
-                        std::chrono::nanoseconds frozen) {
+StoreResult finish_dump(CheckpointWriter& writer, std::chrono::nanoseconds frozen) {
   StoreResult result = writer.finish(frozen);
-  std::ranges::move(data.warnings(), std::back_inserter(result.warnings));
+  std::ranges::move(writer.snapshot().warnings(), std::back_inserter(result.warnings));
   return result;
 }
 
@@ -38,20 +37,21 @@ StoreResult dump_frozen(Target& target, Store& store, const std::string& place,
   writer.preload_parent();
   // After a failure the freeze ends before the writer cleans up, which can take a while.
   auto [freeze, parts] = target.capture(files_for(writer));
-  Spooler spooler = spooler_for(writer);
-  std::optional<std::chrono::nanoseconds> frozen;
-  if (options.compression != Compression::kNone && has_room_to_spool(writer, parts)) {
+  const bool compresses = options.compression != Compression::kNone;
+  if (compresses && has_room_to_spool(writer, parts)) {
+    Spooler spooler = spooler_for(writer);
     spooler.copy(parts, {}, options.progress);
-    frozen = std::move(freeze).release();
+    const std::chrono::nanoseconds frozen = std::move(freeze).release();
     spooler.redirect(parts);
-  } else if (options.compression != Compression::kNone) {
+    writer.copy_memory(std::move(parts).build(), spooler.take_spools());
+    return finish_dump(writer, frozen);
+  }
+  if (compresses) {
     parts.warnings.emplace_back(
         "the disk has no room for a plain copy, so pages were compressed during the freeze");
   }
-  const std::shared_ptr<const SnapshotData> data = std::move(parts).build();
-  writer.copy_memory(data, spooler.take_spools());
-  if (!frozen) frozen = std::move(freeze).release();
-  return finish_dump(writer, *data, *frozen);
+  writer.copy_memory(std::move(parts).build());
+  return finish_dump(writer, std::move(freeze).release());
 }
 
 }  // namespace
@@ -66,7 +66,7 @@ StoreResult dump_live(LiveCapture& capture, Store& store, const std::string& pla
     const auto data = capture.take(spooler, files_for(writer), options.progress);
     const ScopedYield yielding;
     writer.copy_memory(data, spooler.take_spools());
-    StoreResult result = finish_dump(writer, *data, capture.longest_freeze());
+    StoreResult result = finish_dump(writer, capture.longest_freeze());
     result.tracker = capture.slowest_tracker();
     result.total = Clock::now() - start;
     return result;

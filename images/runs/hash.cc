@@ -35,11 +35,12 @@ Hash checksum(Bytes data, uint64_t seed) {
 Hash checksum(const File& file) {
   Checksummer sum;
   const BorrowedBuffer buffer(256 * kKiB);
-  for (uint64_t offset = 0; const size_t got = file.read_some_at(offset, buffer.bytes());) {
+  for (uint64_t offset = 0;;) {
+    const size_t got = file.read_some_at(offset, buffer.bytes());
+    if (got == 0) return sum.result();
     sum.add(buffer.bytes().first(got));
     offset += got;
   }
-  return sum.result();
 }
 
 struct Checksummer::State : XXH3_state_t {};

@@ -60,7 +60,8 @@ std::string follow_links_under(const std::string& root, std::string path) {
       inside = std::move(next);
       continue;
     }
-    if (++links > kMaxLinks) throw system_error(ELOOP, "cannot resolve " + root + next);
+    if (++links > kMaxLinks)
+      throw system_error(ELOOP, fmt::format("cannot resolve {}{}", root, next));
     if (target->starts_with('/')) inside.clear();
     rest = path = fmt::format("{}/{}", *target, rest);
   }
@@ -107,6 +108,7 @@ std::vector<std::string> list_directory(const std::string& path) {
   const std::unique_ptr<DIR, int (*)(DIR*)> directory(opendir(path.c_str()), closedir);
   if (!directory) fail_errno("cannot list {}", path);
   std::vector<std::string> names;
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): no other thread has this stream.
   while (const dirent* entry = readdir(directory.get())) {
     const std::string_view name = entry->d_name;
     if (name != "." && name != "..") names.emplace_back(name);

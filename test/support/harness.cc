@@ -158,11 +158,13 @@ bool eventually(const std::function<bool()>& condition) {
   return true;
 }
 
+// NOLINTBEGIN(concurrency-mt-unsafe): a test starts its threads afterwards.
 Disabled::Disabled(const std::string& features) { setenv("MEMIMG_DISABLE", features.c_str(), 1); }
 Disabled::~Disabled() { unsetenv("MEMIMG_DISABLE"); }
+// NOLINTEND(concurrency-mt-unsafe)
 
 int repetitions(int full) {
-  const char* percent = getenv("MEMIMG_TEST_PERCENT");
+  const char* percent = secure_getenv("MEMIMG_TEST_PERCENT");
   return percent == nullptr ? full : std::max(full * std::stoi(percent) / 100, 2);
 }
 

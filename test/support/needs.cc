@@ -86,7 +86,7 @@ bool has_io_uring() {
 
 const std::map<std::string, bool (*)()> kProbes{
     {"root", is_root},
-    {"guest", [] { return getenv("MEMIMG_GUEST") != nullptr; }},
+    {"guest", [] { return secure_getenv("MEMIMG_GUEST") != nullptr; }},
     {"public-files", [] { return status_of(shared_file("elf-cores")).has_value(); }},
     {"32-bit", [] { return can_start(built("debuggee-32")); }},
     {"namespaces", [] { return can_unshare(CLONE_NEWNS | CLONE_NEWPID | CLONE_NEWIPC); }},
@@ -113,7 +113,7 @@ bool machine_has(const std::string& need) {
 
 void skip_for(const std::string& need) {
   WARN("SKIPPED: needs " << need);
-  const char* expected = getenv("MEMIMG_TEST_MAY_LACK");
+  const char* expected = secure_getenv("MEMIMG_TEST_MAY_LACK");
   if (expected != nullptr && !contains(fmt::format(" {} ", expected), fmt::format(" {} ", need)))
     FAIL_CHECK("this stage did not expect to lack " << need);
 }

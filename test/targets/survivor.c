@@ -71,7 +71,7 @@ int main(int argc, char** argv) {
   sigemptyset(&orders);
   sigaddset(&orders, SIGUSR1);
   sigaddset(&orders, SIGUSR2);
-  sigprocmask(SIG_BLOCK, &orders, NULL);
+  sigprocmask(SIG_BLOCK, &orders, NULL);  // NOLINT(concurrency-mt-unsafe): it has one thread.
   const pid_t detached = fork();
   if (detached != 0) return printf("%d", detached) < 0;
   setsid();

@@ -96,14 +96,16 @@ std::vector<Area> read_areas(int tid, std::string_view name) {
   // smaps of 65,000 mappings is 50 MB, so it is never held whole.
   std::string pending;
   std::array<std::byte, 16 * kKiB> chunk;
-  for (uint64_t offset = 0; const size_t got = file.read_some_at(offset, chunk); offset += got) {
+  for (uint64_t offset = 0;;) {
+    const size_t got = file.read_some_at(offset, chunk);
+    if (got == 0) return areas;
+    offset += got;
     pending += text_of({chunk.data(), got});
     const size_t complete = pending.rfind('\n') + 1;
     for (std::string_view lines(pending.data(), complete); !lines.empty();)
       parse_line(take_until(lines, '\n'));
     pending.erase(0, complete);
   }
-  return areas;
 }
 
 // Linux 6.1 to 6.4 leave a huge page out of smaps while it is PROT_NONE, or marked by NUMA

@@ -26,6 +26,7 @@ void TaskThread::serve() {
   sigfillset(&all);
   pthread_sigmask(SIG_BLOCK, &all, nullptr);
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, nullptr);
+  // NOLINTNEXTLINE(concurrency-thread-canceltype-asynchronous): enabled only in call_cancellably.
   pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, nullptr);
   prctl(PR_SET_TIMERSLACK, 1);  // Short sleeps here lengthen a freeze.
 

@@ -86,7 +86,7 @@ TEST_CASE("the manual and the completions know every command and option", "[cli]
     const std::string offered = output_of(
         {"bash", "-c",
          R"(. "$0"; COMP_WORDS=("$1" "$2" --) COMP_CWORD=2; _memimg; echo "${COMPREPLY[*]}")",
-         MEMIMG_SOURCE_DIR "/tools/memimg/completion.bash", built("memimg"), command});
+         join_path(MEMIMG_SOURCE_DIR, "tools/memimg/completion.bash"), built("memimg"), command});
     for (const std::string& option :
          matches(memimg({command, "--help"}), R"(\n  (?:-\w,)?(--[a-z-]+))")) {
       CAPTURE(command, option);
