@@ -24,6 +24,7 @@ constexpr uint64_t kLibraryDataBytes = 8 * kKiB;
 constexpr uint64_t kLibraryZeroedBytes = 32 * kKiB;
 constexpr uint64_t kThreadLocalBytes = 16 * kKiB;
 
+// The addresses of one process that a slim copy keeps.
 class Selection {
  public:
   Selection(const SnapshotData& data, const ProcessRecord& process, const SlimOptions& options)

@@ -38,6 +38,7 @@ int find_no_file(Dwfl_Module* /*module*/, void** /*data*/, const char* /*name*/,
   return -1;
 }
 
+// One session of libdw over one process.
 class Unwinder {
  public:
   Unwinder(const SnapshotData& data, const ProcessRecord& process, Report& report)

@@ -8,8 +8,8 @@
 
 namespace memimg {
 
-// Captures that copy a target while it runs, and freeze it only for what changed meanwhile. take()
-// reads as its phases; docs/architecture.md draws them.
+// A series of captures that copy a target while it runs, and freeze it only for what changed
+// meanwhile. take() reads as its phases; docs/architecture.md draws them.
 class LiveCapture {
  public:
   enum class Use { kOnce, kRepeatedly, kUntilCrash };

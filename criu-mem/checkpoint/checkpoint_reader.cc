@@ -38,6 +38,7 @@ Thread read_thread(int tid, const pb::Task& task, const Process& process) {
   return thread;
 }
 
+// The source that turns a level's images into records.
 class CheckpointReader {
  public:
   CheckpointReader(Chain& chain, SnapshotBuilder& data)

@@ -45,6 +45,7 @@ bool is_wanted_whole(const Mapping& mapping, uint32_t filter) {
   return wants(kFilePrivate) || (has_no_other_home && wants(kAnonymousPrivate));
 }
 
+// The segments of a core, chosen one mapping at a time.
 class SegmentPlanner {
  public:
   SegmentPlanner(const SnapshotData& data, const ProcessRecord& process, const CoreOptions& options,

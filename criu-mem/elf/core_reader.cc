@@ -18,6 +18,7 @@ struct Load {
   uint64_t file_size;
 };
 
+// The source that turns a core's segments and notes into records.
 class CoreReader {
  public:
   explicit CoreReader(const File& file) : file_(file), size_(file.size()) {}

@@ -9,7 +9,7 @@
 
 namespace memimg {
 
-// The place that has them.
+// The place at which an engine saved those files.
 struct Bundle {
   std::shared_ptr<const Store> store;
   std::string place;

@@ -81,6 +81,7 @@ bool is_sought(const FileRecord& file) {
   return file.kind == MappingKind::kFile && file.page_set.empty();
 }
 
+// One search, for the files of one snapshot.
 class FileFinder {
  public:
   FileFinder(SnapshotBuilder& snapshot, const FileSearch& search) : snapshot_(snapshot) {

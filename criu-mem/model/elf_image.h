@@ -22,7 +22,7 @@ ReadSome reader_of(const RunMap& runs, Address base = {});
 
 inline bool has_elf_magic(std::string_view bytes) { return bytes.starts_with(ELFMAG); }
 
-// 32-bit headers are widened.
+// An ELF file's header and program headers. 32-bit ones are widened.
 struct ElfImage {
   uint64_t word_size = 8;
   Elf64_Ehdr header{};

@@ -7,6 +7,7 @@
 
 namespace memimg {
 
+// One machine: its names and numbers, and the layout of its registers.
 struct Abi {
   Machine machine = Machine::kUnknown;
   std::string_view name = {};

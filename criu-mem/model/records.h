@@ -23,6 +23,7 @@ struct Landmarks {
 
 enum class OperatingSystem { kLinux, kFreeBsd };
 
+// A process, with its memory.
 struct ProcessRecord : Process {
   ProcessRecord() = default;
   explicit ProcessRecord(Process description) : Process(std::move(description)) {}
@@ -53,6 +54,7 @@ struct FileEvidence {
   bool unstable = false;  // It was changing unseen, and no file can stand in for it.
 };
 
+// A mapped file or shared object, with its bytes and what vouches for them.
 struct FileRecord : MappedFile {
   // How much of a file its stored runs are.
   enum class Part {
@@ -81,7 +83,7 @@ struct FileRecord : MappedFile {
   std::string warning;         // Why some of it is missing.
 };
 
-// A file that a user had stored with a checkpoint.
+// An attachment, with its bytes.
 struct AttachmentRecord : Attachment {
   RunMap runs;
 };

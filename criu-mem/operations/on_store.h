@@ -28,6 +28,7 @@ enum class Folding {
   kOntoBase,
 };
 
+// How prune() goes about it. The defaults are those of the public function.
 struct PruneMethod {
   Folding folding = Folding::kFlat;
   Chain::Access access = Chain::Access::kModify;

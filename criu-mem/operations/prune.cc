@@ -35,6 +35,7 @@ void refuse_foreign_entries(const Level& level) {
   }
 }
 
+// One pruning of one chain.
 class Pruner {
  public:
   Pruner(std::shared_ptr<Store> store, std::string place, const PruneOptions& options,

@@ -14,6 +14,7 @@ bool is_damage(const Error& error) {
          error.code() == ErrorCode::kIo;
 }
 
+// The faults of one source, as they are found.
 class Verifier {
  public:
   explicit Verifier(const Progress& progress) : progress_(progress) {}

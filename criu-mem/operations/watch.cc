@@ -50,6 +50,7 @@ class Series {
   uint64_t newest_ = 0;
 };
 
+// One watch: live dumps into a series, until something ends it.
 class Watcher {
  public:
   Watcher(std::shared_ptr<Store> store, int pid, const std::string& folder, WatchOptions options)

@@ -32,6 +32,7 @@ enum class Magic : uint32_t {
   kIpcSegments = 0x46283044,
 };
 
+// An image that is being put together in memory.
 class ImageBuilder {
  public:
   explicit ImageBuilder(Magic magic);
@@ -44,7 +45,8 @@ class ImageBuilder {
   std::string bytes_;
 };
 
-// Every method throws kCorrupt, naming the path, at the first thing that is wrong.
+// An image's records, read in order. Every method throws kCorrupt, naming the path, at the first
+// thing that is wrong.
 class ImageReader {
  public:
   ImageReader(std::string path, std::string bytes, Magic magic);
@@ -70,7 +72,7 @@ class ImageReader {
   size_t position_ = 0;
 };
 
-// For the images that have raw data between their records, which may be too large to load.
+// The same for an image with raw data between its records, which may be too large to load.
 class RawImageReader {
  public:
   // `blob` must outlive it.

@@ -7,7 +7,7 @@
 
 namespace memimg {
 
-// Writes one level into a draft, and keeps the checksums that its manifest will list.
+// One level that is being written: a draft, and the checksums that its manifest will list.
 class LevelWriter {
  public:
   explicit LevelWriter(std::unique_ptr<Draft> draft) : draft_(std::move(draft)) {}

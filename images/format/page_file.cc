@@ -10,7 +10,7 @@ namespace {
 
 Range offsets_of(const Block& block) { return Range::of(Address(block.offset), block.size); }
 
-// Small reads tend to come back to the block that they last expanded.
+// The block that a thread last expanded. Small reads tend to come back to it.
 struct ExpandedBlock {
   uint64_t file = 0;
   uint64_t offset = 0;

@@ -9,8 +9,8 @@
 
 namespace memimg {
 
-// Finds a stored page by its hash. There is an entry for every page of a chain, so the table is
-// flat: a node-based map would take three times the memory.
+// A table from a hash to the stored page that has it. There is an entry for every page of a chain,
+// so it is flat: a node-based map would take three times the memory.
 class PageIndex {
  public:
   struct Place {

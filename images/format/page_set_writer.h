@@ -21,7 +21,7 @@ struct PageCounts {
   uint64_t shared = 0;
 };
 
-// Writes the pages file of one page set, from pages that it is fed in ascending order. A PageWriter
+// The writer of one page set's pages file, which is fed pages in ascending order. A PageWriter
 // makes it, and takes it back for its pagemap.
 //
 // Workers read, hash and compress batches side by side, take turns only to learn where a batch goes

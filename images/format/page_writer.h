@@ -7,7 +7,7 @@
 
 namespace memimg {
 
-// Writes the page sets of one level. It either pulls them from runs, or is fed pages as they
+// The writer of a level's page sets. It either pulls them from runs, or is fed pages as they
 // arrive. Both do all the reading and no more than they must, because a target may be frozen
 // meanwhile; finish() does the rest.
 class PageWriter {

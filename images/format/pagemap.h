@@ -27,6 +27,7 @@ struct PageReference {
 
 enum class Placement : uint8_t { kStored, kInParent, kLazy, kShared };
 
+// A range of pages that are all kept in the same way.
 struct PagemapEntry {
   Range range;
   Placement placement = Placement::kStored;
@@ -49,6 +50,7 @@ struct Block {
 
 uint32_t block_checksum(Bytes stored);
 
+// The index of one page set in one level.
 struct Pagemap {
   uint32_t pages_id = 0;
   std::vector<PagemapEntry> entries;

@@ -40,7 +40,8 @@ class Checksummer {
 
 std::string random_bytes(size_t size);
 
-// The key is random per chain, so that a target cannot craft two pages with one hash.
+// The hash of pages, under a key. The key is random for each chain, so that a target cannot craft
+// two pages with one hash.
 class PageHasher {
  public:
   static constexpr size_t kKeyBytes = 192;

@@ -10,6 +10,7 @@
 
 namespace memimg {
 
+// The bytes of one output file, as runs.
 struct FileLayout {
   // By offset, from 0, with no gaps and nothing missing.
   RunMap runs;

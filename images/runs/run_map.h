@@ -13,6 +13,7 @@
 
 namespace memimg {
 
+// One part of a read: where in a backing, and where to.
 struct Transfer {
   uint64_t offset;
   MutableBytes out;
@@ -35,6 +36,7 @@ class Backing {
   virtual Hash identity() const { return {reinterpret_cast<uintptr_t>(this), 0}; }
 };
 
+// A range of addresses, and where its bytes are or why there are none.
 struct Run {
   Range range;
   ExtentKind kind = ExtentKind::kMissing;

@@ -13,7 +13,7 @@ namespace memimg {
 // Relative, with no "." or "..". Empty if the name would lead outside.
 std::string safe_name(const std::string& name);
 
-// Steps through a tar file, or any single stream, plain or compressed. It trusts nothing in them.
+// A cursor over a tar file, or any single stream, plain or compressed. It trusts nothing in them.
 class ArchiveReader {
  public:
   enum class Type { kFile, kHardLink, kSymbolicLink, kOther };

@@ -57,7 +57,7 @@ class Draft {
   virtual void publish(Durability durability) = 0;
 };
 
-// Every method throws Error on failure. Thread-safe.
+// Somewhere that checkpoints are kept. Every method throws Error on failure. Thread-safe.
 class Store {
  public:
   // Held until it is destroyed, or its process dies.

@@ -22,8 +22,8 @@ inline constexpr uint64_t kBatchBytes = 512 * kKiB;
 // and it is rethrown here.
 void parallel_for(size_t count, const std::function<void(size_t)>& work);
 
-// Makes the workers that this thread starts offer their cores after each item, while it exists. It
-// is for work beside a running target, whose threads would otherwise wait out our time slices.
+// A scope in which the workers that this thread starts offer their cores after each item. It is for
+// work beside a running target, whose threads would otherwise wait out our time slices.
 class ScopedYield {
  public:
   explicit ScopedYield(bool wanted = true);
@@ -35,7 +35,7 @@ class ScopedYield {
   bool before_;
 };
 
-// Lets the items of a parallel_for through one section in their order.
+// A gate that lets the items of a parallel_for through one section in their order.
 class Turnstile {
  public:
   // One item's place in the queue. Leaving unused, as by an exception, gives up the turn and
@@ -63,7 +63,7 @@ class Turnstile {
   std::condition_variable advanced_;
 };
 
-// Adds up the work of many threads for a Progress callback.
+// The sum of many threads' work, for a Progress callback.
 class Meter {
  public:
   Meter(Progress progress, uint64_t total) : progress_(std::move(progress)), total_(total) {}

@@ -20,7 +20,7 @@ inline std::chrono::nanoseconds patience_of(const CaptureOptions& options) {
   return std::max(options.timeout, std::chrono::milliseconds(200));
 }
 
-// The one who freezes a process, or a tree of them, with ptrace.
+// The ptrace attachment to a target, from which freezes are taken.
 //
 // It attaches from a thread of its own. Only the tracer's exit detaches a thread that would not
 // stop, and that exit, whether by our destructor or by SIGKILL, lets every tracee run on.

@@ -16,6 +16,7 @@ uintptr_t address_of(T& object) {
   return reinterpret_cast<uintptr_t>(&object);
 }
 
+// Why a traced thread is not running.
 struct Stop {
   enum class Kind {
     kExited,

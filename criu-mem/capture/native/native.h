@@ -34,6 +34,7 @@ struct Personality {
   std::span<const uint32_t> register_sets;  // That a core has a note for, besides the general one.
 };
 
+// All that capture needs to know of the processor that it runs on.
 struct Native {
   Personality own;
   Personality compat;  // 32-bit.

@@ -4,7 +4,7 @@
 
 namespace memimg {
 
-// Lists a frozen process's mappings with their flags.
+// The reader of a frozen process's areas, with their flags.
 //
 // Only smaps shows MADV_DONTDUMP, and it costs 4 to 13 ms for each GiB, during which the target
 // cannot even call mmap. Where we may, a read-only BPF iterator fetches the flags instead.

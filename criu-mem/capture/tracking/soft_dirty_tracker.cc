@@ -59,6 +59,7 @@ RangeSet in_tables_that_stayed(const RangeSet& clean, const Frames& before, cons
   return clean & tables;
 }
 
+// A tracker that trusts a clear bit only where the page has also stayed in its frame and mapping.
 class SoftDirtyTracker final : public Tracker {
  public:
   SoftDirtyTracker(int pid, File clear_refs, MappingLog& log)

@@ -11,7 +11,8 @@
 
 namespace memimg {
 
-// Knows which anonymous pages of one process have not been written since it last armed them.
+// A way to know which anonymous pages of one process have not been written since it last armed
+// them.
 class Tracker {
  public:
   enum class Arm { kNo, kYes };
@@ -47,6 +48,7 @@ class Tracker {
   RangeSet followed_;
 };
 
+// The frozen process that a tracker is wanted for.
 struct TrackerRequest {
   Tracer& tracer;
   const FrozenProcess& process;

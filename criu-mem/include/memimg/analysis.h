@@ -34,6 +34,7 @@ struct MappingChange {
 MEMIMG_EXPORT std::vector<MappingChange> diff(const Snapshot& before, const Snapshot& after,
                                               int pid = 0, const Progress& progress = {});
 
+// A program or library, as it was loaded.
 struct Module {
   Range range;
   std::string path;
@@ -74,7 +75,8 @@ enum class Cause {
 
 MEMIMG_EXPORT std::string_view name(Cause cause);
 
-// It holds no contents of the process's memory, nor its arguments or environment.
+// The stacks of a process, and what it died of. It holds no contents of its memory, nor its
+// arguments or environment.
 struct Report {
   int signal = 0;
   int signal_code = 0;

@@ -74,6 +74,7 @@ enum class WatchEnd { kCountReached, kStopped, kTargetExited, kTargetCrashed };
 // Writes the chain STORE/000001, 000002, ... and the link STORE/latest, continuing what is there.
 MEMIMG_EXPORT WatchEnd watch(int pid, const std::string& store, const WatchOptions& options = {});
 
+// Damage that verify() found.
 struct Fault {
   size_t level = 0;  // 0 is the newest.
   std::string path;  // Of the level's directory, or of the core.

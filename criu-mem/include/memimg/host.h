@@ -10,6 +10,7 @@ MEMIMG_EXPORT std::string_view version();
 // Whether processes of that machine run, and can be captured, on this one.
 MEMIMG_EXPORT bool is_native(Machine machine);
 
+// Something that a kernel or a user may or may not allow.
 struct Capability {
   std::string name;
   bool available = false;

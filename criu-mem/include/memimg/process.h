@@ -51,6 +51,7 @@ struct MappedFile {
   std::optional<int64_t> modified_ns;
 };
 
+// A range of addresses that a process had mapped: one line of /proc/PID/maps.
 struct Mapping {
   // Stored in checkpoints: values are never reused.
   enum Flag : uint32_t {
@@ -76,7 +77,7 @@ struct Mapping {
   bool has(Flag flag) const { return (flags & flag) != 0; }
 };
 
-// As PTRACE_GETREGSET gives it: NT_PRSTATUS is the general registers alone.
+// Some of a thread's registers, as PTRACE_GETREGSET gives them. NT_PRSTATUS is the general ones.
 struct RegisterSet {
   uint32_t note_type = 0;
   std::string contents;
@@ -109,8 +110,8 @@ struct UnstoppedThread {
 
 enum class ProcessState { kRunning, kStopped, kZombie };
 
-// Ids are those of the root process's own pid namespace, as in CRIU's images and the kernel's
-// cores.
+// One process of a snapshot. Ids are those of the root process's own pid namespace, as in CRIU's
+// images and the kernel's cores.
 struct Process {
   int pid = 0;
   int parent_pid = 0;

@@ -58,6 +58,7 @@ struct ChainLevel {
   Compression compression = Compression::kNone;
 };
 
+// A file that a user had stored with a checkpoint.
 struct Attachment {
   std::string name;
   uint64_t size = 0;

@@ -15,25 +15,25 @@ enum class ExtentKind : uint8_t {
   kMissing = 3,  // Unknown. Reading fails.
 };
 
-// Stored in checkpoints: values are never reused.
+// Why a source has no bytes for some memory. Stored in checkpoints: values are never reused.
 enum class MissingReason : uint8_t {
-  kNone = 0,
-  kNotMapped = 1,
-  kDontDump = 2,
-  kDevice = 3,
-  kUnreadable = 4,
-  kGuard = 5,
-  kUserfault = 6,
-  kPastEndOfFile = 7,
-  kFileAbsent = 8,
-  kFileChanged = 9,
-  kNoAccess = 10,
-  kLazy = 11,
-  kNotSaved = 12,
-  kLeftOut = 13,
-  kTruncated = 14,
-  kDeduplicated = 15,
-  kDamaged = 16,
+  kNone = 0,       // It is not missing.
+  kNotMapped = 1,  // The process had nothing at that address.
+  kDontDump = 2,   // It is marked MADV_DONTDUMP, and CaptureOptions::all was not set.
+  kDevice = 3,     // A device's or the kernel's own, such as [vvar]. Reading it could have effects.
+  kUnreadable = 4,     // The kernel refused the read, as for a poisoned page.
+  kGuard = 5,          // A guard region, which faults when it is touched.
+  kUserfault = 6,      // The process's own userfaultfd had yet to supply it.
+  kPastEndOfFile = 7,  // The mapping is longer than its file.
+  kFileAbsent = 8,     // It is left to a file that was not found. A sysroot may have it.
+  kFileChanged = 9,    // It is left to a file, and the one that was found is another.
+  kNoAccess = 10,   // The process had not touched it, and we could not open the object behind it.
+  kLazy = 11,       // CRIU left it to a lazy-pages server.
+  kNotSaved = 12,   // Whoever wrote the source did not save it, and no file can stand in.
+  kLeftOut = 13,    // A slim copy or a filter chose to do without it.
+  kTruncated = 14,  // The core ends before it.
+  kDeduplicated = 15,  // dedup() took it, as a newer checkpoint did not need it.
+  kDamaged = 16,       // It failed its check, and OpenOptions::salvage was set.
 };
 
 // A word for programs, such as "dont-dump".
