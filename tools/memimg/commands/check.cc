@@ -2,7 +2,7 @@
 
 #include <memimg/host.h>
 
-#include "commands.h"
+#include "arguments.h"
 #include "shared_options.h"
 
 namespace memimg::cli {

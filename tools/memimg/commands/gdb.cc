@@ -8,7 +8,7 @@
 
 #include <memimg/host.h>
 
-#include "commands.h"
+#include "arguments.h"
 #include "interruption.h"
 #include "shared_options.h"
 

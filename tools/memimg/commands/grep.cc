@@ -4,7 +4,7 @@
 
 #include <memimg/analysis.h>
 
-#include "commands.h"
+#include "arguments.h"
 #include "interruption.h"
 #include "shared_options.h"
 

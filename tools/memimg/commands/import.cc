@@ -1,6 +1,6 @@
 #include <filesystem>
 
-#include "commands.h"
+#include "arguments.h"
 #include "shared_options.h"
 
 namespace memimg::cli {

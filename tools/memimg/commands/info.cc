@@ -1,7 +1,7 @@
 #include <fmt/chrono.h>
 #include <nlohmann/json.hpp>
 
-#include "commands.h"
+#include "arguments.h"
 #include "shared_options.h"
 
 namespace memimg::cli {

@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "commands.h"
+#include "arguments.h"
 #include "interruption.h"
 #include "shared_options.h"
 

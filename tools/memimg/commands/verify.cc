@@ -1,6 +1,6 @@
 #include <nlohmann/json.hpp>
 
-#include "commands.h"
+#include "arguments.h"
 #include "interruption.h"
 #include "shared_options.h"
 

@@ -3,7 +3,7 @@
 #include <atomic>
 #include <csignal>
 
-#include "commands.h"
+#include "arguments.h"
 #include "interruption.h"
 #include "shared_options.h"
 

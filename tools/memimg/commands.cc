@@ -1,0 +1,31 @@
+#include "commands.h"
+
+// Adds the command that commands/NAME.cc makes with make_NAME().
+#define MEMIMG_COMMAND(name, summary)            \
+  extern std::unique_ptr<Command> make_##name(); \
+  commands.push_back({#name, summary, make_##name()})
+
+namespace memimg::cli {
+
+std::vector<CommandEntry> all_commands() {
+  std::vector<CommandEntry> commands;
+  MEMIMG_COMMAND(dump, "Checkpoint a process and leave it running");
+  MEMIMG_COMMAND(watch, "Checkpoint a process again and again");
+  MEMIMG_COMMAND(core, "Write an ELF core");
+  MEMIMG_COMMAND(gdb, "Open a source in gdb; arguments after -- go to gdb");
+  MEMIMG_COMMAND(report, "Show each thread's stack, and the likely cause of a crash");
+  MEMIMG_COMMAND(info, "Show processes, threads and the chain");
+  MEMIMG_COMMAND(maps, "Show mappings, and how much of each is stored");
+  MEMIMG_COMMAND(read, "Print memory");
+  MEMIMG_COMMAND(grep, "Search memory");
+  MEMIMG_COMMAND(diff, "Show what changed between two sources");
+  MEMIMG_COMMAND(import, "Store any source as a checkpoint");
+  MEMIMG_COMMAND(flatten, "Make one plain checkpoint with no parent");
+  MEMIMG_COMMAND(verify, "Check every byte of a chain");
+  MEMIMG_COMMAND(dedup, "Give back the space of ancestors' pages that were overwritten");
+  MEMIMG_COMMAND(prune, "Keep the newest levels of a chain, and fold away the rest");
+  MEMIMG_COMMAND(check, "Show what this kernel and user allow");
+  return commands;
+}
+
+}  // namespace memimg::cli
