@@ -144,10 +144,10 @@ void ArchiveReader::advance() {
     fail_corrupt(name(), "it expands more than any real one");
   if (archive_entry_mtime(entry) > 0)
     member.modified_ns = to_ns({archive_entry_mtime(entry), archive_entry_mtime_nsec(entry)});
+  member.has_holes = archive_entry_sparse_count(entry) > 0;
   // libarchive has now consumed exactly the headers.
   if (blob_ && member.type == Type::kFile && is_tar() &&
-      archive_filter_code(archive_.get(), 0) == ARCHIVE_FILTER_NONE &&
-      archive_entry_sparse_count(entry) == 0)
+      archive_filter_code(archive_.get(), 0) == ARCHIVE_FILTER_NONE && !member.has_holes)
     member.offset = archive_filter_bytes(archive_.get(), 0);
 }
 
@@ -187,6 +187,8 @@ uint64_t ArchiveReader::copy_to(const File& out, uint64_t offset, Zeros zeros) {
     zeros == Zeros::kWritten ? out.write_at(end, data) : out.write_sparsely_at(end, data);
     end += got;
   }
+  // libarchive may stop at the last data, and leave a final hole unsaid.
+  if (!failed_ && member_ && member_->has_holes) end = std::max(end, offset + member_->size);
   out.truncate(end);
   return end - offset;
 }

@@ -22,6 +22,7 @@ class ArchiveReader {
     Type type = Type::kOther;
     std::string link;
     uint64_t size = 0;  // As its header claims.
+    bool has_holes = false;
     // The only record of when CRIU or the kernel wrote it. Some archivers leave it out.
     std::optional<int64_t> modified_ns;
     // Where its bytes are in blob(), if they lie there as they are.

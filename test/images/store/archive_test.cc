@@ -1,4 +1,5 @@
 // Checkpoints in tar files.
+#include "images/store/archive_store.h"
 #include "test/support/recording.h"
 #include "test/support/specimen.h"
 
@@ -128,6 +129,21 @@ TEST_CASE("a disk that fills during unpacking is not blamed on the archive", "[s
            specimen / "", limit, built("memimg")});
   CHECK(contains(outcome.err, phrase));
   CHECK_FALSE(contains(outcome.err, "damaged"));
+}
+
+TEST_CASE("a sparse member that ends in a hole has its whole size", "[store]") {
+  const std::string options = GENERATE("--format gnu", "--format pax", "--format pax -z");
+  const uint64_t data_bytes = GENERATE(uint64_t{0}, 100 * kKiB, 512 * kKiB);
+  const Scratch scratch;
+  write_file(scratch / "holed", pattern(data_bytes, 1));
+  shell(R"(cd "$1"; truncate -s 2M holed; echo after > next; tar cS $2 -f a.tar holed next)",
+        {scratch.path(), options});
+  ArchiveReader reader(blob_of(File::open(scratch / "a.tar")), {});
+  const ArchiveStore store(reader, scratch.path());
+  for (const std::string name : {"holed", "next"}) {
+    const auto blob = store.open(store.root(), name, Store::Reach::kInside);
+    CHECK(compare(blob->read_string_at(0, blob->size()), read_file(scratch / name)) == "same");
+  }
 }
 
 }  // namespace
