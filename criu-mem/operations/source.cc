@@ -25,7 +25,8 @@ StoredCheckpoint choose_checkpoint(const std::shared_ptr<ArchiveStore>& archive)
       fail(ErrorCode::kNotFound,
            "{} is incremental and lacks its parent {}; unpack both archives into one directory, "
            "and give the checkpoint there",
-           archive->root(), name_of(safe_name("/" + parent->as_written)));
+           archive->root(),
+           name_of(parent->as_written.substr(0, parent->as_written.find_last_not_of('/') + 1)));
     }
     newest.erase(*parent->place);
   }

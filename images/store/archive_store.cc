@@ -89,9 +89,11 @@ std::optional<Store::Parent> ArchiveStore::parent(const std::string& place) cons
   return Parent{target, places_.contains(found) ? std::optional(found) : std::nullopt};
 }
 
+// As on a disk, were it unpacked.
 uint64_t ArchiveStore::used_bytes(const std::string& place) const {
   uint64_t bytes = 0;
-  for (const std::string& name : list(place)) bytes += open(place, name, Reach::kInside)->size();
+  for (const std::string& name : list(place))
+    bytes += round_up(open(place, name, Reach::kInside)->size(), 4 * kKiB);
   return bytes;
 }
 

@@ -62,9 +62,8 @@ std::shared_ptr<const Blob> DirectoryStore::open(const std::string& place, const
     path = resolve_under(place, name);
     return is_plain_file(path, status) ? blob_at(path, status) : nullptr;
   }
-  if (stat(path.c_str(), &status) != 0) return nullptr;
-  if (!S_ISREG(status.st_mode)) fail(ErrorCode::kCorrupt, "{} is not a regular file", path);
-  return blob_at(path, status);
+  // Anything but a regular file is refused when it is read.
+  return stat(path.c_str(), &status) == 0 ? blob_at(path, status) : nullptr;
 }
 
 std::optional<Store::Parent> DirectoryStore::parent(const std::string& place) const {

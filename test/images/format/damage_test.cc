@@ -54,6 +54,9 @@ TEST_CASE("any flipped bit, truncation or lost file is caught, and gives no wron
     }
     unlink(path.c_str());
     check_caught(path);
+    mkdir(path.c_str(), 0700);
+    check_caught(path);
+    rmdir(path.c_str());
     write_file(path, original);
   }
   CHECK(verify(recording.path("2")).faults.empty());

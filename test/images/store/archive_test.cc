@@ -146,5 +146,12 @@ TEST_CASE("a sparse member that ends in a hole has its whole size", "[store]") {
   }
 }
 
+TEST_CASE("an archive of one increment names the parent that it lacks", "[store]") {
+  const Specimen specimen;
+  shell(R"(cd "$2"/..; ln -sfn $3 3/parent; tar cf "$1" 3)",
+        {specimen / "3.tar", specimen.newest(), GENERATE("../2", "../2/", "/elsewhere/2")});
+  check_refused({"info", specimen / "3.tar"}, "lacks its parent 2;");
+}
+
 }  // namespace
 }  // namespace memimg::test
