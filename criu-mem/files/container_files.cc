@@ -34,12 +34,18 @@ ContainerFiles find_in_layer(const std::shared_ptr<const Blob>& layer,
                              const std::set<std::string>& names,
                              const std::string& scratch_directory) {
   if (!layer || layer->size() == 0) return {};
-  ArchiveReader reader(layer, {});
-  // Any other may hold the bytes of a hard link.
-  const auto needs = [&](const std::string& name, const ArchiveReader::Member& /*member*/) {
-    return names.contains(name) ? ArchiveIndex::Need::kNow : ArchiveIndex::Need::kMaybe;
+  const auto index_of = [&](const std::set<std::string>& more) {
+    ArchiveReader reader(layer, {});
+    const auto needs = [&](const std::string& name, const ArchiveReader::Member& /*member*/) {
+      return names.contains(name) || more.contains(name) ? ArchiveIndex::Need::kNow
+                                                         : ArchiveIndex::Need::kNever;
+    };
+    return index_archive(reader, needs, scratch_directory);
   };
-  ContainerFiles files = index_archive(reader, needs, scratch_directory).files;
+  ArchiveIndex index = index_of({});
+  // A hard link has no bytes. They came earlier, under a name that may not have been wanted.
+  ContainerFiles files =
+      index.linked_to.empty() ? std::move(index.files) : index_of(index.linked_to).files;
   std::erase_if(files, [&](const auto& file) { return !names.contains(file.first); });
   return files;
 }

@@ -94,7 +94,8 @@ ArchiveIndex index_archive(ArchiveReader& reader, const ArchiveIndex::Needs& nee
   const std::shared_ptr<const Blob>& archive = reader.blob();
   for (size_t number = 0; const auto& member = reader.member(); reader.advance(), ++number) {
     const std::string name = safe_name(member->path);
-    if (name.empty()) continue;
+    const Need need = name.empty() ? Need::kNever : needs(name, *member);
+    if (need == Need::kNever) continue;
     const auto holder = index.files.find(safe_name(member->link));
     std::shared_ptr<const Blob> file;
     const auto found_by = [&](std::function<Stretch()> find) {
@@ -102,13 +103,14 @@ ArchiveIndex index_archive(ArchiveReader& reader, const ArchiveIndex::Needs& nee
     };
     if (member->type == Type::kHardLink && holder != index.files.end()) {
       file = holder->second;
+    } else if (member->type == Type::kHardLink) {
+      index.linked_to.insert(safe_name(member->link));
     } else if (member->type == Type::kFile) {
-      const Need need = needs(name, *member);
       if (member->offset) {
         found_by([where = Stretch{archive, *member->offset}] { return where; });
       } else if (archive && need != Need::kNow) {
         found_by([=] { return unpack_later(archive, number, scratch_directory); });
-      } else if (need != Need::kUnlikely) {
+      } else {
         found_by([where = scratch.copy_member(reader, *member)] { return where; });
       }
     }

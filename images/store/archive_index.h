@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 
 #include "images/store/archive_reader.h"
 
@@ -8,12 +9,15 @@ namespace memimg {
 
 // The members of a tar file, by their safe names. Of two with one name, the later counts.
 struct ArchiveIndex {
-  // When to unpack a member that cannot be read where it lies. From a pipe, that is now or never.
-  enum class Need { kNow, kMaybe, kUnlikely };
+  // Whether a member is wanted. One that cannot be read where it lies is unpacked now or, if it may
+  // be wanted and the archive can be read again, at its first use.
+  enum class Need { kNow, kMaybe, kNever };
   using Needs = std::function<Need(const std::string& name, const ArchiveReader::Member& member)>;
 
   std::map<std::string, std::shared_ptr<const Blob>> files;
   std::map<std::string, std::string> symbolic_links;
+  // Members that were passed over, and that a wanted hard link has the bytes of.
+  std::set<std::string> linked_to;
 };
 
 // Reads the rest of the archive. The files of a plain tar stay where they are; others are copied to

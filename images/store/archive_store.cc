@@ -25,7 +25,7 @@ ArchiveIndex::Need need_of(const std::string& name) {
   if (name.starts_with("volumes/")) return ArchiveIndex::Need::kMaybe;
   const bool is_log =
       name.starts_with("artifacts/") || name == "ctr.log" || name == "container.log";
-  return is_log ? ArchiveIndex::Need::kUnlikely : ArchiveIndex::Need::kNow;
+  return is_log ? ArchiveIndex::Need::kNever : ArchiveIndex::Need::kNow;
 }
 
 }  // namespace
