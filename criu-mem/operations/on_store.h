@@ -1,5 +1,5 @@
 // The operations that change a store, with that store passed in. The public functions of the same
-// names call these with the directory store.
+// names call these with the store that the place is in.
 #pragma once
 
 #include <memimg/checkpoint.h>
@@ -10,7 +10,9 @@
 namespace memimg {
 
 // The store that has the places which a user names by a path.
-std::shared_ptr<Store> local_store();
+const std::shared_ptr<Store>& local_store();
+// The store that a place is in, by the look of its name.
+std::shared_ptr<Store> store_for(const std::string& place);
 
 StoreResult dump(const std::shared_ptr<Store>& store, int pid, const std::string& place,
                  const DumpOptions& options);

@@ -52,20 +52,14 @@ ElfCore copy_core(ArchiveReader& reader, const std::string& scratch_directory) {
   return {File::duplicate(copy.descriptor(), reader.name())};
 }
 
-std::optional<Source> find_process(const std::string& name, const OpenOptions& /*options*/) {
+std::optional<int> pid_named_by(const std::string& name) {
   const auto in_proc = between(name, "/proc/", "");
-  const std::optional<int> pid = parse_number<int>(in_proc.value_or(name));
-  if (!pid || (!in_proc && status_of(name))) return std::nullopt;
-  return RunningProcess{*pid};
+  return in_proc || !status_of(name) ? parse_number<int>(in_proc.value_or(name)) : std::nullopt;
 }
 
-std::optional<Source> find_directory(const std::string& name, const OpenOptions& /*options*/) {
-  const auto status = status_of(name);
-  if (name == "-" || !status || !S_ISDIR(status->st_mode)) return std::nullopt;
-  StoredCheckpoint found{local_store(), name, std::nullopt};
-  if (const std::string place = found.store->locate(name); name_of(place) == "checkpoint")
-    found.bundle = directory_of(place);
-  return found;
+bool is_directory(const std::string& path) {
+  const auto status = status_of(path);
+  return status && S_ISDIR(status->st_mode);
 }
 
 // Archives and cores are told by their content.
@@ -90,19 +84,16 @@ Source open_file(const std::string& name, const OpenOptions& options) {
   return core;
 }
 
-// Each gives nothing for a name that is not of its kind. A new store adds its own here.
-constexpr std::array kFinders{
-    find_process,    //
-    find_directory,  //
-};
-
 }  // namespace
 
 Source find_source(const std::string& name, const OpenOptions& options) {
-  for (const auto find : kFinders) {
-    if (std::optional<Source> source = find(name, options)) return std::move(*source);
-  }
-  return open_file(name, options);
+  if (const std::optional<int> pid = pid_named_by(name)) return RunningProcess{*pid};
+  StoredCheckpoint found{store_for(name), name, std::nullopt};
+  if (found.store == local_store() && (name == "-" || !is_directory(name)))
+    return open_file(name, options);
+  if (const std::string place = found.store->locate(name); name_of(place) == "checkpoint")
+    found.bundle = directory_of(place);
+  return found;
 }
 
 std::string scratch_directory_of(const OpenOptions& options) {
