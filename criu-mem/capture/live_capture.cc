@@ -31,12 +31,11 @@ std::shared_ptr<const SnapshotData> LiveCapture::take(Spooler& spooler, FileChoi
 }
 
 void LiveCapture::copy_while_running(Spooler& spooler, const Progress& progress) {
+  const bool all_vouch = std::ranges::all_of(
+      tracked_, [](const auto& entry) { return entry.second.tracker().vouches(); });
   std::vector<uint64_t> found;
-  while (!tracked_.empty() && !is_dying() && is_worth_another_pass(found)) {
+  while (!tracked_.empty() && !is_dying() && is_worth_another_pass(found, all_vouch))
     found.push_back(make_pass(found.empty(), spooler, progress));
-    // It vouches for nothing, so every pass would find everything.
-    if (slowest_tracker_ == TrackerKind::kHash) break;
-  }
 }
 
 // Returns how much it found to copy.

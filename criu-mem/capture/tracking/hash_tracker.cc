@@ -9,6 +9,8 @@ class HashTracker final : public Tracker {
  public:
   TrackerKind kind() const override { return TrackerKind::kHash; }
 
+  bool vouches() const override { return false; }
+
   PageStates collect(const TargetMemory& memory, Arm /*arm*/, TargetMemory::Pace pace) override {
     return memory.scan(followed_, TargetMemory::Scan::kAnonymous, pace);
   }

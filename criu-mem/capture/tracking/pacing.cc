@@ -4,12 +4,12 @@
 
 namespace memimg {
 
-bool is_worth_another_pass(std::span<const uint64_t> found) {
+bool is_worth_another_pass(std::span<const uint64_t> found, bool all_vouch) {
   constexpr uint64_t kFewBytes = 256 * kKiB;
   constexpr size_t kMostPasses = 8;
   if (found.empty()) return true;
   const bool is_shrinking = found.size() == 1 || found.back() <= found[found.size() - 2] / 4 * 3;
-  return found.back() > kFewBytes && is_shrinking && found.size() < kMostPasses;
+  return all_vouch && found.back() > kFewBytes && is_shrinking && found.size() < kMostPasses;
 }
 
 bool is_last_chance(int freeze_number, bool is_dying) {

@@ -8,8 +8,9 @@ namespace memimg {
 
 // Whether to make another pass beside the running target. `found` has the bytes that each pass
 // since the last freeze found to copy. Passes end when one finds little, or not much less than the
-// one before, or when there have been many.
-bool is_worth_another_pass(std::span<const uint64_t> found);
+// one before, or when there have been many. If some tracker vouches for nothing, every pass would
+// find everything, so there is one.
+bool is_worth_another_pass(std::span<const uint64_t> found, bool all_vouch);
 
 // What a freeze has learnt, once the trackers are up to date with the mappings.
 struct FreezeFindings {

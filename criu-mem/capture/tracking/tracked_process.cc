@@ -26,7 +26,7 @@ class ThroughTracker final : public Backing {
 
 bool TrackedProcess::can_go_on(std::span<const Area> areas) const {
   return memory_->is_current() && tracker_->still_suits(areas) &&
-         (tracker_->kind() == TrackerKind::kHash || !state_.distrusted.contains(pid_));
+         (!tracker_->vouches() || !state_.distrusted.contains(pid_));
 }
 
 uint64_t TrackedProcess::follow(int tid, std::shared_ptr<TargetMemory> memory,
@@ -102,7 +102,7 @@ PageStates TrackedProcess::collect_final(const FrozenProcess& process, Tracker::
 
 void TrackedProcess::note_captured(const FrozenProcess& process, RangeSet pages) {
   up_to_date_ = process.unstopped.empty() ? std::move(pages) : RangeSet();
-  if (!may_pin_pages_ || tracker_->kind() == TrackerKind::kHash) return;
+  if (!may_pin_pages_ || !tracker_->vouches()) return;
   state_.warnings.push_back(
       fmt::format("process {} may have pinned pages (asynchronous or direct I/O, AF_XDP or a "
                   "device), so all its pages are compared during the freeze",

@@ -67,7 +67,7 @@ class TrackedProcess {
 
  private:
   // Whether its tracker's word can spare a page from being compared in the freeze.
-  bool can_vouch() const { return !may_pin_pages_ && tracker_->kind() != TrackerKind::kHash; }
+  bool can_vouch() const { return !may_pin_pages_ && tracker_->vouches(); }
   PageStates collect(Tracker::Arm arm, TargetMemory::Pace pace);
   bool rule_out_pins(Tracer& tracer, const Freeze* freeze);
 

@@ -24,6 +24,8 @@ class Tracker {
 
   virtual TrackerKind kind() const = 0;
 
+  // Whether it can ever say that a page is unchanged.
+  virtual bool vouches() const { return true; }
   // Whether it may stay on a process that now has these areas.
   virtual bool still_suits(std::span<const Area> /*areas*/) const { return true; }
   // While frozen: follows those of `areas` that it can, and nothing else. Returns the ranges that

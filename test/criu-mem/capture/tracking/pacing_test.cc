@@ -7,9 +7,9 @@ namespace memimg::test {
 namespace {
 
 // The passes that are made of a target which offers `first` bytes, and then `percent` of the last.
-size_t passes_for(uint64_t first, uint64_t percent) {
+size_t passes_for(uint64_t first, uint64_t percent, bool all_vouch = true) {
   std::vector<uint64_t> found;
-  while (is_worth_another_pass(found) && found.size() < 100)
+  while (is_worth_another_pass(found, all_vouch) && found.size() < 100)
     found.push_back(found.empty() ? first : found.back() * percent / 100);
   return found.size();
 }
@@ -23,6 +23,7 @@ TEST_CASE("passes end when little is left, when they stop gaining, or at eight",
   CHECK(passes_for(kGiB, 200) == 2);
   CHECK(passes_for(kGiB, 76) == 2);
   CHECK(passes_for(kGiB, 75) == 8);
+  CHECK(passes_for(kGiB, 50, /*all_vouch=*/false) == 1);
 }
 
 TEST_CASE("a freeze is the final one only if little is new, or if no other may follow",
