@@ -51,15 +51,28 @@ class PendingFile {
   File file_;
 };
 
-}  // namespace
-
-CoreResult write_core(const Snapshot& snapshot, const std::string& path,
-                      const CoreOptions& options) {
+// Calls `read`, which is all that reads the snapshot, and then resumes its target if `options` say
+// so, whether or not that worked.
+void read_and_resume(const Snapshot& snapshot, const CoreOptions& options,
+                     const std::function<void(const OpenSnapshot&)>& read) {
   const OpenSnapshot& source = OpenSnapshot::of(snapshot);
-  const Pulse::Scope at_work(source.pulse());
-  if (const auto status = status_of(path); status && !S_ISREG(status->st_mode)) {
-    return write_core(snapshot, File::open(path, O_WRONLY).descriptor(), options);
+  try {
+    read(source);
+  } catch (...) {
+    if (options.resume) snapshot.resume();
+    throw;
   }
+  if (options.resume) snapshot.resume();
+}
+
+CoreResult stream_core(const OpenSnapshot& source, const File& out, const CoreOptions& options) {
+  CoreLayout layout = lay_out_core(source.data(), options, source.digests_to_take());
+  write_stream(layout.file, out, options.compression, options.progress);
+  return std::move(layout.result);
+}
+
+CoreResult write_pending_core(const OpenSnapshot& source, const std::string& path,
+                              const CoreOptions& options, std::optional<PendingFile>& pending) {
   const std::string destination = canonical_path(path);
   if (destination.ends_with(".img") &&
       Level::looks_like_one(*local_store(), directory_of(destination))) {
@@ -67,34 +80,46 @@ CoreResult write_core(const Snapshot& snapshot, const std::string& path,
          path);
   }
   CoreLayout layout = lay_out_core(source.data(), options, source.digests_to_take());
-  const PendingFile pending(destination);
+  const File& out = pending.emplace(destination).file();
+  if (options.compression != Compression::kNone) {
+    write_stream(layout.file, out, options.compression, options.progress);
+    layout.result.size = out.size();
+    return std::move(layout.result);
+  }
   // Our checkpoints leave zero pages out, so what they store is worth allocating ahead.
-  if (snapshot.kind() == SourceKind::kCheckpoint && options.compression == Compression::kNone) {
+  if (source.origin().kind == SourceKind::kCheckpoint) {
     for (const Range& range : layout.file.runs.ranges(ExtentKind::kStored))
-      pending.file().reserve(range.start.value(), range.size());
+      out.reserve(range.start.value(), range.size());
   }
-  try {
-    options.compression == Compression::kNone
-        ? write_sparse(layout.file, pending.file(), options.progress)
-        : write_stream(layout.file, pending.file(), options.compression, options.progress);
-  } catch (...) {
-    if (options.resume) snapshot.resume();
-    throw;
-  }
-  if (options.resume) snapshot.resume();
-  layout.result.size = pending.file().size();
-  pending.publish();
+  write_sparse(layout.file, out, options.progress);
   return std::move(layout.result);
 }
 
+}  // namespace
+
+CoreResult write_core(const Snapshot& snapshot, const std::string& path,
+                      const CoreOptions& options) {
+  const Pulse::Scope at_work(OpenSnapshot::of(snapshot).pulse());
+  CoreResult result;
+  std::optional<PendingFile> pending;
+  read_and_resume(snapshot, options, [&](const OpenSnapshot& source) {
+    const auto status = status_of(path);
+    result = status && !S_ISREG(status->st_mode)
+                 ? stream_core(source, File::open(path, O_WRONLY), options)
+                 : write_pending_core(source, path, options, pending);
+  });
+
+  if (pending) pending->publish();
+  return result;
+}
+
 CoreResult write_core(const Snapshot& snapshot, int descriptor, const CoreOptions& options) {
-  const OpenSnapshot& source = OpenSnapshot::of(snapshot);
-  const Pulse::Scope at_work(source.pulse());
-  CoreLayout layout = lay_out_core(source.data(), options, source.digests_to_take());
-  write_stream(layout.file, File::duplicate(descriptor, "the output"), options.compression,
-               options.progress);
-  if (options.resume) snapshot.resume();
-  return std::move(layout.result);
+  const Pulse::Scope at_work(OpenSnapshot::of(snapshot).pulse());
+  CoreResult result;
+  read_and_resume(snapshot, options, [&](const OpenSnapshot& source) {
+    result = stream_core(source, File::duplicate(descriptor, "the output"), options);
+  });
+  return result;
 }
 
 std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,

@@ -14,7 +14,7 @@ struct CoreOptions {
   bool all = false;
   bool salvage = false;  // Leave out damaged or deduplicated memory instead of failing.
   Compression compression = Compression::kNone;
-  bool resume = false;  // Resume a frozen target as soon as its memory has been read.
+  bool resume = false;  // Resume a frozen target once its memory has been read, or at a failure.
   Progress progress;
 };
 

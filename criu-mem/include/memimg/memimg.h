@@ -351,7 +351,7 @@ enum {
   MEMIMG_CORE_SLIM = 2, /* At the default sizes; memimg_slim takes others. */
   MEMIMG_CORE_USE_FILTER = 4,
   MEMIMG_CORE_SALVAGE = 8, /* Leave out damaged or deduplicated memory instead of failing. */
-  MEMIMG_CORE_RESUME = 16  /* Resume a frozen process as soon as its memory has been read. */
+  MEMIMG_CORE_RESUME = 16  /* Resume a frozen process once it has been read, or at a failure. */
 };
 
 typedef struct {

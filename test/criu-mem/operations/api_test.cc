@@ -88,5 +88,14 @@ TEST_CASE("the stored sample of format 1 opens whole", "[operations]") {
         sample.regions()[5].sha256);
 }
 
+TEST_CASE("a core that was to resume its target does so though it fails", "[operations]") {
+  Puppet puppet;
+  const Snapshot snapshot = Snapshot::open("/proc/" + puppet.id());
+  CoreOptions options;
+  options.resume = true;
+  CHECK_THROWS_AS(write_core(snapshot, GENERATE("/dev/full", "/nowhere/core"), options), Error);
+  CHECK(status_field(puppet.pid(), "TracerPid") == "0");
+}
+
 }  // namespace
 }  // namespace memimg::test
