@@ -132,8 +132,9 @@ void PageSetWriter::copy(const RunMap& runs, const RangeSet& to_read, Meter& met
       file_->reserve(to_read.bytes());
   }
   if (to_read.empty()) return;
-  out_.hashes.grow(std::bit_ceil((out_.pagemap.stored_bytes() + to_read.bytes()) / page_) *
-                   sizeof(Hash));
+  const size_t needed = (out_.pagemap.stored_bytes() + to_read.bytes()) / page_ * sizeof(Hash);
+  if (const size_t room = out_.hashes.bytes().size(); needed > room)
+    out_.hashes.grow(std::max(needed, 2 * room));
   Turns turns;
   for_each_batch(to_read, [&](const Batch& batch) {
     copy_batch(runs, batch, turns);
