@@ -18,10 +18,13 @@ DescriptorPool& descriptor_pool() {
   return *instance;
 }
 
-size_t pool_capacity() {
+// How many may be open, now that `open` are.
+size_t pool_capacity(size_t open) {
+  constexpr size_t kFewest = 4;
+  if (open < kFewest) return kFewest;
   rlimit limit{};
   getrlimit(RLIMIT_NOFILE, &limit);
-  return std::clamp<size_t>(limit.rlim_cur / 4, 4, 1024);
+  return std::clamp<size_t>(limit.rlim_cur / 4, kFewest, 1024);
 }
 
 }  // namespace
@@ -40,7 +43,7 @@ std::shared_ptr<const File> LazyFile::open() const {
   const std::lock_guard lock(descriptor_pool().mutex);
   if (file_) return file_;
   auto& open_files = descriptor_pool().oldest_first;
-  for (const size_t capacity = pool_capacity(); open_files.size() >= capacity;) {
+  for (const size_t capacity = pool_capacity(open_files.size()); open_files.size() >= capacity;) {
     open_files.front()->file_.reset();
     open_files.pop_front();
   }
