@@ -150,7 +150,6 @@ std::shared_ptr<const SnapshotData> LiveCapture::finish(Freeze freeze, const Spa
   release(std::move(freeze));
 
   spooler.redirect(data);
-
   for (size_t i = 0; i < spaces.size(); ++i) {
     const FrozenProcess& frozen = spaces[i].process;
     if (TrackedProcess* process = find_tracked(spaces[i]))

@@ -7,7 +7,6 @@
 #include "images/util/text.h"
 
 namespace memimg {
-
 namespace {
 
 // CRIU records it nowhere. A dump has it in the auxiliary vector; a pre-dump only implies it.

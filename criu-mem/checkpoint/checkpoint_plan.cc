@@ -4,7 +4,6 @@
 #include "criu-mem/model/elf_image.h"
 
 namespace memimg {
-
 namespace {
 
 // The same name in every level, so that unchanged contents are stored once for the chain.

@@ -37,7 +37,6 @@ class CheckpointWriter {
   std::vector<std::pair<std::string, File>> attached_;
   std::shared_ptr<Chain> parent_;
   LevelWriter level_writer_;
-
   PageWriter pages_;
   pb::Manifest manifest_;
   std::shared_ptr<const SnapshotData> data_;

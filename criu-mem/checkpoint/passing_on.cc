@@ -4,7 +4,6 @@
 #include "images/util/input_limits.h"
 
 namespace memimg {
-
 namespace {
 
 class NewestImages final : public OriginalImages {

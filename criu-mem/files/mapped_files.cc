@@ -8,7 +8,6 @@
 #include "images/util/text.h"
 
 namespace memimg {
-
 namespace {
 
 // CRIU pads a build id to whole words, and keeps no length.

@@ -8,7 +8,6 @@
 #include "images/util/path.h"
 
 namespace memimg {
-
 namespace {
 
 File scratch_file(uint64_t bytes, const std::string& directory) {

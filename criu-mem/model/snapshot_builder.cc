@@ -3,7 +3,6 @@
 #include "criu-mem/model/file_evidence.h"
 
 namespace memimg {
-
 namespace {
 
 // What shows where a mapping has neither pages of its own nor a file's.

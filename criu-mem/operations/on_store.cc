@@ -5,7 +5,6 @@
 #include "images/store/directory_store.h"
 
 namespace memimg {
-
 namespace {
 
 // Null for a name that is not of its kind.

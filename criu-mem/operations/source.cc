@@ -8,7 +8,6 @@
 #include "images/util/text.h"
 
 namespace memimg {
-
 namespace {
 
 // The newest checkpoint of the one chain that an archive has.

@@ -5,7 +5,6 @@
 #include "images/runs/codec.h"
 
 namespace memimg {
-
 namespace {
 
 // Adds an entry, merged with the last where one entry can say both.

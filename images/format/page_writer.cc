@@ -1,7 +1,6 @@
 #include "images/format/page_writer.h"
 
 namespace memimg {
-
 namespace {
 
 std::string spool_name(const std::string& page_set) { return "spool-" + page_set; }

@@ -3,7 +3,6 @@
 #include <array>
 
 namespace memimg {
-
 namespace {
 
 void read_scattered(const File& file, std::span<const Transfer> transfers) {

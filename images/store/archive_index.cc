@@ -5,7 +5,6 @@
 #include "images/util/path.h"
 
 namespace memimg {
-
 namespace {
 
 // Where a member's bytes are.

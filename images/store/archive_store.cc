@@ -7,7 +7,6 @@
 #include "images/util/path.h"
 
 namespace memimg {
-
 namespace {
 
 // Whether it is an image that only describes, as opposed to one with memory, files or queued data.

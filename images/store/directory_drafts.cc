@@ -6,7 +6,6 @@
 #include "images/util/path.h"
 
 namespace memimg {
-
 namespace {
 
 std::string partial_path(const std::string& place) {

@@ -8,7 +8,6 @@
 #include "images/util/path.h"
 
 namespace memimg {
-
 namespace {
 
 using namespace std::chrono_literals;

@@ -1,7 +1,6 @@
 #include "images/store/store.h"
 
 namespace memimg {
-
 namespace {
 
 [[noreturn]] void fail_read_only(const std::string& place) {

@@ -14,7 +14,6 @@
 #include "criu-mem/model/machine.h"
 
 namespace memimg {
-
 namespace {
 
 using namespace std::string_view_literals;

@@ -11,7 +11,6 @@
 #include "criu-mem/model/machine.h"
 
 namespace memimg {
-
 namespace {
 
 void add_register_set(int tid, uint32_t note_type, std::vector<RegisterSet>& sets) {

@@ -4,7 +4,6 @@
 #include "criu-mem/capture/native/native.h"
 
 namespace memimg {
-
 namespace {
 
 // An exception leaves the pc at its instruction, a breakpoint's too, unless it is a system call.

@@ -1,7 +1,6 @@
 #include "criu-mem/capture/tracking/tracker.h"
 
 namespace memimg {
-
 namespace {
 
 // A tracker that vouches for no page, so that all are compared with their copies during the freeze.

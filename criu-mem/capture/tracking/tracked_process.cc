@@ -4,7 +4,6 @@
 #include "criu-mem/capture/tracking/pinning.h"
 
 namespace memimg {
-
 namespace {
 
 // A running process's memory, read with whatever checks its tracker needs.
