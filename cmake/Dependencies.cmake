@@ -13,7 +13,7 @@ pkg_check_modules(MEMIMG_BPF REQUIRED IMPORTED_TARGET libbpf>=1.0)
 function(memimg_sanitize target)
   if(MEMIMG_SANITIZE)
     target_compile_options(${target} PUBLIC
-      -fsanitize=${MEMIMG_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer)
+      $<$<COMPILE_LANGUAGE:CXX>:-fsanitize=${MEMIMG_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer>)
     target_link_options(${target} PUBLIC -fsanitize=${MEMIMG_SANITIZE})
   endif()
 endfunction()
