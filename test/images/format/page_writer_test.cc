@@ -15,7 +15,7 @@ constexpr Address kFirstPage(0x10000000);
 // Writes a level whose one page set is fed to it.
 PageCounts write_fed(const std::string& place, const std::string& parent, PageOptions options,
                      const std::function<void(PageSetWriter&)>& feed) {
-  const auto store = local_store();
+  const auto& store = local_store();
   const auto chain = parent.empty() ? nullptr : open_chain(store, parent);
   LevelWriter level(store->begin(place, Store::Mode::kCreate));
   pb::Manifest manifest;
