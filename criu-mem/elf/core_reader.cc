@@ -4,6 +4,7 @@
 #include <set>
 
 #include "criu-mem/elf/freebsd_notes.h"
+#include "criu-mem/model/file_evidence.h"
 #include "images/runs/backings.h"
 #include "images/runs/omitted.h"
 #include "images/util/input_limits.h"

@@ -1,5 +1,7 @@
 #include "criu-mem/capture/freezing/freeze.h"
 
+#include <utility>
+
 #include "criu-mem/capture/freezing/tracer.h"
 
 namespace memimg {

@@ -6,6 +6,7 @@
 #include <thread>
 
 #include "images/util/path.h"
+#include "images/util/pulse.h"
 #include "images/util/text.h"
 
 namespace memimg {
