@@ -3,6 +3,7 @@
 
 #include "criu-mem/c_api/handle.h"
 #include "criu-mem/c_api/result.h"
+#include "criu-mem/model/machine.h"
 #include "images/util/text.h"
 
 using namespace memimg;
@@ -28,8 +29,7 @@ memimg_status hand_out(memimg_snapshot* handle,
 }
 
 memimg_thread c_thread(const Thread& thread) {
-  const auto set = std::ranges::find(thread.registers, NT_PRSTATUS, &RegisterSet::note_type);
-  const auto general = set == thread.registers.end() ? std::string_view() : set->contents;
+  const std::string_view general = register_set(thread, NT_PRSTATUS);
   return {thread.tid, thread.signal(), thread.name.c_str(), general.data(), general.size()};
 }
 
