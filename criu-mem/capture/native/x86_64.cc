@@ -8,6 +8,8 @@
 
 namespace memimg {
 
+constexpr int64_t kRestartUnlessHandled = -514;  // The kernel's ERESTARTNOHAND.
+
 // From x86_64.S.
 extern "C" {
 constexpr size_t kStubBytes = 136;
@@ -19,7 +21,6 @@ extern const std::array<uint8_t, 9> memimg_stub_blanks;
 namespace {
 
 void hide_interruption(int tid) {
-  constexpr int64_t kRestartUnlessHandled = -514;  // The kernel's ERESTARTNOHAND.
   constexpr uint64_t kNativeCodeSegment = 0x33;
   user_regs_struct registers{};
   if (trace(PTRACE_GETREGS, tid, 0, address_of(registers)) != 0 ||
@@ -80,7 +81,6 @@ user_regs_struct named(const Registers& registers) {
 // The registers with which the kernel would return to the thread, were it let go now.
 user_regs_struct as_resumed(user_regs_struct registers) {
   constexpr int64_t kRestartSystem = -512;
-  constexpr int64_t kRestartUnlessHandled = -514;
   constexpr int64_t kRestartFromBlock = -516;
   constexpr uint64_t kSyscallBytes = 2;
   if (static_cast<int64_t>(registers.orig_rax) < 0) return registers;
