@@ -39,7 +39,8 @@ PageSet process_set(const SnapshotData& data, const ProcessRecord& process) {
     if (mapping.kind == MappingKind::kAnonymous && data.coverage() != Coverage::kPagesOnly)
       anonymous.add(mapping.range);
   }
-  return {{page_set_of(process), anonymous - process.always_plain, process.always_plain},
+  const RestoreRules& rules = process.restore;
+  return {{page_set_of(process), anonymous - rules.always_plain, rules.always_plain, rules.lazy},
           in_whole_pages(process, data.page_size())};
 }
 

@@ -193,7 +193,7 @@ class CheckpointReader {
     level_.listed(names::pagemap(page_set_of(process)));
     process.own = chain_.resolve_at(0, page_set_of(process));
 
-    process.always_plain = ranges_to_keep_plain(level_, page_set_of(process), &space);
+    process.restore = restore_rules_of(level_, page_set_of(process), &space);
 
     std::vector<Range> guards;
     std::vector<Range> unsaved;

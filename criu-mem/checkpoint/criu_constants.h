@@ -21,6 +21,7 @@ inline constexpr uint32_t kSocket = 1 << 11;
 inline constexpr uint32_t kVvar = 1 << 12;
 inline constexpr uint32_t kAioRing = 1 << 13;
 inline constexpr uint32_t kMemfd = 1 << 14;
+inline constexpr uint32_t kShadowStack = 1 << 15;
 inline constexpr uint32_t kGuard = 1 << 16;
 inline constexpr uint32_t kDevicePlugin = 1 << 27;
 
@@ -30,10 +31,13 @@ inline constexpr uint32_t kMapPrivate = 0x2;
 inline constexpr uint32_t kMapDroppable = 0x8;
 inline constexpr uint32_t kMapAnonymous = 0x20;
 inline constexpr uint32_t kMapGrowsDown = 0x100;
+inline constexpr uint32_t kMapLocked = 0x2000;
 inline constexpr uint32_t kMapHugetlb = 0x40000;
 
 // Area::advice.
+inline constexpr uint64_t kAdviceDontFork = 1 << 10;
 inline constexpr uint64_t kAdviceDontDump = 1 << 16;
+inline constexpr uint64_t kAdviceWipeOnFork = 1 << 18;
 
 // Area::protection has the same bits as Mapping::flags.
 inline constexpr uint32_t kProtectionMask = Mapping::kRead | Mapping::kWrite | Mapping::kExecute;

@@ -28,6 +28,19 @@ class NewestImages final : public OriginalImages {
   const Level& level_;
 };
 
+bool must_be_plain(const pb::Area& area) {
+  return (area.mmap_flags() & criu::kMapHugetlb) ||
+         (area.status() & (criu::kAioRing | criu::kDevicePlugin));
+}
+
+bool may_be_lazy(const pb::Area& area) {
+  constexpr uint32_t kPrivateAnonymous = criu::kMapPrivate | criu::kMapAnonymous;
+  constexpr uint32_t kSpecial =
+      criu::kVdso | criu::kVvar | criu::kVsyscall | criu::kShadowStack | criu::kGuard;
+  return (area.mmap_flags() & (kPrivateAnonymous | criu::kMapLocked)) == kPrivateAnonymous &&
+         (area.status() & kSpecial) == 0 && !must_be_plain(area);
+}
+
 }  // namespace
 
 std::shared_ptr<const OriginalImages> images_of_newest(std::shared_ptr<Chain> chain) {
@@ -78,7 +91,7 @@ void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const 
     image->second = ImageBuilder(Magic::kInventory).add(inventory).layout();
 }
 
-RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set,
+RestoreRules restore_rules_of(const Level& level, const std::string& page_set,
                               const pb::AddressSpace* space) {
   const std::string name = fmt::format("mm-{}.img", page_set);
   // Only a level that CRIU took has this image.
@@ -86,13 +99,17 @@ RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set,
   pb::AddressSpace read;
   if (space == nullptr)
     space = &(read = level.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>());
-  std::vector<Range> ranges;
+  std::vector<Range> plain;
+  std::vector<Range> lazy;
+  std::vector<Range> not_forked;
   for (const pb::Area& area : space->areas()) {
-    if ((area.mmap_flags() & criu::kMapHugetlb) ||
-        (area.status() & (criu::kAioRing | criu::kDevicePlugin)))
-      ranges.push_back({Address(area.start()), Address(area.end())});
+    const Range range{Address(area.start()), Address(area.end())};
+    if (must_be_plain(area)) plain.push_back(range);
+    if (may_be_lazy(area)) lazy.push_back(range);
+    if (area.advice() & (criu::kAdviceDontFork | criu::kAdviceWipeOnFork))
+      not_forked.push_back(range);
   }
-  return RangeSet(std::move(ranges));
+  return {RangeSet(std::move(plain)), RangeSet(std::move(lazy)), RangeSet(std::move(not_forked))};
 }
 
 }  // namespace memimg

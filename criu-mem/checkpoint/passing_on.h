@@ -17,9 +17,8 @@ std::shared_ptr<const OriginalImages> images_of_newest(std::shared_ptr<Chain> ch
 // `manifest`'s level. Other fields come from the one that is there, if any. `parent` may be null.
 void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const Level* parent);
 
-// Where CRIU restores a page set only from raw pages of the level itself. `space` is the
-// set's address space, if the caller has read it already.
-RangeSet ranges_to_keep_plain(const Level& level, const std::string& page_set,
+// `space` is the page set's address space, if the caller has read it already.
+RestoreRules restore_rules_of(const Level& level, const std::string& page_set,
                               const pb::AddressSpace* space = nullptr);
 
 }  // namespace memimg

@@ -66,7 +66,7 @@ void cut_down(ProcessRecord& process, const RangeSet& wanted, SnapshotBuilder& o
   const RunMap still_missing =
       process.memory.only(hidden & process.memory.ranges(ExtentKind::kMissing));
   process.own = kept.over(still_missing.over(RunMap::missing(hidden, MissingReason::kLeftOut)));
-  process.always_plain = {};
+  process.restore = {};
 }
 
 }  // namespace

@@ -23,6 +23,13 @@ struct Landmarks {
 
 enum class OperatingSystem { kLinux, kFreeBsd };
 
+// What CRIU needs of a process's pages when it restores them. All empty unless CRIU took it.
+struct RestoreRules {
+  RangeSet always_plain;  // It reads these only from raw pages of the newest level.
+  RangeSet lazy;          // A lazy restore gives these mappings to a userfaultfd.
+  RangeSet not_forked;    // A child of the process would get these empty, or not at all.
+};
+
 // A process, with its memory.
 struct ProcessRecord : Process {
   ProcessRecord() = default;
@@ -32,8 +39,7 @@ struct ProcessRecord : Process {
   Landmarks landmarks;
   // What the process holds for itself, and what it is known to lack. This hides what it maps.
   RunMap own;
-  // Where CRIU restores it only from raw pages of the newest level.
-  RangeSet always_plain;
+  RestoreRules restore;
   // All that it sees, which covers exactly its mappings. The builder works this out.
   RunMap memory;
 };

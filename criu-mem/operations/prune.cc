@@ -158,9 +158,10 @@ class Pruner {
   std::vector<PageSet> page_sets_of(size_t index) {
     std::vector<PageSet> sets;
     // Even zero pages stay, as a child may leave them to this level.
-    for (const std::string& name : level(index).page_sets())
-      sets.push_back(
-          {{name, {}, ranges_to_keep_plain(level(index), name)}, chain_->resolve_at(index, name)});
+    for (const std::string& name : level(index).page_sets()) {
+      const RestoreRules rules = restore_rules_of(level(index), name);
+      sets.push_back({{name, {}, rules.always_plain, rules.lazy}, chain_->resolve_at(index, name)});
+    }
     return sets;
   }
 

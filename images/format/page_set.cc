@@ -16,6 +16,7 @@ void lay_out_plain(const PageSet& set, uint32_t pages_id, uint64_t page_size,
                             .over(RunMap(Run::zero(Range::everything())));
   Pagemap map;
   map.pages_id = pages_id;
+  map.lazy = set.lazy;
   FileLayout& pages = directory[names::pages(pages_id)];
   for (const Range& range : set.pages_to_list(set.runs, page_size)) {
     map.entries.push_back({range, Placement::kStored, pages.size()});

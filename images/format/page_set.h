@@ -11,6 +11,8 @@ struct PageSetRules {
   RangeSet zero_by_default = {};
   // Where CRIU restores only from raw pages of the newest level.
   RangeSet always_plain = {};
+  // Where a lazy restore may leave the pages for later.
+  RangeSet lazy = {};
 
   // The whole pages of `runs` that need an entry, as far as can be told without reading them.
   RangeSet pages_to_list(const RunMap& runs, uint64_t page_size) const;

@@ -261,6 +261,7 @@ PageSetWriter::Written PageSetWriter::finish() && {
   Pagemap& map = out_.pagemap;
   if (!file_) common_.draft.create(names::pages(map.pages_id));
   map.omitted = std::move(unread_.omitted);
+  map.lazy = std::move(rules_.lazy);
   const auto by_address = [](const PagemapEntry& entry) { return entry.range.start; };
   std::ranges::sort(unread_.entries, {}, by_address);
   std::vector<PagemapEntry> entries = std::exchange(map.entries, {});

@@ -13,6 +13,9 @@ constexpr uint32_t kFlagLazy = 2;
 constexpr uint32_t kFlagPresent = 4;
 constexpr uint32_t kFlagAligned = 8;
 
+// In one entry. CRIU before 4.2 reads only the 32-bit count.
+constexpr uint64_t kMostPages = UINT32_MAX;
+
 class PagemapParser {
  public:
   PagemapParser(ImageReader image, uint64_t page_size)
@@ -143,6 +146,38 @@ void describe_blocks(std::span<const Block> blocks, uint64_t page_size, pb::Page
   if (blocks[0].codec == Compression::kZstd) record.set_zstd(true);
 }
 
+// Adds copies of `record` that cover `range`, each with at most `most_pages`.
+void add_records(Range range, uint64_t most_pages, uint64_t page_size, pb::PagemapEntry& record,
+                 ImageBuilder& image) {
+  for (Address at = range.start; at < range.end; at += record.count() * page_size) {
+    record.set_address(at.value());
+    record.set_count(std::min((range.end - at) / page_size, most_pages));
+    record.set_short_count(record.count());
+    image.add(record);
+  }
+}
+
+// Adds the records of a stored entry. A compressed one cannot be cut, so it is marked as lazy only
+// if all of it may be.
+//
+// Pages that are in the parent are never marked: CRIU's daemon would wait for them for ever.
+void add_stored(Range range, const RangeSet& lazy, uint64_t page_size, pb::PagemapEntry& record,
+                ImageBuilder& image) {
+  // CRIU's daemon has a buffer as large as the longest lazy entry.
+  constexpr uint64_t kMostLazyBytes = 4 * kMiB;
+  for (const Range& part : lazy.within(range)) {
+    if (record.has_blocks() && part != range) break;
+    record.set_flags(kFlagPresent);
+    add_records({range.start, part.start}, kMostPages, page_size, record, image);
+    record.set_flags(kFlagPresent | kFlagLazy);
+    add_records(part, record.has_blocks() ? kMostPages : kMostLazyBytes / page_size, page_size,
+                record, image);
+    range.start = part.end;
+  }
+  record.set_flags(kFlagPresent);
+  add_records(range, kMostPages, page_size, record, image);
+}
+
 }  // namespace
 
 uint32_t block_checksum(Bytes stored) { return static_cast<uint32_t>(checksum(stored).low) | 1U; }
@@ -163,7 +198,6 @@ std::string serialize_pagemap(const Pagemap& pagemap, uint64_t page_size) {
     record.Clear();
     switch (entry.placement) {
       case Placement::kStored: {
-        record.set_flags(kFlagPresent);
         const auto starting_at = [&](uint64_t offset) {
           return std::ranges::lower_bound(pagemap.blocks, offset, {}, &Block::offset);
         };
@@ -172,7 +206,8 @@ std::string serialize_pagemap(const Pagemap& pagemap, uint64_t page_size) {
         if (!blocks.empty() && blocks[0].codec != Compression::kNone) {
           describe_blocks(blocks, page_size, record);
         }
-        break;
+        add_stored(entry.range, pagemap.lazy, page_size, record, image);
+        continue;
       }
       case Placement::kInParent:
         record.set_flags(kFlagParent);
@@ -190,13 +225,7 @@ std::string serialize_pagemap(const Pagemap& pagemap, uint64_t page_size) {
         break;
       }
     }
-    // CRIU before 4.2 reads only the 32-bit count.
-    for (Address at = entry.range.start; at < entry.range.end; at += record.count() * page_size) {
-      record.set_address(at.value());
-      record.set_count(std::min<uint64_t>((entry.range.end - at) / page_size, UINT32_MAX));
-      record.set_short_count(record.count());
-      image.add(record);
-    }
+    add_records(entry.range, kMostPages, page_size, record, image);
   }
   return image.bytes();
 }

@@ -58,6 +58,8 @@ struct Pagemap {
   std::vector<Block> blocks;  // They cover all stored pages, in order.
   // Memory that this level knows it lacks. It need not be whole pages, and it hides entries.
   RunMap omitted;
+  // Where stored pages are marked as ones that a lazy restore may skip. It is not parsed.
+  RangeSet lazy;
 
   uint64_t stored_bytes() const {
     return blocks.empty() ? 0 : blocks.back().offset + blocks.back().size;
