@@ -16,16 +16,18 @@ namespace {
 
 bool is_base(const Level& level) { return name_of(level.place()) == names::kBase; }
 
-// CRIU keeps no list of what it wrote, so only the name can tell.
-bool is_named_like_crius(const std::string& name) {
-  return name.ends_with(".img") || name.ends_with(".log") || name.starts_with("stats-") ||
-         name == "irmap-cache" || name == "descriptors.json";
+// CRIU keeps no list of what it wrote, and a restore leaves more, so only the name can tell.
+bool is_crius(const Level& level, const std::string& name) {
+  if (name == names::kLazySocket) return true;
+  return (name.ends_with(".img") || name.ends_with(".log") || name.starts_with("stats-") ||
+          name == "irmap-cache" || name == "descriptors.json") &&
+         level.store().open(level.place(), name, Store::Reach::kInside);
 }
 
 // Replacing or removing a level would take with it whatever a user had put there.
 void refuse_foreign_entries(const Level& level) {
   for (const std::string& name : level.store().list(level.place())) {
-    if ((level.has(name) && (level.ours() || is_named_like_crius(name))) ||
+    if ((level.has(name) && level.listed(name) != nullptr) || is_crius(level, name) ||
         names::is_page_layer(name) || name.starts_with(names::kDedupRecord) ||
         name == names::kParent || name == names::kBase) {
       continue;

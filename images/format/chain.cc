@@ -52,6 +52,14 @@ Chain::Chain(std::shared_ptr<Store> store, const std::string& place, Access acce
   if (broken_link_ && levels_.back().level.ours() && access != Access::kSalvage) {
     throw Error(*broken_link_);
   }
+  if (sharing_for(access) != Store::Sharing::kShared) await_restores();
+}
+
+void Chain::await_restores() const {
+  if (std::ranges::none_of(levels_, &Level::is_from_criu, &Link::level)) return;
+  std::vector<std::string> places;
+  for (const Link& link : levels_) places.push_back(link.level.place());
+  store_->await_other_programs(places, sharing_for(access_));
 }
 
 void Chain::walk(const std::string& place) {

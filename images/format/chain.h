@@ -76,6 +76,8 @@ class Chain {
   using Entries = std::vector<Entry>;
 
   void walk(const std::string& place);
+  // Until CRIU, which takes no lock, is not reading any level.
+  void await_restores() const;
   Entries load(size_t level, const std::string& page_set, RunMap* omitted);
   RunMap follow_references(const Entries& entries);
   RunMap to_runs(const Entries& entries, const std::string& page_set, const RunMap* parent);

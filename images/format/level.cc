@@ -154,6 +154,13 @@ void Level::check_still_there(int64_t since_ns) const {
     fail_removed(path(names::kParent));
 }
 
+bool Level::is_from_criu() const {
+  // memimg's own captures have no namespaces to record.
+  return !ours_ || std::ranges::any_of(image_names_, [](const std::string& name) {
+    return name.starts_with("ids-");
+  });
+}
+
 bool Level::has(const std::string& name) const {
   return std::ranges::binary_search(image_names_, name);
 }

@@ -21,6 +21,8 @@ namespace names {
 inline constexpr const char* kInventory = "inventory.img";
 inline constexpr const char* kManifest = "memimg.img";
 inline constexpr const char* kDedupRecord = "memimg-dedup.img";
+// Where `criu restore` looks for a lazy-pages daemon.
+inline constexpr const char* kLazySocket = "lazy-pages.socket";
 
 std::string pagemap(const std::string& page_set);
 std::string pages(uint32_t pages_id);
@@ -51,6 +53,8 @@ class Level {
   // What to call one of its blobs in a message.
   std::string path(const std::string& name) const { return join_path(place_, name); }
   bool ours() const { return ours_; }
+  // Whether it is CRIU's, or has the images of a dump that CRIU took.
+  bool is_from_criu() const;
   // Empty in CRIU's.
   const pb::Manifest& manifest() const { return manifest_; }
   // CRIU's have none of their own, so theirs is a checksum of the inventory and the pagemaps.

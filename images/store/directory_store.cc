@@ -3,8 +3,10 @@
 
 #include <sys/file.h>
 
+#include <set>
 #include <thread>
 
+#include "images/store/directory_users.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -18,22 +20,29 @@ bool is_plain_file(const std::string& path, struct stat& status) {
   return lstat(path.c_str(), &status) == 0 && S_ISREG(status.st_mode);
 }
 
-void take_lock(const File& directory, Store::Sharing sharing) {
-  const bool exclusive = sharing != Store::Sharing::kShared;
+// Asks until `is_free`, for as long as `sharing` is willing to wait. `who` is in the way.
+void await_free(const std::string& place, Store::Sharing sharing, std::string_view who,
+                const std::function<bool()>& is_free) {
   const auto deadline = std::chrono::steady_clock::now() +
                         (sharing == Store::Sharing::kExclusive ? kWaitForReaders : 0s);
-  while (flock(directory.descriptor(), exclusive ? LOCK_EX | LOCK_NB : LOCK_SH) != 0) {
-    if (errno == EINTR) continue;
-    if (errno != EWOULDBLOCK) {
-      if (exclusive) fail_errno("cannot lock {}", directory.path());
-      return;  // Where nobody can lock, nobody can modify either.
-    }
-    if (std::chrono::steady_clock::now() >= deadline) {
-      fail(ErrorCode::kBusy, "another command is using the chain of {}; try again when it ends",
-           directory.path());
-    }
+  while (!is_free()) {
+    if (std::chrono::steady_clock::now() >= deadline)
+      fail(ErrorCode::kBusy, "{} is using the chain of {}; try again when it ends", who, place);
     std::this_thread::sleep_for(5ms);
   }
+}
+
+void take_lock(const File& directory, Store::Sharing sharing) {
+  const bool exclusive = sharing != Store::Sharing::kShared;
+  await_free(directory.path(), sharing, "another command", [&] {
+    while (flock(directory.descriptor(), exclusive ? LOCK_EX | LOCK_NB : LOCK_SH) != 0) {
+      if (errno == EWOULDBLOCK) return false;
+      if (errno == EINTR) continue;
+      if (exclusive) fail_errno("cannot lock {}", directory.path());
+      break;  // Where nobody can lock, nobody can modify either.
+    }
+    return true;
+  });
 }
 
 }  // namespace
@@ -89,6 +98,23 @@ Store::Lock DirectoryStore::lock(const std::string& place, Sharing sharing) cons
     take_lock(directory, sharing);
     if (directory.is_still_at_its_path()) return std::make_shared<File>(std::move(directory));
   }
+}
+
+void DirectoryStore::await_other_programs(const std::vector<std::string>& places,
+                                          Sharing sharing) const {
+  const std::set<std::string> ours(places.begin(), places.end());
+  const auto descends_from_ours = [&](std::string place) {
+    for (std::set<std::string> seen; !ours.contains(place);) {
+      const std::optional<std::string> above = parent(place).value_or(Parent()).place;
+      if (!above || !seen.insert(*above).second) return false;
+      place = *above;
+    }
+    return true;
+  };
+  await_free(places.front(), sharing, "CRIU or another program", [&] {
+    return std::ranges::none_of(paths_open_in_criu(), descends_from_ours) &&
+           std::ranges::none_of(places, has_open_pages);
+  });
 }
 
 void DirectoryStore::sync(const std::string& place) {

@@ -19,6 +19,7 @@ class DirectoryStore : public Store {
   std::optional<Parent> parent(const std::string& place) const override;
   uint64_t used_bytes(const std::string& place) const override;
   Lock lock(const std::string& place, Sharing sharing) const override;
+  void await_other_programs(const std::vector<std::string>& places, Sharing sharing) const override;
 
   std::unique_ptr<Draft> begin(const std::string& place, Mode mode) override;
   void remove(const std::string& place) override;

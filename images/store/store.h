@@ -104,6 +104,10 @@ class Store {
   virtual uint64_t used_bytes(const std::string& place) const = 0;
   // Null if the place is gone, or if nobody can change this store.
   virtual Lock lock(const std::string& /*place*/, Sharing /*sharing*/) const { return nullptr; }
+  // Programs such as CRIU take no lock. This waits, as lock() would, until none is seen to use
+  // one of these places or a descendant of one.
+  virtual void await_other_programs(const std::vector<std::string>& /*places*/,
+                                    Sharing /*sharing*/) const {}
 
   // The rest changes the store. One that can only be read leaves them as they are, and they throw
   // kUnsupported.

@@ -1,4 +1,6 @@
 // The command line itself.
+#include <memimg/checkpoint.h>
+
 #include "test/support/puppet.h"
 
 namespace memimg::test {
