@@ -1,6 +1,4 @@
 // Cores, and the files that a debugger needs beside them.
-#include <unistd.h>
-
 #include <memimg/core.h>
 
 #include "criu-mem/elf/core_layout.h"
@@ -8,48 +6,11 @@
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/open_snapshot.h"
 #include "images/format/level.h"
+#include "images/runs/pending_file.h"
 #include "images/util/path.h"
-#include "images/util/text.h"
 
 namespace memimg {
 namespace {
-
-// A file that has no name until it is complete, so that not even SIGKILL leaves half of one.
-class PendingFile {
- public:
-  explicit PendingFile(std::string path)
-      : path_(std::move(path)),
-        partial_(fmt::format("{}/.memimg-{}", directory_of(path_), to_hex(random_bytes(8)))) {
-    File file = File::try_open(directory_of(path_), O_TMPFILE | O_WRONLY);
-    nameless_ = file.is_open();
-    if (!nameless_) file = File::try_open(partial_, O_WRONLY | O_CREAT | O_EXCL);
-    if (!file.is_open()) fail_errno("cannot create {}", path_);
-    file_ = File::duplicate(file.descriptor(), path_);
-  }
-  PendingFile(const PendingFile&) = delete;
-  PendingFile& operator=(const PendingFile&) = delete;
-  ~PendingFile() { unlink(partial_.c_str()); }
-
-  const File& file() const { return file_; }
-
-  void publish() const {
-    // Otherwise a power cut could leave neither the old file nor the new.
-    if (status_of(path_) && fsync(file_.descriptor()) != 0 && errno != EINVAL)
-      fail_errno("cannot sync {}", path_);
-    const std::string self = fmt::format("/proc/self/fd/{}", file_.descriptor());
-    if ((nameless_ &&
-         linkat(AT_FDCWD, self.c_str(), AT_FDCWD, partial_.c_str(), AT_SYMLINK_FOLLOW) != 0) ||
-        rename(partial_.c_str(), path_.c_str()) != 0) {
-      fail_errno("cannot create {}", path_);
-    }
-  }
-
- private:
-  std::string path_;
-  std::string partial_;
-  bool nameless_;
-  File file_;
-};
 
 // Calls `read`, which is all that reads the snapshot, and then resumes its target if `options` say
 // so, whether or not that worked.
