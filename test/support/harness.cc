@@ -12,16 +12,11 @@
 #include <thread>
 
 #include "images/runs/hash.h"
+#include "images/util/socket.h"
 #include "images/util/text.h"
 
 namespace memimg::test {
 namespace {
-
-std::pair<File, File> make_pipe() {
-  std::array<int, 2> ends{};
-  REQUIRE(pipe2(ends.data(), O_CLOEXEC) == 0);
-  return {File(ends[0], "a pipe"), File(ends[1], "a pipe")};
-}
 
 std::string joined(const Words& words) {
   std::string text;
