@@ -1,6 +1,7 @@
 // What a snapshot has for each process, file and attachment: the public description, and the bytes.
 #pragma once
 
+#include <map>
 #include <memory>
 
 #include <memimg/snapshot.h>
@@ -43,6 +44,9 @@ struct ProcessRecord : Process {
   // All that it sees, which covers exactly its mappings. The builder works this out.
   RunMap memory;
 };
+
+// Some pages of each process, by its pid.
+using PagesByProcess = std::map<int, RangeSet>;
 
 // What can show that a file has the bytes that the process saw. A size or a build id cannot.
 struct FileEvidence {

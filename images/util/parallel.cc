@@ -21,13 +21,13 @@ struct TurnAbandoned {};
 
 thread_local bool is_yielding = false;
 
+}  // namespace
+
 size_t worker_limit() {
   cpu_set_t allowed;
   if (sched_getaffinity(0, sizeof allowed, &allowed) != 0) return kMaxWorkers;
   return std::clamp(CPU_COUNT(&allowed), 1, kMaxWorkers);
 }
-
-}  // namespace
 
 void parallel_for(size_t count, const std::function<void(size_t)>& work) {
   std::atomic<size_t> next = 0;
@@ -92,6 +92,8 @@ void Turnstile::Ticket::pass(const std::function<void()>& section) {
   used_ = true;
   turnstile_.advance(index_ + 1);
 }
+
+void check_cancelled(const Progress& progress) { Meter(progress, 0).add(0); }
 
 void Meter::add(uint64_t bytes) {
   if (!progress_) return;

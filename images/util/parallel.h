@@ -18,6 +18,9 @@ namespace memimg {
 // Large enough to hide system calls, small enough to stay in a core's own cache.
 inline constexpr uint64_t kBatchBytes = 512 * kKiB;
 
+// How many threads are worth having at work at once.
+size_t worker_limit();
+
 // Calls `work` for 0 to count-1, starting them in order. After the first exception no more start,
 // and it is rethrown here.
 void parallel_for(size_t count, const std::function<void(size_t)>& work);
@@ -62,6 +65,9 @@ class Turnstile {
   std::mutex mutex_;
   std::condition_variable advanced_;
 };
+
+// For a wait, which has no progress to tell. Throws kCancelled if the callback asks.
+void check_cancelled(const Progress& progress);
 
 // The sum of many threads' work, for a Progress callback.
 class Meter {

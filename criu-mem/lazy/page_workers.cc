@@ -1,0 +1,159 @@
+#include "criu-mem/lazy/page_workers.h"
+
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+
+#include <array>
+
+#include "images/util/socket.h"
+
+namespace memimg {
+namespace {
+
+// A fault waits for a worker to finish one of these, so they are small.
+constexpr uint64_t kFillBytes = 256 * kKiB;
+constexpr uint64_t kReadAheadBytes = 64 * kKiB;
+
+File make_event() { return adopt(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK), "an eventfd"); }
+
+void watch_input(const File& epoll, int descriptor) {
+  epoll_event event{EPOLLIN, {.fd = descriptor}};
+  if (epoll_ctl(epoll.descriptor(), EPOLL_CTL_ADD, descriptor, &event) != 0)
+    fail_errno("cannot wait for faults");
+}
+
+}  // namespace
+
+PageWorkers::PageWorkers(KillSwitch& kill_switch, uint64_t page_size, Mode mode)
+    : kill_switch_(kill_switch),
+      page_size_(page_size),
+      hooks_{[this](const Served& child) {
+               has_seen_forks_ = true;
+               add(child);
+             },
+             [this](int pid, Range original) {
+               bytes_asked_for_ += original.size();
+               if (mode_ != Mode::kRecording) return;
+               const std::lock_guard lock(mutex_);
+               recorded_[pid].push_back(original);
+             }},
+      epoll_(adopt(epoll_create1(EPOLL_CLOEXEC), "an epoll instance")),
+      wake_(make_event()),
+      news_(make_event()),
+      mode_(mode) {
+  watch_input(epoll_, wake_.descriptor());
+  try {
+    while (threads_.size() < worker_limit()) threads_.emplace_back([this] { work(); });
+  } catch (const std::system_error& error) {
+    if (threads_.empty()) throw system_error(error.code().value(), "cannot start a thread");
+  }
+}
+
+void PageWorkers::serve(File userfault, const ProcessRecord& image, Ledger ledger) {
+  add(std::make_shared<LazyMemory>(std::move(userfault), image, page_size_, std::move(ledger),
+                                   hooks_));
+}
+
+void PageWorkers::add(const Served& memory) {
+  const std::lock_guard lock(mutex_);
+  served_[memory->descriptor()] = memory;
+  kill_switch_.hold(descriptors());
+  watch_input(epoll_, memory->descriptor());
+}
+
+void PageWorkers::remove(const Served& memory) {
+  const std::lock_guard lock(mutex_);
+  if (served_.erase(memory->descriptor()) == 0) return;
+  epoll_ctl(epoll_.descriptor(), EPOLL_CTL_DEL, memory->descriptor(), nullptr);
+  kill_switch_.hold(descriptors());
+  if (served_.empty()) eventfd_write(news_.descriptor(), 1);
+}
+
+std::vector<int> PageWorkers::descriptors() const {
+  std::vector<int> all;
+  all.reserve(served_.size());
+  for (const auto& [descriptor, memory] : served_) all.push_back(descriptor);
+  return all;
+}
+
+void PageWorkers::start_filling() {
+  const std::lock_guard lock(mutex_);
+  for (const auto& [descriptor, memory] : served_) memory->expect_all_registered();
+  mode_ = Mode::kFilling;
+  eventfd_write(wake_.descriptor(), 1);
+}
+
+std::vector<int> PageWorkers::stop() {
+  stopping_ = true;
+  eventfd_write(wake_.descriptor(), 1);
+  threads_.clear();
+  return descriptors();
+}
+
+void PageWorkers::check() {
+  eventfd_t ignored = 0;
+  eventfd_read(news_.descriptor(), &ignored);
+  std::unique_lock lock(mutex_);
+  if (failure_) std::rethrow_exception(failure_);
+  const std::map<int, Served> all = served_;
+  lock.unlock();
+  for (const auto& [descriptor, memory] : all) {
+    if (memory->is_gone()) remove(memory);
+  }
+}
+
+bool PageWorkers::is_idle() const {
+  const std::lock_guard lock(mutex_);
+  return served_.empty();
+}
+
+PagesByProcess PageWorkers::recorded() const {
+  const std::lock_guard lock(mutex_);
+  PagesByProcess pages;
+  for (const auto& [pid, ranges] : recorded_) pages[pid] = RangeSet(ranges);
+  return pages;
+}
+
+PageWorkers::Served PageWorkers::next_with_input() {
+  // The wake descriptor may be one of them.
+  std::array<epoll_event, 2> events{};
+  const int count = epoll_wait(epoll_.descriptor(), events.data(), events.size(), -1);
+  const std::lock_guard lock(mutex_);
+  for (const epoll_event& event : std::span(events).first(std::max(count, 0))) {
+    if (const auto found = served_.find(event.data.fd); found != served_.end())
+      return found->second;
+  }
+  return nullptr;
+}
+
+PageWorkers::Served PageWorkers::next_to_fill() {
+  const std::lock_guard lock(mutex_);
+  if (served_.empty()) return nullptr;
+  auto next = served_.upper_bound(last_filled_);
+  if (next == served_.end()) next = served_.begin();
+  last_filled_ = next->first;
+  return next->second;
+}
+
+void PageWorkers::work() try {
+  while (!stopping_) {
+    Served memory = next_with_input();
+    if (memory) {
+      memory->listen();
+    } else if (mode_ == Mode::kFilling) {
+      memory = next_to_fill();
+      if (!memory) return;  // With no process left, there can be no more forks.
+      if (!memory->fill(std::max(kFillBytes, page_size_)))
+        memory->is_complete() ? remove(memory) : std::this_thread::yield();
+    }
+    if (memory)
+      memory->answer_faults(mode_ == Mode::kRecording ? page_size_
+                                                      : std::max(kReadAheadBytes, page_size_));
+  }
+} catch (...) {
+  const std::lock_guard lock(mutex_);
+  if (!failure_) failure_ = std::current_exception();
+  eventfd_write(news_.descriptor(), 1);
+}
+
+}  // namespace memimg

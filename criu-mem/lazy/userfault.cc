@@ -1,0 +1,45 @@
+#include "criu-mem/lazy/userfault.h"
+
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+namespace memimg::userfault {
+namespace {
+
+// Linux before 4.14 says ENOSPC for a process that has gone.
+int64_t outcome(int result, int64_t done) {
+  if (result == 0 || done > 0) return done;
+  return errno == ENOSPC ? -ESRCH : -errno;
+}
+
+}  // namespace
+
+int64_t copy(int descriptor, Address to, Bytes pages) {
+  uffdio_copy request{to.value(), reinterpret_cast<uintptr_t>(pages.data()), pages.size(), 0, 0};
+  const int result = ioctl(descriptor, UFFDIO_COPY, &request);
+  return outcome(result, request.copy);
+}
+
+int64_t zero(int descriptor, Range range) {
+  uffdio_zeropage request{{range.start.value(), range.size()}, 0, 0};
+  const int result = ioctl(descriptor, UFFDIO_ZEROPAGE, &request);
+  return outcome(result, request.zeropage);
+}
+
+void wake(int descriptor, Range range) {
+  uffdio_range request{range.start.value(), range.size()};
+  ioctl(descriptor, UFFDIO_WAKE, &request);
+}
+
+// A copy from memory that cannot be read changes nothing, and its error tells the state.
+State state_of(int descriptor) {
+  static const uint64_t kPageSize = getpagesize();
+  static const void* const kUnreadable =
+      mmap(nullptr, kPageSize, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  const int64_t result =
+      copy(descriptor, Address(kMiB), {static_cast<const std::byte*>(kUnreadable), kPageSize});
+  return result == -ESRCH ? State::kGone : result == -EAGAIN ? State::kChanging : State::kSteady;
+}
+
+}  // namespace memimg::userfault

@@ -1,0 +1,26 @@
+// The calls on another process's userfaultfd. None throws or allocates.
+#pragma once
+
+#include <linux/userfaultfd.h>
+
+#include <memimg/address.h>
+
+#include "images/util/bytes.h"
+
+namespace memimg::userfault {
+
+// These return how many bytes they put in place, or if none then -errno:
+//   EAGAIN  The process is changing its mappings, and an event is on its way.
+//   ENOENT  The range is not within one mapping that the descriptor covers.
+//   EEXIST  The first page is there already.
+//   ESRCH   The process has exited, or started another program.
+int64_t copy(int descriptor, Address to, Bytes pages);
+int64_t zero(int descriptor, Range range);
+
+// Has the threads that wait there try again.
+void wake(int descriptor, Range range);
+
+enum class State { kSteady, kChanging, kGone };
+State state_of(int descriptor);
+
+}  // namespace memimg::userfault
