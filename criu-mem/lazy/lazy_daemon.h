@@ -1,0 +1,50 @@
+#pragma once
+
+#include "criu-mem/lazy/guardian.h"
+#include "criu-mem/lazy/page_workers.h"
+#include "criu-mem/model/snapshot_data.h"
+
+namespace memimg {
+
+// What stands in for `criu lazy-pages` in one restore. If it ends, in any way, before it is done,
+// the restored processes end too. One thread makes it, calls it and destroys it.
+class LazyDaemon {
+ public:
+  struct Options {
+    std::string socket_path;
+    bool records = false;  // Until start_filling().
+    int report_descriptor = -1;
+  };
+
+  // It serves the `deferred` pages of `data`, which must last. CRIU can connect once it returns.
+  LazyDaemon(const SnapshotData& data, PagesByProcess deferred, const Options& options);
+  LazyDaemon(const LazyDaemon&) = delete;
+  LazyDaemon& operator=(const LazyDaemon&) = delete;
+  ~LazyDaemon();
+
+  // Waits a moment, or until there is news here or on one of those descriptors, and deals with
+  // ours. Throws if a page could not be given.
+  void attend(int other = -1, int another = -1);
+  LazySocket::Stage stage() const { return socket_.stage(); }
+  // For when CRIU has put every process's mappings in place.
+  void start_filling();
+  // Whether every process has all its pages or has gone, once CRIU has handed them all over.
+  bool owes_nothing() const { return workers_.is_idle(); }
+
+  // The root process's pid as we see it, or 0.
+  int root_pid() const { return root_pid_; }
+  const PageWorkers& workers() const { return workers_; }
+
+ private:
+  void serve(int pid, File userfault);
+
+  const SnapshotData& data_;
+  PagesByProcess deferred_;  // Of the processes that CRIU has yet to hand over.
+  int root_pid_ = 0;
+  KillSwitch kill_switch_;
+  LazySocket socket_;
+  Guardian guardian_;
+  PageWorkers workers_;
+};
+
+}  // namespace memimg
