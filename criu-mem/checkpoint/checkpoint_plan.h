@@ -17,6 +17,7 @@ class CheckpointPlan {
 
   // The page sets of processes and shared objects, which may read from a frozen target.
   const std::vector<PageSet>& memory() const { return memory_; }
+  std::vector<PageSet> take_memory() && { return std::move(memory_); }
   // Adds page sets for the files that have no other home, and with `programs` for programs and
   // libraries too. Returns those. `warnings` gets the files that were wanted and not found.
   std::vector<PageSet> add_files(bool programs, std::vector<std::string>& warnings);

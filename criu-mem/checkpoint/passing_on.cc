@@ -16,6 +16,7 @@ class NewestImages final : public OriginalImages {
   const RunMap& pages_of(const std::string& page_set) const override {
     return chain_->resolve(page_set);
   }
+  bool is_from_criu() const override { return level_.is_from_criu(); }
   bool has_files() const override { return level_.manifest().with_files(); }
 
   std::optional<std::chrono::nanoseconds> frozen() const override {

@@ -33,6 +33,8 @@ class OriginalImages {
   virtual const RunMap& pages_of(const std::string& page_set) const = 0;
   // How long the target was frozen for them, if that is known.
   virtual std::optional<std::chrono::nanoseconds> frozen() const = 0;
+  // Whether CRIU wrote them. memimg's own describe too little to restore from.
+  virtual bool is_from_criu() const = 0;
   // Whether programs and libraries were stored with them.
   virtual bool has_files() const = 0;
 };

@@ -26,6 +26,12 @@ std::string_view describe(Remedy remedy) {
       return "its processes, mappings and memory can still be read";
     case Remedy::kFlatten:
       return "import it as a new checkpoint instead";
+    case Remedy::kNameCriu:
+      return "name it in the `criu` option";
+    case Remedy::kDumpRestorable:
+      return "take a restorable dump";
+    case Remedy::kSecureServer:
+      return "set the `tls` option, or else `insecure`";
   }
   return "";
 }

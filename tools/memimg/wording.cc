@@ -19,6 +19,9 @@ constexpr auto kWordings = std::to_array<std::pair<Remedy, std::string_view>>({
     {Remedy::kListMappings, "`memimg maps` lists them"},
     {Remedy::kOnlyRead, "`info`, `maps` and `read` work on it"},
     {Remedy::kFlatten, "use `flatten`"},
+    {Remedy::kNameCriu, "name it with --criu"},
+    {Remedy::kDumpRestorable, "take it with `dump --restorable`"},
+    {Remedy::kSecureServer, "give --tls, or else --insecure"},
 });
 
 }  // namespace

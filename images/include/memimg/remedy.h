@@ -20,6 +20,9 @@ enum class Remedy {
   kListMappings,
   kOnlyRead,
   kFlatten,
+  kNameCriu,
+  kDumpRestorable,
+  kSecureServer,
 };
 
 // The exact phrase that messages have for it.
