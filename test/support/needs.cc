@@ -87,6 +87,8 @@ bool has_io_uring() {
 const std::map<std::string, bool (*)()> kProbes{
     {"root", is_root},
     {"guest", [] { return secure_getenv("MEMIMG_GUEST") != nullptr; }},
+    {"restoring",
+     [] { return is_root() && (secure_getenv("CRIU") || secure_getenv("MEMIMG_GUEST")); }},
     {"public-files", [] { return status_of(shared_file("elf-cores")).has_value(); }},
     {"32-bit", [] { return can_start(built("debuggee-32")); }},
     {"namespaces", [] { return can_unshare(CLONE_NEWNS | CLONE_NEWPID | CLONE_NEWIPC); }},

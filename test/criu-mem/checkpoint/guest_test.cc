@@ -6,48 +6,10 @@
 #include "test/support/debuggers.h"
 #include "test/support/flat_directory.h"
 #include "test/support/puppet.h"
+#include "test/support/restorable.h"
 
 namespace memimg::test {
 namespace {
-
-// test/targets/survivor.c
-class Survivor {
- public:
-  Survivor() : pid_(std::stoi(output_of({built("survivor"), scratch_.path()}))) { await_both(); }
-  Survivor(const Survivor&) = delete;
-  Survivor& operator=(const Survivor&) = delete;
-  ~Survivor() { kill(-pid_, SIGKILL); }
-
-  // Returns what the two processes answer.
-  std::string signal(int number) const {
-    REQUIRE(kill(-pid_, number) == 0);
-    return await_both();
-  }
-
-  void criu(const std::string& action, const std::string& directory, Words more = {}) const {
-    mkdir(directory.c_str(), 0700);
-    more.insert(more.begin(), {"criu", action, "-D", directory, "-t", std::to_string(pid_)});
-    output_of(more);
-  }
-
-  void check_restores_from(const std::string& directory) const {
-    kill(-pid_, SIGKILL);
-    REQUIRE(eventually([&] { return kill(-pid_, 0) != 0; }));
-    output_of({"criu", "restore", "-d", "-D", directory});
-    CHECK(signal(SIGUSR2) == "wrong 0\nwrong 0\n");
-  }
-
- private:
-  std::string await_both() const {
-    const std::string log = scratch_ / "log";
-    REQUIRE(eventually([&] { return status_of(log) && occurrences(read_file(log), "\n") == 2; }));
-    await_rest(pid_);
-    return shell(R"(cat "$1"; rm "$1")", {log});
-  }
-
-  Scratch scratch_;
-  int pid_;
-};
 
 TEST_CASE("CRIU restores a chain of its own that we flattened", "[checkpoint][.guest]") {
   NEEDS("guest");

@@ -1,0 +1,95 @@
+#include "test/support/restorable.h"
+
+#include <sys/prctl.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include <csignal>
+
+#include "test/support/puppet.h"
+
+namespace memimg::test {
+
+Words criu_command(Words arguments) {
+  const char* chosen = secure_getenv("CRIU");
+  arguments.insert(arguments.begin(), chosen == nullptr ? "criu" : chosen);
+  return arguments;
+}
+
+bool has_members(int group) {
+  while (waitpid(-group, nullptr, WNOHANG) > 0) continue;
+  return kill(-group, 0) == 0;
+}
+
+Detached::Detached(const std::string& program, const Words& arguments) {
+  // Some first processes take seconds to reap an orphan.
+  prctl(PR_SET_CHILD_SUBREAPER, 1);
+  Words command{built(program), home_.path()};
+  command.insert(command.end(), arguments.begin(), arguments.end());
+  pid_ = std::stoi(output_of(command));
+}
+
+Detached::~Detached() {
+  kill(-pid_, SIGKILL);
+  prctl(PR_SET_CHILD_SUBREAPER, 0);
+}
+
+bool Detached::is_running() const {
+  waitpid(pid_, nullptr, WNOHANG);
+  return has_members(pid_) || kill(pid_, 0) == 0;
+}
+
+void Detached::end() const {
+  kill(-pid_, SIGKILL);
+  REQUIRE(eventually([&] { return !is_running(); }));
+}
+
+void Detached::criu(const std::string& action, const std::string& directory, Words more) const {
+  mkdir(directory.c_str(), 0700);
+  more.insert(more.begin(), {action, "-D", directory, "-t", id()});
+  output_of(criu_command(more));
+}
+
+Survivor::Survivor() : Detached("survivor", {}) { await_both(); }
+
+std::string Survivor::signal(int number) const {
+  REQUIRE(kill(-pid(), number) == 0);
+  return await_both();
+}
+
+void Survivor::check_memory() const { CHECK(signal(SIGUSR2) == "wrong 0\nwrong 0\n"); }
+
+void Survivor::check_restores_from(const std::string& directory) const {
+  end();
+  output_of(criu_command({"restore", "-d", "-D", directory}));
+  check_memory();
+}
+
+std::string Survivor::await_both() const {
+  const std::string log = home_ / "log";
+  REQUIRE(eventually([&] { return status_of(log) && occurrences(read_file(log), "\n") == 2; }));
+  await_rest(pid());
+  return shell(R"(cat "$1"; rm "$1")", {log});
+}
+
+Shifter::Shifter(uint64_t mib) : Detached("shifter", {std::to_string(mib)}) { await_answer(); }
+
+void Shifter::order(const std::string& text) const {
+  write_file(home_ / "order.partial", text);
+  REQUIRE(rename((home_ / "order.partial").c_str(), (home_ / "order").c_str()) == 0);
+}
+
+std::string Shifter::await_answer() const {
+  const std::string path = home_ / "answer";
+  REQUIRE(eventually([&] { return status_of(path) || !is_running(); }));
+  std::string answer = status_of(path) ? read_file(path) : "it has ended";
+  unlink(path.c_str());
+  return answer;
+}
+
+std::string Shifter::ask(const std::string& text) const {
+  order(text);
+  return await_answer();
+}
+
+}  // namespace memimg::test
