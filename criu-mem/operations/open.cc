@@ -5,6 +5,7 @@
 #include "criu-mem/capture/live_capture.h"
 #include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/checkpoint/checkpoint_reader.h"
+#include "criu-mem/checkpoint/flat_layout.h"
 #include "criu-mem/elf/core_reader.h"
 #include "criu-mem/files/mapped_files.h"
 #include "criu-mem/model/excerpt.h"
@@ -81,6 +82,20 @@ Snapshot open_source(const Source& source, const OpenOptions& options) {
   return OpenSnapshot::wrap(
       with_files(read_core(std::get<ElfCore>(source).file), std::nullopt, options),
       {SourceKind::kCore});
+}
+
+std::shared_ptr<const SnapshotData> open_restorable(const std::string& name,
+                                                    const OpenOptions& options) {
+  const Source source = find_source(name, options);
+  const auto* checkpoint = std::get_if<StoredCheckpoint>(&source);
+  if (checkpoint == nullptr) {
+    fail(ErrorCode::kUnsupported, "{} cannot be restored: it is a {}, not a checkpoint; {}", name,
+         std::holds_alternative<ElfCore>(source) ? "core" : "running process",
+         describe(Remedy::kDumpRestorable));
+  }
+  auto data = read_checkpoint(open_chain(checkpoint->store, checkpoint->place)).build();
+  require_restorable(*data, name);
+  return data;
 }
 
 Snapshot Snapshot::open(const std::string& source, const OpenOptions& options) {

@@ -53,6 +53,15 @@ bool has_async_write_protection() {
   return kWorks && has_pagemap_scan() && !is_disabled("userfaultfd");
 }
 
+bool has_userfaultfd_events() {
+  const File file(static_cast<int>(syscall(SYS_userfaultfd, O_CLOEXEC)), "");
+  uffdio_api api{UFFD_API,
+                 UFFD_FEATURE_EVENT_FORK | UFFD_FEATURE_EVENT_REMAP | UFFD_FEATURE_EVENT_REMOVE |
+                     UFFD_FEATURE_EVENT_UNMAP,
+                 0};
+  return ioctl(file.descriptor(), UFFDIO_API, &api) == 0 && !is_disabled("userfaultfd");
+}
+
 bool has_soft_dirty() {
   const uint64_t entry = entry_of_a_written_page();
   return (entry & kernel::kEntrySoftDirty) && (entry & kernel::kEntryFrame) &&

@@ -11,6 +11,7 @@ bool is_disabled(std::string_view feature);
 // Each tries the feature on this process's own memory.
 bool has_pagemap_scan();
 bool has_async_write_protection();
+bool has_userfaultfd_events();  // Those that a lazy restore needs.
 bool has_soft_dirty();  // With the right to see page frames, without which the bits mislead.
 
 }  // namespace memimg

@@ -1,0 +1,66 @@
+// Checkpoints that can be restored. Stock CRIU takes and restores them; memimg keeps their memory.
+// The calls that run CRIU need root, and wait for it as a child: do not reap it or ignore SIGCHLD.
+#pragma once
+
+#include <memimg/checkpoint.h>
+#include <memimg/export.h>
+
+namespace memimg {
+
+struct CriuCommand {
+  std::string program = "criu";        // A path, or a name to look for in $PATH.
+  std::vector<std::string> arguments;  // Given after ours.
+};
+
+struct RestoreResult {
+  int pid = 0;  // Of the root process, as the caller sees it.
+  // From the start of the call, until the processes ran and until they had every page.
+  std::chrono::nanoseconds until_running{};
+  std::chrono::nanoseconds total{};
+  uint64_t pages_before = 0;     // Those that were in place before the processes ran.
+  uint64_t pages_lazy = 0;       // The rest.
+  uint64_t pages_asked_for = 0;  // Those of the rest that faults brought in.
+  std::vector<std::string> warnings;
+};
+
+// How pages are served to processes that run before they have them all.
+struct LazyOptions {
+  // A file that lists pages to put in place first. Any such file is safe with any checkpoint.
+  std::string working_set;
+  // Write that file instead, with the pages that the processes use within this time.
+  std::optional<std::chrono::nanoseconds> record;
+  // Where a helper process says why it has ended them, if the caller is killed. It stays the
+  // caller's. With -1, nothing is said.
+  int report_descriptor = -1;
+};
+
+struct RestoreOptions {
+  CriuCommand criu;
+  std::optional<LazyOptions> lazy;
+  std::string scratch_directory;  // As in OpenOptions. It also holds the images that CRIU reads.
+  // Called once the processes run, with what is known by then.
+  std::function<void(const RestoreResult& result)> on_running;
+  // Once they run it cannot cancel, and only cuts a recording short.
+  Progress progress;
+};
+
+// Has CRIU restore `source`, which is a checkpoint or an archive that CRIU took. Returns once the
+// processes run and have every page. If a page cannot be given, or the caller dies first, they are
+// killed: none ever sees zeros in its place.
+MEMIMG_EXPORT RestoreResult restore(const std::string& source, const RestoreOptions& options = {});
+
+struct LazyPagesOptions {
+  LazyOptions lazy;
+  std::string work_directory;  // CRIU's, if that is not `directory`. The socket goes there.
+  std::string scratch_directory;
+  std::function<void()> on_ready;  // Called once CRIU may be started.
+  Progress progress;               // As in RestoreOptions.
+};
+
+// The same for a caller that runs CRIU itself. It puts images in `directory`, serves one lazy
+// restore from them, and removes them.
+MEMIMG_EXPORT RestoreResult serve_lazy_pages(const std::string& source,
+                                             const std::string& directory,
+                                             const LazyPagesOptions& options = {});
+
+}  // namespace memimg

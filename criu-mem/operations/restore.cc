@@ -1,0 +1,266 @@
+// Restoring with CRIU. It loads from a scratch directory the pages that it must, checked as they
+// are written there, and the rest come straight from the chain through a userfaultfd.
+#include <unistd.h>
+
+#include <thread>
+
+#include <memimg/restore.h>
+
+#include "criu-mem/capture/kernel/kernel_features.h"
+#include "criu-mem/capture/kernel/procfs.h"
+#include "criu-mem/checkpoint/flat_layout.h"
+#include "criu-mem/criu/criu_run.h"
+#include "criu-mem/criu/resume_gate.h"
+#include "criu-mem/lazy/deferral.h"
+#include "criu-mem/lazy/lazy_daemon.h"
+#include "criu-mem/lazy/working_set.h"
+#include "criu-mem/operations/open.h"
+#include "images/format/level.h"
+#include "images/runs/laid_out_directory.h"
+#include "images/runs/pending_file.h"
+#include "images/util/text.h"
+
+namespace memimg {
+namespace {
+
+using namespace std::chrono_literals;
+using Clock = std::chrono::steady_clock;
+using Stage = LazySocket::Stage;
+
+// Below this, writing the pages out costs less than running the gate's script.
+constexpr uint64_t kWorthAGate = 16 * kMiB;
+
+// One restore, whoever runs CRIU.
+class Restoration {
+ public:
+  Restoration(const std::string& source, const std::optional<LazyOptions>& lazy,
+              const std::string& scratch_directory, Progress progress)
+      : lazy_(lazy.value_or(LazyOptions())), progress_(std::move(progress)) {
+    open_working_set();
+    OpenOptions options;
+    options.scratch_directory = scratch_directory;
+    options.progress = progress_;
+    scratch_directory_ = scratch_directory_of(options);
+    data_ = open_restorable(source, options);
+    result_.warnings = data_->warnings();
+    result_.pages_before = data_->stored_bytes() / data_->page_size();
+    if (data_->page_size() != static_cast<uint64_t>(getpagesize())) {
+      fail(ErrorCode::kUnsupported, "{} has pages of {} bytes, and this machine's have {}", source,
+           data_->page_size(), getpagesize());
+    }
+  }
+
+  RestoreResult run_criu(const RestoreOptions& options) {
+    if (options.lazy && !has_userfaultfd_events()) {
+      fail(ErrorCode::kUnsupported,
+           "a lazy restore needs userfaultfd(2), which this kernel or user lacks; run as root");
+    }
+    std::optional<ScratchDirectory> scratch(scratch_directory_);
+    const std::string& directory = scratch->path();
+    const std::string pid_file = join_path(directory, "pid");
+    // Ending the daemon and the gate is what ends CRIU early, so they come after it.
+    std::optional<CriuRun> criu;
+    std::optional<ResumeGate> gate;
+    std::optional<LazyDaemon> daemon;
+
+    std::vector<std::string> arguments{"restore", "-d", "-D", directory, "--pidfile", pid_file};
+    const std::optional<PagesByProcess> deferred =
+        options.lazy ? defer_all_but(*data_, working_set_) : choose_for_gate(gate);
+    const LaidOutDirectory images(lay_out(deferred), directory, progress_);
+    if (deferred) {
+      daemon.emplace(*data_, *deferred, daemon_options(directory));
+      arguments.emplace_back("--lazy-pages");
+    }
+    if (gate) arguments.insert(arguments.end(), {"--action-script", gate->script_path()});
+    const std::optional<int> taken = await_pids();
+    criu.emplace(options.criu, CriuRun::Setup{arguments});
+
+    if (daemon) await_criu(*criu, *daemon, gate);
+    check_restored(*criu, taken);
+    if (daemon) daemon->attend();
+    note_running(daemon ? daemon->root_pid() : pid_in(pid_file));
+    if (options.lazy) {
+      if (!lazy_.record) daemon->start_filling();
+      note_deferred(*deferred);
+    }
+    if (options.on_running) options.on_running(result_);
+    scratch.reset();
+    if (daemon) deliver_the_rest(*daemon);
+    return finish();
+  }
+
+  RestoreResult serve(const std::string& directory, const LazyPagesOptions& options) {
+    if (status_of(join_path(directory, names::kInventory))) {
+      fail(ErrorCode::kInvalidArgument, "{} has images already; choose another directory",
+           directory);
+    }
+    const PagesByProcess deferred = defer_all_but(*data_, working_set_);
+    const LaidOutDirectory images(lay_out(deferred), directory, progress_);
+    LazyDaemon daemon(
+        *data_, deferred,
+        daemon_options(options.work_directory.empty() ? directory : options.work_directory));
+    if (options.on_ready) options.on_ready();
+    while (daemon.stage() == Stage::kRestoring) {
+      check_cancelled(progress_);
+      daemon.attend();
+    }
+    if (daemon.stage() == Stage::kFailed)
+      fail(ErrorCode::kIo, "CRIU gave up the restore from {}; see its log", directory);
+    note_running(daemon.root_pid());
+    note_deferred(deferred);
+    deliver_the_rest(daemon);
+    return finish();
+  }
+
+ private:
+  void open_working_set() {
+    const std::string& path = lazy_.working_set;
+    if (lazy_.record && path.empty())
+      fail(ErrorCode::kInvalidArgument, "a recording needs the name of a working set to write");
+    if (path.empty()) return;
+    // A recording replaces only an earlier one, or an empty file.
+    const std::optional<struct stat> status = status_of(path);
+    if (!lazy_.record || (status && (status->st_size > 0 || !S_ISREG(status->st_mode))))
+      working_set_ = parse_working_set(path, File::open_regular(path).read_to_end());
+    if (!lazy_.record) return;
+    working_set_.clear();
+    recording_.emplace(canonical_path(path));
+  }
+
+  // For a restore that is not lazy. A userfaultfd fills the processes on all cores with no copy on
+  // disk, and the gate holds them meanwhile.
+  std::optional<PagesByProcess> choose_for_gate(std::optional<ResumeGate>& gate) const {
+    PagesByProcess deferred = defer_unshared(*data_);
+    if (bytes_in(deferred) >= kWorthAGate && has_userfaultfd_events() && gate.emplace().works())
+      return deferred;
+    gate.reset();
+    return std::nullopt;
+  }
+
+  DirectoryLayout lay_out(const std::optional<PagesByProcess>& deferred) const {
+    return deferred ? lay_out_lazy_directory(*data_, *deferred) : lay_out_flat_directory(*data_);
+  }
+
+  LazyDaemon::Options daemon_options(const std::string& work_directory) const {
+    return {join_path(work_directory, names::kLazySocket), lazy_.record.has_value(),
+            lazy_.report_descriptor};
+  }
+
+  // A process that was just killed keeps its pid for a while. Returns one that stays taken.
+  std::optional<int> await_pids() const {
+    if (data_->process(0).pid == 1) return std::nullopt;  // It gets a namespace of its own.
+    auto deadline = Clock::now() + 5s;
+    for (const Process& process : data_->processes()) {
+      const std::string path = proc_path(process.pid, "stat");
+      // While its memory is being freed, its size is 0.
+      constexpr size_t kSizeField = 23;
+      for (bool is_ending = false; status_of(path); std::this_thread::sleep_for(1ms)) {
+        if (stat_of(process.pid).field(kSizeField) == 0 && !std::exchange(is_ending, true))
+          deadline += 10s;
+        if (Clock::now() > deadline) return process.pid;
+        check_cancelled(progress_);
+      }
+    }
+    return std::nullopt;
+  }
+
+  void await_criu(CriuRun& criu, LazyDaemon& daemon, const std::optional<ResumeGate>& gate) const {
+    const auto attend_until = [&](const std::function<bool()>& is_over, int descriptor = -1) {
+      while (!criu.has_ended() && !is_over()) {
+        if (daemon.stage() == Stage::kRestoring) check_cancelled(progress_);
+        daemon.attend(criu.descriptor(), descriptor);
+      }
+    };
+    if (gate) {
+      attend_until([&] { return gate->is_reached(); }, gate->descriptor());
+      if (criu.has_ended()) return;
+      daemon.start_filling();
+      attend_until([&] { return daemon.owes_nothing(); });
+      gate->open();
+    }
+    attend_until([] { return false; });
+  }
+
+  static void check_restored(CriuRun& criu, std::optional<int> taken_pid) {
+    try {
+      criu.check();
+    } catch (const Error& error) {
+      if (!taken_pid) throw;
+      fail(ErrorCode::kBusy, "the restore needs pid {}, which is in use; end that process ({})",
+           *taken_pid, error.what());
+    }
+  }
+
+  // The caller may have told CRIU to write another file.
+  int pid_in(const std::string& path) const {
+    const File file = File::try_open(path);
+    const int in_images = data_->process(0).pid;
+    return parse_number<int>(file.is_open() ? file.read_to_end() : "")
+        .value_or(in_images == 1 ? 0 : in_images);
+  }
+
+  void note_running(int pid) {
+    result_.pid = pid;
+    result_.until_running = Clock::now() - start_;
+  }
+
+  void note_deferred(const PagesByProcess& deferred) {
+    result_.pages_lazy = bytes_in(deferred) / data_->page_size();
+    result_.pages_before -= result_.pages_lazy;
+  }
+
+  void deliver_the_rest(LazyDaemon& daemon) {
+    try {
+      const auto until = Clock::now() + lazy_.record.value_or(0s);
+      while (Clock::now() < until && !daemon.owes_nothing() && (!progress_ || progress_(0, 0)))
+        daemon.attend();
+      daemon.start_filling();
+      if (recording_) write_recording(*recording_, daemon.workers().recorded());
+      while (!daemon.owes_nothing()) daemon.attend();
+    } catch (const Error& error) {
+      fail(error.code(), "process {} is ended, as it cannot be given all its pages: {}",
+           result_.pid, error.what());
+    }
+    result_.pages_asked_for =
+        std::min(daemon.workers().bytes_asked_for() / data_->page_size(), result_.pages_lazy);
+  }
+
+  // The processes are running, and must not be ended for the sake of a hint.
+  void write_recording(const PendingFile& recording, const PagesByProcess& pages) {
+    try {
+      recording.file().write(bytes_of(serialize_working_set(pages)));
+      recording.publish();
+    } catch (const Error& error) {
+      result_.warnings.push_back(fmt::format("the working set was not saved: {}", error.what()));
+    }
+  }
+
+  RestoreResult finish() {
+    result_.total = Clock::now() - start_;
+    return std::move(result_);
+  }
+
+  const Clock::time_point start_ = Clock::now();
+  const LazyOptions lazy_;
+  const Progress progress_;
+  std::string scratch_directory_;
+  PagesByProcess working_set_;
+  std::optional<PendingFile> recording_;
+  std::shared_ptr<const SnapshotData> data_;
+  RestoreResult result_;
+};
+
+}  // namespace
+
+RestoreResult restore(const std::string& source, const RestoreOptions& options) {
+  return Restoration(source, options.lazy, options.scratch_directory, options.progress)
+      .run_criu(options);
+}
+
+RestoreResult serve_lazy_pages(const std::string& source, const std::string& directory,
+                               const LazyPagesOptions& options) {
+  return Restoration(source, options.lazy, options.scratch_directory, options.progress)
+      .serve(canonical_path(directory), options);
+}
+
+}  // namespace memimg
