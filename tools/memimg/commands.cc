@@ -1,16 +1,28 @@
 #include "commands.h"
 
-// Adds the command that commands/NAME.cc makes with make_NAME().
+#include <algorithm>
+
+// Adds the command that commands/NAME.cc makes with make_NAME(). Users type "-" for "_".
 #define MEMIMG_COMMAND(name, summary)            \
   extern std::unique_ptr<Command> make_##name(); \
-  commands.push_back({#name, summary, make_##name()})
+  commands.push_back({with_dashes(#name), summary, make_##name()})
 
 namespace memimg::cli {
+namespace {
+
+std::string with_dashes(std::string name) {
+  std::ranges::replace(name, '_', '-');
+  return name;
+}
+
+}  // namespace
 
 std::vector<CommandEntry> all_commands() {
   std::vector<CommandEntry> commands;
   MEMIMG_COMMAND(dump, "Checkpoint a process and leave it running");
   MEMIMG_COMMAND(watch, "Checkpoint a process again and again");
+  MEMIMG_COMMAND(restore, "Have CRIU restore a checkpoint that it took");
+  MEMIMG_COMMAND(lazy_pages, "Serve a checkpoint to a `criu restore --lazy-pages`");
   MEMIMG_COMMAND(core, "Write an ELF core");
   MEMIMG_COMMAND(gdb, "Open a source in gdb; arguments after -- go to gdb");
   MEMIMG_COMMAND(report, "Show each thread's stack, and the likely cause of a crash");

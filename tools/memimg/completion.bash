@@ -4,7 +4,7 @@ _memimg() {
   local program=${COMP_WORDS[0]} command=${COMP_WORDS[1]}
   local word=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]} choices=
   if ((COMP_CWORD == 1)); then
-    choices="--help --version $("$program" --help 2>/dev/null | sed -n 's/^  \([a-z]\+\) .*/\1/p')"
+    choices="--help --version $("$program" --help 2>/dev/null | sed -n 's/^  \([a-z][a-z-]*\) .*/\1/p')"
   elif [[ $word == -* ]]; then
     choices=$("$program" "$command" --help 2>/dev/null | sed -n 's/^  \(-.,\)\?\(--[a-z-]*\).*/\2/p')
   elif [[ $previous == --compress && $word == = ]]; then

@@ -87,7 +87,7 @@ Progress silent_progress() {
 Progress progress_bar() {
   if (isatty(STDERR_FILENO) == 0) return silent_progress();
   return [](uint64_t done, uint64_t total) {
-    bar().update(done, total);
+    if (total > 0) bar().update(done, total);
     return stop_signal() == 0;
   };
 }

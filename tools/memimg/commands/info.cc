@@ -34,7 +34,7 @@ uint64_t stored_bytes(const Snapshot& snapshot, const Process& process) {
   return bytes;
 }
 
-Json to_json(const Snapshot& snapshot, const Process& process) {
+Json json_of(const Snapshot& snapshot, const Process& process) {
   Json threads = Json::array();
   for (const Thread& thread : process.threads)
     threads.push_back({{"tid", thread.tid}, {"name", thread.name}, {"signal", thread.signal()}});
@@ -56,7 +56,7 @@ Json to_json(const Snapshot& snapshot, const Process& process) {
           {"unstopped", unstopped}};
 }
 
-Json to_json(const Snapshot& snapshot) {
+Json json_of(const Snapshot& snapshot) {
   Json json{{"kind", memimg::name(snapshot.kind())},
             {"page_size", snapshot.page_size()},
             {"partial", std::ranges::any_of(
@@ -65,10 +65,10 @@ Json to_json(const Snapshot& snapshot) {
             {"processes", Json::array()},
             {"chain", Json::array()},
             {"attachments", Json::array()},
-            {"system", cli::to_json(snapshot.system())},
+            {"system", to_json(snapshot.system())},
             {"warnings", in_our_words(snapshot.warnings())}};
   for (const Process& process : snapshot.processes())
-    json["processes"].push_back(to_json(snapshot, process));
+    json["processes"].push_back(json_of(snapshot, process));
   for (const ChainLevel& level : snapshot.chain()) {
     json["chain"].push_back(
         {{"directory", level.directory},
@@ -144,8 +144,8 @@ class Info : public Command {
     const int only = source_.pid == 0 ? 0 : snapshot.process(source_.pid).pid;
     print_warnings(snapshot.warnings());
     if (json_) {
-      Json json = to_json(snapshot);
-      if (only != 0) json["processes"] = Json::array({to_json(snapshot, snapshot.process(only))});
+      Json json = json_of(snapshot);
+      if (only != 0) json["processes"] = Json::array({json_of(snapshot, snapshot.process(only))});
       print_json(json);
       return 0;
     }

@@ -8,7 +8,7 @@
 namespace memimg::cli {
 namespace {
 
-Json to_json(const Report& report, const Frame& frame) {
+Json json_of(const Report& report, const Frame& frame) {
   const auto or_null = [](const std::string& text) { return text.empty() ? Json() : Json(text); };
   const Module* module = frame.module ? &report.modules[*frame.module] : nullptr;
   return {{"pc", hex(frame.pc)},
@@ -34,11 +34,11 @@ void print_as_json(const Snapshot& snapshot, const Process& process, const Repor
             {"partial", !process.unstopped.empty()},
             {"threads", Json::array()},
             {"modules", Json::array()},
-            {"system", cli::to_json(snapshot.system())},
+            {"system", to_json(snapshot.system())},
             {"warnings", in_our_words(snapshot.warnings())}};
   for (const Stack& stack : report.stacks) {
     Json frames = Json::array();
-    for (const Frame& frame : stack.frames) frames.push_back(to_json(report, frame));
+    for (const Frame& frame : stack.frames) frames.push_back(json_of(report, frame));
     json["threads"].push_back({{"tid", stack.tid},
                                {"name", stack.name},
                                {"stopped", stack.stopped},
@@ -47,7 +47,7 @@ void print_as_json(const Snapshot& snapshot, const Process& process, const Repor
   }
   for (const Module& module : report.modules) {
     json["modules"]
-        .emplace_back(cli::to_json(module.range))
+        .emplace_back(to_json(module.range))
         .update({{"path", module.path}, {"build_id", hex_digits(module.build_id)}});
   }
   print_json(json);
