@@ -37,11 +37,11 @@ std::shared_ptr<Chain> open_parent(const std::shared_ptr<Store>& store,
 
 CheckpointWriter::CheckpointWriter(Store& store, const std::string& place,
                                    const StoreOptions& options, std::shared_ptr<Chain> parent,
-                                   uint64_t page_size)
+                                   uint64_t page_size, Store::Mode mode)
     : options_(options),
       attached_(open_attachments(options.attach)),
       parent_(std::move(parent)),
-      level_writer_(store.begin(place, Store::Mode::kCreate)),
+      level_writer_(store.begin(place, mode)),
       pages_(level_writer_, parent_ ? parent_->hasher() : PageHasher::with_new_key(page_size),
              {options.compression, options.share_pages}, parent_.get()) {
   manifest_.set_id(random_bytes(kIdBytes));
@@ -68,9 +68,25 @@ void CheckpointWriter::copy_memory(std::shared_ptr<const SnapshotData> data, Spo
   pages_.copy(plan_->memory(), options_.progress, std::move(spools));
 }
 
+void CheckpointWriter::describe_fed_memory(std::shared_ptr<const SnapshotData> data) {
+  data_ = std::move(data);
+  plan_ = std::make_unique<CheckpointPlan>(*data_);
+  // Pages that CRIU reads only when they are plain were known as such only if the parent had them.
+  for (const ProcessRecord& process : data_->processes()) {
+    const RangeSet kept_plain =
+        parent_ ? restore_rules_of(parent_->level(0), page_set_of(process)).always_plain
+                : RangeSet();
+    if ((parent_ || options_.compression != Compression::kNone) &&
+        !(process.restore.always_plain - kept_plain).empty())
+      manifest_.set_least_inventory_version(kInventoryPrivate);
+  }
+}
+
 void CheckpointWriter::copy_attachments() {
   std::map<std::string, AttachmentRecord> attachments;
-  for (const AttachmentRecord& kept : data_->attachments()) attachments[kept.name] = kept;
+  if (data_) {
+    for (const AttachmentRecord& kept : data_->attachments()) attachments[kept.name] = kept;
+  }
   std::vector<FileLayout> files;
   for (auto& [name, file] : attached_) {
     const FileLayout& layout = files.emplace_back(lay_out_attached(std::move(file)));
@@ -95,13 +111,36 @@ StoreResult CheckpointWriter::finish(std::optional<std::chrono::nanoseconds> fro
   pages_.finish(manifest_);
 
   DirectoryLayout images = plan_->images();
-  fit_inventory(images, manifest_, parent_ ? &parent_->level(0) : nullptr);
+  fit_inventory(images, manifest_, parent_level());
   level_writer_.add(images);
+  result.partial = data_->is_partial();
+  result.frozen = frozen.value_or(std::chrono::nanoseconds());
+  return publish(std::move(result));
+}
+
+StoreResult CheckpointWriter::finish_without_images(bool is_pre_dump) {
+  copy_attachments();
+  manifest_.set_time_ns(now_ns());
+  manifest_.set_takes_criu_images(true);
+  manifest_.set_compression(static_cast<uint32_t>(options_.compression));
+  manifest_.set_shares_pages(options_.share_pages);
+  manifest_.set_least_inventory_version(least_inventory_version(manifest_, parent_level()));
+  pages_.finish(manifest_);
+  if (is_pre_dump) {
+    // As CRIU's, which takes its place if CRIU writes to the same directory.
+    pb::Inventory inventory;
+    inventory.set_version(0);
+    level_writer_.draft()
+        .create(names::kInventory)
+        ->write(0, bytes_of(ImageBuilder(Magic::kInventory).add(inventory).bytes()));
+  }
+  return publish({});
+}
+
+StoreResult CheckpointWriter::publish(StoreResult result) {
   result.bytes_written =
       level_writer_.publish(manifest_, options_.sync ? Durability::kSync : Durability::kNoSync);
-  result.partial = data_->is_partial();
   result.directory = level_writer_.draft().place();
-  result.frozen = frozen.value_or(std::chrono::nanoseconds());
   result.pages_stored = pages_.counts().stored;
   result.pages_in_parent = pages_.counts().in_parent;
   result.pages_zero = pages_.counts().zero;

@@ -14,7 +14,8 @@ class CheckpointWriter {
   // `parent` may be null. Everything that can be refused is refused here, before a target is
   // frozen.
   CheckpointWriter(Store& store, const std::string& place, const StoreOptions& options,
-                   std::shared_ptr<Chain> parent, uint64_t page_size);
+                   std::shared_ptr<Chain> parent, uint64_t page_size,
+                   Store::Mode mode = Store::Mode::kCreate);
 
   uint64_t free_bytes() const { return level_writer_.draft().free_bytes(); }
   std::shared_ptr<Spool> make_spool(const std::string& page_set) {
@@ -30,7 +31,18 @@ class CheckpointWriter {
   // Writes the rest, and publishes it.
   StoreResult finish(std::optional<std::chrono::nanoseconds> frozen);
 
+  // In place of copy_memory(), for memory that arrives before its description: feed it to these.
+  PageWriter& pages() { return pages_; }
+  // Null if there is none.
+  Chain* parent() const { return parent_.get(); }
+  // Then give that description, for finish(). Its processes' and objects' pages are not read.
+  void describe_fed_memory(std::shared_ptr<const SnapshotData> data);
+  // Or publish the pages alone, to which CRIU's images can be added. A pre-dump needs none.
+  StoreResult finish_without_images(bool is_pre_dump);
+
  private:
+  const Level* parent_level() const { return parent_ ? &parent_->level(0) : nullptr; }
+  StoreResult publish(StoreResult result);
   void copy_attachments();
 
   StoreOptions options_;

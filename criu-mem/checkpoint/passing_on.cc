@@ -56,6 +56,20 @@ DirectoryLayout lay_out_images_of(const Level& level) {
   return images;
 }
 
+uint32_t least_inventory_version(const pb::Manifest& manifest, const Level* parent) {
+  const auto compression = static_cast<Compression>(manifest.compression());
+  if (compression == Compression::kZstd || manifest.shares_pages()) return kInventoryPrivate;
+  uint32_t version = std::max(manifest.least_inventory_version(),
+                              compression == Compression::kLz4 ? kInventoryLz4 : 0);
+  // CRIU checks only the newest inventory, and would misread an ancestor that it does not know.
+  if (parent != nullptr) {
+    version = std::max(
+        {version, parent->manifest().least_inventory_version(),
+         parent->open(names::kInventory, Magic::kInventory).expect<pb::Inventory>().version()});
+  }
+  return version > kInventoryPlain ? version : 0;
+}
+
 void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const Level* parent) {
   pb::Inventory inventory;
   const auto [image, is_new] = images.try_emplace(names::kInventory);
@@ -69,21 +83,11 @@ void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const 
   }
   const std::string before = inventory.SerializeAsString();
 
-  const auto compression = static_cast<Compression>(manifest.compression());
-  uint32_t version = compression == Compression::kLz4
-                         ? kInventoryLz4
-                         : std::min(inventory.version(), kInventoryPlain);
-  if (compression == Compression::kZstd || manifest.shares_pages()) version = kInventoryPrivate;
-  // CRIU checks only the newest inventory, and would misread an ancestor that it does not know.
-  if (parent != nullptr) {
-    const uint32_t inherited =
-        parent->open(names::kInventory, Magic::kInventory).expect<pb::Inventory>().version();
-    if (inherited > kInventoryPlain) version = std::max(version, inherited);
-  }
-  inventory.set_version(version);
+  inventory.set_version(std::max(std::min(inventory.version(), kInventoryPlain),
+                                 least_inventory_version(manifest, parent)));
   inventory.clear_compression();
   inventory.clear_block_bytes();
-  if (compression == Compression::kLz4) {
+  if (static_cast<Compression>(manifest.compression()) == Compression::kLz4) {
     inventory.set_compression(1);
     inventory.set_block_bytes(block_bytes(manifest.page_size()));
   }

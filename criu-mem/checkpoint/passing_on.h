@@ -13,8 +13,12 @@ DirectoryLayout lay_out_images_of(const Level& level);
 // The same for the newest level of a chain, as a snapshot carries them.
 std::shared_ptr<const OriginalImages> images_of_newest(std::shared_ptr<Chain> chain);
 
-// Gives `images` an inventory with the version that tells CRIU whether it can read the pages of
-// `manifest`'s level. Other fields come from the one that is there, if any. `parent` may be null.
+// The inventory version that tells CRIU whether it can read the pages of `manifest`'s level; 0 if
+// any CRIU can. `parent` may be null.
+uint32_t least_inventory_version(const pb::Manifest& manifest, const Level* parent);
+
+// Gives `images` an inventory with at least that version. Other fields come from the one that is
+// there, if any.
 void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const Level* parent);
 
 // `space` is the page set's address space, if the caller has read it already.

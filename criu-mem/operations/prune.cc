@@ -204,6 +204,8 @@ class Pruner {
     manifest.set_id(old.id());
     manifest.set_time_ns(old.time_ns());
     manifest.clear_folded();
+    manifest.clear_takes_criu_images();
+    manifest.clear_least_inventory_version();
     std::optional<size_t> parent;
     if (index + 1 < kept_) {
       parent = index + 1;

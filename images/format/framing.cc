@@ -92,8 +92,8 @@ bool RawImageReader::next(Message& record) {
   return true;
 }
 
-std::string seal(const Message& payload) {
-  return sealed_image(kFormatVersion, payload.SerializeAsString());
+std::string seal(const Message& payload, uint32_t format_version) {
+  return sealed_image(format_version, payload.SerializeAsString());
 }
 
 void unseal(const std::string& path, const std::string& bytes, Message& payload) {

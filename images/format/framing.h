@@ -89,11 +89,12 @@ class RawImageReader {
   uint64_t position_ = 0;
 };
 
-// The version of everything that memimg adds to CRIU's format.
-inline constexpr uint32_t kFormatVersion = 1;
+// The newest version of everything that memimg adds to CRIU's format. A record has the oldest that
+// can say what it does.
+inline constexpr uint32_t kFormatVersion = 2;
 
 // An image of one record that carries its own version and checksum.
-std::string seal(const Message& payload);
+std::string seal(const Message& payload, uint32_t format_version = 1);
 void unseal(const std::string& path, const std::string& bytes, Message& payload);
 
 }  // namespace memimg

@@ -54,7 +54,8 @@ bool Level::looks_like_one(const Store& store, const std::string& place) {
 Level::Level(const Store& store, std::string place) : store_(&store), place_(std::move(place)) {
   const std::shared_ptr<const Blob> manifest = find(names::kManifest);
   ours_ = manifest != nullptr;
-  ours_ ? load_manifest(*manifest) : list_foreign_images();
+  if (ours_) load_manifest(*manifest);
+  if (!ours_ || manifest_.takes_criu_images()) list_foreign_images();
 }
 
 std::shared_ptr<const Blob> Level::find(const std::string& name) const {
@@ -93,6 +94,7 @@ void Level::load_manifest(const Blob& blob) {
 
 void Level::list_foreign_images() {
   for (std::string& name : store_->list(place_)) {
+    if (ours_ && (names::is_page_layer(name) || name.starts_with('.'))) continue;
     if (between(name, "memimg-hashes-", ".img")) {
       fail_corrupt(place_, "{} is gone", names::kManifest);
     }
@@ -100,6 +102,11 @@ void Level::list_foreign_images() {
         name != names::kParent && store_->open(place_, name, Store::Reach::kInside)) {
       image_names_.push_back(std::move(name));
     }
+  }
+  std::ranges::sort(image_names_);
+  if (ours_ && !has(names::kInventory)) {
+    fail(ErrorCode::kNotFound,
+         "{} has only the pages of a dump; if CRIU finished it, copy CRIU's images there", place_);
   }
   if (!has(names::kInventory)) {
     fail(ErrorCode::kNotFound, "{} is not a checkpoint: it has no {}", place_, names::kInventory);
@@ -166,9 +173,11 @@ bool Level::has(const std::string& name) const {
 }
 
 const pb::ImageChecksum* Level::listed(const std::string& name) const {
-  const auto found = std::ranges::lower_bound(image_names_, name);
-  if (found == image_names_.end() || *found != name) fail_corrupt(place_, "it lacks {}", name);
-  return ours_ ? &manifest_.images(static_cast<int>(found - image_names_.begin())) : nullptr;
+  if (!has(name)) fail_corrupt(place_, "it lacks {}", name);
+  const auto& images = manifest_.images();
+  const auto found = std::partition_point(images.begin(), images.end(),
+                                          [&](const auto& image) { return image.name() < name; });
+  return found != images.end() && found->name() == name ? &*found : nullptr;
 }
 
 std::shared_ptr<const Blob> Level::open_checked(const std::string& name) const {

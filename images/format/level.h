@@ -69,7 +69,8 @@ class Level {
   // Every blob but pages, hashes and our sealed records.
   const std::vector<std::string>& image_names() const { return image_names_; }
   bool has(const std::string& name) const;
-  // The manifest's entry; null in CRIU's. Throws if the level lacks the image.
+  // The manifest's entry; null if CRIU wrote the image in place. Throws if the level lacks the
+  // image.
   const pb::ImageChecksum* listed(const std::string& name) const;
   std::shared_ptr<const Blob> open_checked(const std::string& name) const;
   std::string read(const std::string& name) const;
@@ -95,7 +96,7 @@ class Level {
   bool ours_ = false;
   mutable std::string foreign_id_;
   pb::Manifest manifest_;
-  std::vector<std::string> image_names_;  // Sorted; in ours, parallel to manifest_.images().
+  std::vector<std::string> image_names_;  // Sorted.
 };
 
 }  // namespace memimg

@@ -36,7 +36,8 @@ uint64_t LevelWriter::publish(pb::Manifest manifest, Durability durability) {
   }
   manifest.clear_images();
   for (const auto& [name, image] : images_) *manifest.add_images() = image;
-  draft_->create(names::kManifest)->write(0, bytes_of(seal(manifest)));
+  const uint32_t format_version = manifest.takes_criu_images() ? 2 : 1;
+  draft_->create(names::kManifest)->write(0, bytes_of(seal(manifest, format_version)));
   const uint64_t bytes = draft_->size();
   if (durability == Durability::kSync) draft_->sync();
   if (parent_chain_ != nullptr) parent_chain_->check_still_there();

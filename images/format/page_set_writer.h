@@ -45,6 +45,9 @@ class PageSetWriter {
   // `parent` is what the set holds in the parent level. It must last, as must `common`.
   PageSetWriter(Common& common, PageSetRules rules, uint32_t pages_id, const RunMap& parent);
 
+  // They may change between calls, for pages that are yet to come.
+  PageSetRules& rules() { return rules_; }
+
   // Each call must begin at or above the page where the last ended. After a failure, abandon the
   // level.
   void add(const RunMap& runs, Meter& meter);

@@ -77,8 +77,11 @@ void PageWriter::copy(const std::vector<PageSet>& sets, const Progress& progress
 
 void PageWriter::finish(pb::Manifest& manifest) {
   const uint64_t page = common_.hasher.page_size();
-  for (const PageSetWriter::Written& set : sets_) {
-    const Pagemap& map = set.pagemap;
+  for (PageSetWriter::Written& set : sets_) {
+    Pagemap& map = set.pagemap;
+    // Such a level's inventory is CRIU's own, and cannot warn it off.
+    map.is_private =
+        manifest.takes_criu_images() && manifest.least_inventory_version() > kInventoryPlain;
     common_.draft.truncate(names::pages(map.pages_id), map.file_bytes());
     const uint64_t seed =
         pages_identity(manifest.id(), level_.add(names::pagemap(set.name),

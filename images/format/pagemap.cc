@@ -23,8 +23,10 @@ class PagemapParser {
 
   Pagemap parse() && {
     const auto head = image_.expect<pb::PagemapHead>();
-    if (!head.has_pages_id()) fail_corrupt(image_.path(), "it names no pages file");
-    map_.pages_id = head.pages_id();
+    map_.is_private = head.has_private_pages_id();
+    if (!head.has_pages_id() && !map_.is_private)
+      fail_corrupt(image_.path(), "it names no pages file");
+    map_.pages_id = map_.is_private ? head.private_pages_id() : head.pages_id();
     map_.omitted = read_omitted(head.omitted());
     while (image_.next(record_)) add_entry();
     return std::move(map_);
@@ -189,7 +191,8 @@ Pagemap parse_pagemap(ImageReader image, uint64_t page_size) {
 std::string serialize_pagemap(const Pagemap& pagemap, uint64_t page_size) {
   ImageBuilder image(Magic::kPagemap);
   pb::PagemapHead head;
-  head.set_pages_id(pagemap.pages_id);
+  pagemap.is_private ? head.set_private_pages_id(pagemap.pages_id)
+                     : head.set_pages_id(pagemap.pages_id);
   write_omitted(pagemap.omitted, *head.mutable_omitted());
   image.add(head);
 

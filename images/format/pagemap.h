@@ -53,6 +53,7 @@ uint32_t block_checksum(Bytes stored);
 // The index of one page set in one level.
 struct Pagemap {
   uint32_t pages_id = 0;
+  bool is_private = false;  // Written such that CRIU refuses it.
   std::vector<PagemapEntry> entries;
   std::vector<PageReference> references;
   std::vector<Block> blocks;  // They cover all stored pages, in order.

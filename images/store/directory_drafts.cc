@@ -57,11 +57,14 @@ class DirectoryStore::DraftFile final : public WritableFile {
 class DirectoryStore::DraftDirectory final : public Draft {
  public:
   DraftDirectory(DirectoryStore& store, std::string place, Mode mode)
-      : store_(store), place_(std::move(place)), directory_(partial_path(place_)), mode_(mode) {
+      : store_(store), place_(std::move(place)), mode_(mode) {
+    // A place that is merged into may be a mount point.
+    const std::string beside = mode == Mode::kMerge ? join_path(place_, "memimg") : place_;
+    directory_ = partial_path(beside);
     if (mode == Mode::kCreate) refuse_if_occupied(place_);
-    store.make_directories(directory_of(place_));
+    store.make_directories(directory_of(beside));
     // Debris is never reused: in a shared folder it could be another user's, and readable by them.
-    store.sweep(place_);
+    store.sweep(beside);
     if (store.make_directory(directory_)) lock_ = try_lock(directory_);
     if (!lock_.is_open()) {
       fail(ErrorCode::kBusy,
@@ -96,6 +99,7 @@ class DirectoryStore::DraftDirectory final : public Draft {
   }
 
   std::shared_ptr<WritableBlob> create(const std::string& name) override {
+    last_created_ = name;
     return std::make_shared<DraftFile>(store_, path(name));
   }
   void truncate(const std::string& name, uint64_t size) override {
@@ -121,6 +125,7 @@ class DirectoryStore::DraftDirectory final : public Draft {
   void sync() override { store_.sync(directory_); }
 
   void publish(Durability durability) override {
+    if (mode_ == Mode::kMerge) return merge(durability);
     if (mode_ == Mode::kCreate) {
       refuse_if_occupied(place_);
       store_.rename(directory_, place_);
@@ -137,11 +142,21 @@ class DirectoryStore::DraftDirectory final : public Draft {
  private:
   std::string path(const std::string& name) const { return join_path(directory_, name); }
 
+  void merge(Durability durability) {
+    std::vector<std::string> names = list_directory(directory_);
+    std::erase(names, last_created_);
+    for (const std::vector<std::string>& step : {names, {last_created_}}) {
+      for (const std::string& name : step) store_.rename(path(name), join_path(place_, name));
+      if (durability == Durability::kSync) store_.flush(place_);
+    }
+  }
+
   DirectoryStore& store_;
   std::string place_;
   std::string directory_;
   Mode mode_;
   File lock_;
+  std::string last_created_;
   bool moved_away_ = false;
 };
 

@@ -80,7 +80,11 @@ class Store {
     kExclusive,  // Waits a while for others, and then throws kBusy.
     kExclusiveIfIdle,
   };
-  enum class Mode { kCreate, kReplace };
+  enum class Mode {
+    kCreate,
+    kReplace,
+    kMerge,  // Beside the blobs that are there. They come one by one, the last created last.
+  };
 
   Store() = default;
   Store(const Store&) = delete;

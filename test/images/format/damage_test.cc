@@ -132,11 +132,11 @@ TEST_CASE("a newer format is refused by name", "[format]") {
   Recording recording;
   recording.take_chain(1);
   pb::Sealed sealed;
-  sealed.set_format_version(2);
+  sealed.set_format_version(3);
   sealed.set_payload("anything");
   sealed.set_checksum(checksum(bytes_of("anything"), 2).to_bytes());
   write_file(recording.path("1/memimg.img"), ImageBuilder(Magic::kInventory).add(sealed).bytes());
-  check_refused({"info", recording.path("1")}, "format version 2");
+  check_refused({"info", recording.path("1")}, "format version 3");
 }
 
 TEST_CASE("a full disk or a size limit leaves nothing, and the target runs on", "[format]") {
