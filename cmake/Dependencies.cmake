@@ -8,6 +8,9 @@ pkg_check_modules(MEMIMG_CODECS REQUIRED IMPORTED_TARGET liblz4 libzstd libdefla
 pkg_check_modules(MEMIMG_ARCHIVE REQUIRED IMPORTED_TARGET libarchive)
 pkg_check_modules(MEMIMG_DWARF REQUIRED IMPORTED_TARGET libdw)
 pkg_check_modules(MEMIMG_BPF REQUIRED IMPORTED_TARGET libbpf>=1.0)
+if(MEMIMG_TLS)
+  pkg_check_modules(MEMIMG_SSL REQUIRED libssl>=3)
+endif()
 
 # The sanitizer applies to everything but the programs that tests capture.
 function(memimg_sanitize target)

@@ -16,6 +16,8 @@ memimg_layer(elf USES model)
 memimg_layer(files USES model store LIBRARIES nlohmann_json::nlohmann_json)
 memimg_layer(analysis USES model LIBRARIES PkgConfig::MEMIMG_DWARF)
 memimg_layer(criu USES runs)
+target_compile_definitions(memimg_criu PRIVATE MEMIMG_TLS=$<BOOL:${MEMIMG_TLS}>)
+target_include_directories(memimg_criu SYSTEM PRIVATE ${MEMIMG_SSL_INCLUDE_DIRS})
 memimg_layer(lazy USES model kernel)
 
 memimg_layer(operations USES capture checkpoint elf files analysis criu lazy)

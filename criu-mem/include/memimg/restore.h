@@ -12,6 +12,42 @@ struct CriuCommand {
   std::vector<std::string> arguments;  // Given after ours.
 };
 
+// Has CRIU dump a process and its descendants, and leave them running. Their pages are stored as
+// they arrive. The capture can be neither live nor partial. If the caller dies, or stalls for
+// longer than its timeout, CRIU lets them go.
+MEMIMG_EXPORT StoreResult dump_restorable(int pid, const std::string& directory,
+                                          const DumpOptions& options = {},
+                                          const CriuCommand& criu = {});
+
+// The paths of PEM files. The defaults are CRIU's.
+struct TlsOptions {
+  std::string authority = "/etc/pki/CA/cacert.pem";  // Any peer that it has signed for may dump.
+  std::string revoked;                               // By default /etc/pki/CA/cacrl.pem, if any.
+  std::string certificate = "/etc/pki/criu/cert.pem";
+  std::string key = "/etc/pki/criu/private/key.pem";
+};
+
+struct PageServerOptions {
+  StoreOptions store;  // All but with_files.
+  // Let CRIU leave out the pages that were not written since store.parent, which must be the very
+  // dump that it is told came before. Otherwise it sends all, and they are compared.
+  bool trusts_tracking = false;
+
+  std::string address = "127.0.0.1";  // Any but loopback needs one of the next two.
+  std::optional<TlsOptions> tls;
+  bool insecure = false;
+  uint16_t port = 0;  // With 0, the kernel picks one.
+
+  std::function<void(uint16_t port)> on_listening;
+  std::function<void(const Error& why)> on_refused;  // A peer failed the handshake; it waits on.
+};
+
+// Receives the pages of one dump or pre-dump, as CRIU's page server does. `directory` may be the
+// one that CRIU writes to. If it is not, it becomes a checkpoint when CRIU's images are copied
+// there.
+MEMIMG_EXPORT StoreResult serve_pages(const std::string& directory,
+                                      const PageServerOptions& options = {});
+
 struct RestoreResult {
   int pid = 0;  // Of the root process, as the caller sees it.
   // From the start of the call, until the processes ran and until they had every page.
