@@ -23,6 +23,7 @@ std::vector<CommandEntry> all_commands() {
   MEMIMG_COMMAND(watch, "Checkpoint a process again and again");
   MEMIMG_COMMAND(restore, "Have CRIU restore a checkpoint that it took");
   MEMIMG_COMMAND(lazy_pages, "Serve a checkpoint to a `criu restore --lazy-pages`");
+  MEMIMG_COMMAND(page_server, "Store the pages that a `criu dump --page-server` sends");
   MEMIMG_COMMAND(core, "Write an ELF core");
   MEMIMG_COMMAND(gdb, "Open a source in gdb; arguments after -- go to gdb");
   MEMIMG_COMMAND(report, "Show each thread's stack, and the likely cause of a crash");

@@ -93,10 +93,19 @@ void StoreArguments::declare(Arguments& arguments) {
   arguments.repeated("--attach", "FILE", options.attach, "Store this file too; may be repeated");
 }
 
+void StoreArguments::declare_criu_parent(Arguments& arguments, const std::string& help) {
+  arguments.option("--prev-images-dir", "DIR", text_into(criu_parent), help);
+}
+
 StoreOptions StoreArguments::resolved() const {
   StoreOptions result = options;
   result.sync = !no_sync;
   result.progress = progress_bar();
+  if (criu_parent.empty()) return result;
+  if (!result.parent.empty()) throw UsageError("give --parent or --prev-images-dir, not both");
+  // The directory may not exist yet, so its ".." cannot be left to the kernel.
+  const auto absolute = std::filesystem::weakly_canonical(std::filesystem::absolute(directory));
+  result.parent = (absolute / criu_parent).lexically_normal();
   return result;
 }
 
@@ -118,22 +127,13 @@ void DumpArguments::declare(Arguments& arguments) {
     options.capture.tree = true;
   };
   arguments.option("-t", "PID", set_tree, "As in CRIU: the same as PID --tree");
-  arguments.option("--prev-images-dir", "DIR", text_into(criu_parent_),
-                   "As in CRIU: --parent, relative to -D");
+  store.declare_criu_parent(arguments, "As in CRIU: --parent, relative to -D");
 }
 
 DumpOptions DumpArguments::resolved() const {
   if (pid == 0) throw UsageError("PID is required");
   DumpOptions result = options;
   result.store = store.resolved();
-  if (!criu_parent_.empty()) {
-    if (!result.store.parent.empty())
-      throw UsageError("give --parent or --prev-images-dir, not both");
-    // The directory may not exist yet, so its ".." cannot be left to the kernel.
-    const auto directory =
-        std::filesystem::weakly_canonical(std::filesystem::absolute(store.directory));
-    result.store.parent = (directory / criu_parent_).lexically_normal();
-  }
   refuse_to_be_suspended();
   return result;
 }

@@ -32,10 +32,12 @@ struct StoreArguments {
   std::string directory;
   StoreOptions options;
   bool no_sync = false;
+  std::string criu_parent;  // Relative to the directory.
 
   void declare_destination(Arguments& arguments);
   // All of them, the destination included.
   void declare(Arguments& arguments);
+  void declare_criu_parent(Arguments& arguments, const std::string& help);
   StoreOptions resolved() const;
 };
 
@@ -48,9 +50,6 @@ struct DumpArguments {
 
   void declare(Arguments& arguments);
   DumpOptions resolved() const;
-
- private:
-  std::string criu_parent_;
 };
 
 struct SlimArguments {
