@@ -1,20 +1,41 @@
 #include "arguments.h"
-#include "shared_options.h"
+#include "restore_options.h"
 
 namespace memimg::cli {
 namespace {
 
 class Dump : public Command {
  public:
-  void declare(Arguments& arguments) override { dump_.declare(arguments); }
+  void declare(Arguments& arguments) override {
+    dump_.declare(arguments);
+    arguments.flag("--restorable", restorable_,
+                   "Have CRIU take it, with the descendants, so that it can be restored");
+    criu_.declare(arguments);
+  }
+
+  // A pid may follow "--", as it always could.
+  std::vector<std::string>* trailing_arguments() override { return &criu_.arguments; }
 
   int run() override {
-    print_result(dump(dump_.pid, dump_.store.directory, dump_.resolved()), dump_.json);
+    const std::string& directory = dump_.store.directory;
+    if (!restorable_ && dump_.pid == 0 && criu_.arguments.size() == 1)
+      dump_.pid = parse_pid(std::exchange(criu_.arguments, {}).front());
+    const DumpOptions options = dump_.resolved();
+    if (!restorable_ && (!criu_.program.empty() || !criu_.arguments.empty()))
+      throw UsageError("--criu, and arguments after --, need --restorable");
+    if (restorable_ && (options.capture.live || options.capture.partial))
+      throw UsageError(
+          "--restorable stops every thread throughout, so it is not --live or --partial");
+    print_result(restorable_ ? dump_restorable(dump_.pid, directory, options, criu_.resolved())
+                             : dump(dump_.pid, directory, options),
+                 dump_.json);
     return 0;
   }
 
  private:
   DumpArguments dump_;
+  CriuArguments criu_;
+  bool restorable_ = false;
 };
 
 }  // namespace

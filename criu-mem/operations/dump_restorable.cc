@@ -1,0 +1,152 @@
+// A dump that CRIU takes, with us as its page server.
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <thread>
+
+#include <memimg/restore.h>
+
+#include "criu-mem/capture/freezing/tracer.h"
+#include "criu-mem/capture/kernel/procfs.h"
+#include "criu-mem/checkpoint/chains.h"
+#include "criu-mem/checkpoint/checkpoint_reader.h"
+#include "criu-mem/criu/criu_run.h"
+#include "criu-mem/files/mapped_files.h"
+#include "criu-mem/operations/dump.h"
+#include "criu-mem/operations/on_store.h"
+#include "criu-mem/operations/receiving.h"
+#include "images/runs/laid_out_directory.h"
+#include "images/util/socket.h"
+
+namespace memimg {
+namespace {
+
+std::vector<int> tree_of(int root) {
+  std::vector<int> pids{root};
+  for (size_t i = 0; i < pids.size(); ++i) {
+    for (const int child : list_children(pids[i])) pids.push_back(child);
+  }
+  return pids;
+}
+
+bool awaits_pages(int pid) {
+  try {
+    return std::ranges::any_of(read_smaps(pid),
+                               [](const Area& area) { return area.has(Area::kUserfaultMissing); });
+  } catch (const Error&) {
+    return false;  // It has exited, or CRIU will say what is wrong.
+  }
+}
+
+// CRIU takes a page that a lazy restore has yet to give for one that was never touched.
+void await_all_pages(const std::vector<int>& pids, const DumpOptions& options) {
+  const auto deadline = std::chrono::steady_clock::now() + options.capture.timeout;
+  for (const int pid : pids) {
+    for (; awaits_pages(pid); std::this_thread::sleep_for(kTick)) {
+      check_cancelled(options.store.progress);
+      if (std::chrono::steady_clock::now() < deadline) continue;
+      fail(ErrorCode::kBusy,
+           "process {} gets pages from a userfaultfd, as in a lazy restore, and CRIU would save "
+           "zeros for those to come; try again later, or {}",
+           pid, describe(Remedy::kRaiseTimeout));
+    }
+  }
+}
+
+uint64_t resident_bytes(const std::vector<int>& pids) {
+  uint64_t bytes = 0;
+  for (const int pid : pids)
+    bytes += ProcFields(try_read_proc(pid, "status").value_or("")).number("RssAnon") * kKiB;
+  return bytes;
+}
+
+// Ours, and CRIU's. A stream would only refer to the process's pages, and CRIU goes on to change
+// one of them. Packets are copied as they are sent.
+std::pair<File, File> make_page_sockets(std::chrono::milliseconds timeout) {
+  std::pair<File, File> ends = make_socket_pair(SOCK_SEQPACKET);
+  const int crius = ends.second.descriptor();
+  const int room = 2 * kMiB;
+  if (setsockopt(crius, SOL_SOCKET, SO_SNDBUFFORCE, &room, sizeof room) != 0)
+    setsockopt(crius, SOL_SOCKET, SO_SNDBUF, &room, sizeof room);
+  // If we stall, CRIU fails and lets the process go.
+  const timeval limit{static_cast<time_t>(timeout.count() / 1000),
+                      static_cast<suseconds_t>(timeout.count() % 1000 * 1000)};
+  for (const int option : {SO_SNDTIMEO, SO_RCVTIMEO})
+    setsockopt(crius, SOL_SOCKET, option, &limit, sizeof limit);
+  return ends;
+}
+
+// Returns the names of the page sets. CRIU's other images are in `directory`.
+std::vector<std::string> run_criu_dump(int pid, const std::string& directory,
+                                       CheckpointWriter& writer, const DumpOptions& options,
+                                       const CriuCommand& command) {
+  std::vector<std::string> page_sets;
+  const std::vector<int> pids = tree_of(pid);
+  await_all_pages(pids, options);
+  const Reception reception{
+      false, options.store.progress, resident_bytes(pids),
+      [&](DumpKind /*kind*/, const std::vector<std::string>& names) { page_sets = names; }};
+  auto [ours, crius] = make_page_sockets(options.capture.timeout);
+  const auto timeout = std::chrono::ceil<std::chrono::seconds>(options.capture.timeout);
+  CriuRun criu(command, {{"dump", "-t", std::to_string(pid), "-D", directory, "--leave-running",
+                          "--timeout", std::to_string(timeout.count()), "--page-server",
+                          "--ps-socket", std::to_string(crius.descriptor())},
+                         crius.descriptor(),
+                         /*own_group=*/true});
+  crius = {};
+  bool is_whole = false;
+  {
+    // Its end is what makes CRIU give up if we fail.
+    PlainConnection connection(std::move(ours), options.store.progress);
+    is_whole = receive_dump(connection, writer, options.store, reception);
+  }
+  criu.check();
+  if (!is_whole) fail(ErrorCode::kIo, "{} sent us no dump; check its arguments", command.program);
+  return page_sets;
+}
+
+// CRIU's images as a snapshot, which has no pages.
+std::shared_ptr<const SnapshotData> read_description(const std::string& directory, int pid,
+                                                     bool with_files) {
+  SnapshotBuilder data = read_checkpoint(open_chain(local_store(), directory));
+  if (with_files) {
+    const bool sees_our_files =
+        read_link(proc_path(pid, "ns/mnt")) == read_link("/proc/self/ns/mnt");
+    find_mapped_files(data,
+                      {std::nullopt, sees_our_files ? "" : proc_path(pid, "root"), directory});
+  }
+  return std::move(data).build();
+}
+
+StoreResult take_restorable(int pid, const std::string& place, const DumpOptions& options,
+                            const CriuCommand& command) {
+  const std::shared_ptr<Store> store = store_for(place);
+  const ScratchDirectory scratch;
+  CheckpointWriter writer(*store, place, options.store, open_parent(store, options.store),
+                          getpagesize());
+  writer.preload_parent();
+  DirectoryLayout no_pages;
+  for (const std::string& name : run_criu_dump(pid, scratch.path(), writer, options, command))
+    lay_out_plain({{name}, {}}, 1, getpagesize(), no_pages);
+  const LaidOutDirectory pagemaps(no_pages, scratch.path(), {});
+  writer.describe_fed_memory(read_description(scratch.path(), pid, writer.stores_files()));
+  const File stats = File::try_open(join_path(scratch.path(), "stats-dump"));
+  return writer.finish(stats.is_open() ? frozen_time_in(stats.read_to_end()) : std::nullopt);
+}
+
+}  // namespace
+
+StoreResult dump_restorable(int pid, const std::string& directory, const DumpOptions& options,
+                            const CriuCommand& criu) {
+  if (options.capture.live || options.capture.partial) {
+    fail(ErrorCode::kInvalidArgument,
+         "a restorable dump cannot be live or partial: CRIU stops every thread throughout");
+  }
+  const auto start = std::chrono::steady_clock::now();
+  StoreResult result = take_restorable(check_target(pid), directory, options, criu);
+  if (options.auto_dedup) dedup_after_dump(store_for(directory), result);
+  result.total = std::chrono::steady_clock::now() - start;
+  return result;
+}
+
+}  // namespace memimg
