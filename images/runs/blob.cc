@@ -23,7 +23,7 @@ void read_scattered(const File& file, std::span<const Transfer> transfers) {
     pieces.push_back({out.data(), out.size()});
     end = offset + out.size();
   }
-  file.read_at(start, pieces);
+  if (!pieces.empty()) file.read_at(start, pieces);
 }
 
 class FileBlob final : public Blob {

@@ -72,15 +72,36 @@ class Scratch {
   std::shared_ptr<const Blob> holder_;
 };
 
-Stretch unpack_later(const std::shared_ptr<const Blob>& archive, size_t number,
-                     const std::string& scratch_directory) {
-  ArchiveReader reader(archive, {});
-  for (; number > 0 && reader.member(); --number) reader.advance();
-  const std::optional<ArchiveReader::Member>& member = reader.member();
-  if (!member)
-    fail(ErrorCode::kBusy, "{} changed while it was being read; try again", reader.name());
-  return Scratch(scratch_directory).copy_member(reader, *member);
-}
+// The members that are unpacked at their first use. Taken in their order, they cost one more pass.
+class LateMembers {
+ public:
+  LateMembers(std::shared_ptr<const Blob> archive, const std::string& scratch_directory)
+      : archive_(std::move(archive)), scratch_(scratch_directory) {}
+
+  Stretch unpack(size_t number) {
+    const std::lock_guard lock(mutex_);
+    // It is kept only after a success.
+    std::unique_ptr<ArchiveReader> reader = std::move(reader_);
+    if (!reader || number <= position_) {
+      reader = std::make_unique<ArchiveReader>(archive_, Progress());
+      position_ = 0;
+    }
+    for (; position_ < number && reader->member(); ++position_) reader->advance();
+    const std::optional<ArchiveReader::Member>& member = reader->member();
+    if (!member)
+      fail(ErrorCode::kBusy, "{} changed while it was being read; try again", reader->name());
+    Stretch stretch = scratch_.copy_member(*reader, *member);
+    reader_ = std::move(reader);
+    return stretch;
+  }
+
+ private:
+  std::shared_ptr<const Blob> archive_;
+  std::mutex mutex_;
+  Scratch scratch_;
+  std::unique_ptr<ArchiveReader> reader_;
+  size_t position_ = 0;  // The number of its member.
+};
 
 }  // namespace
 
@@ -91,6 +112,7 @@ ArchiveIndex index_archive(ArchiveReader& reader, const ArchiveIndex::Needs& nee
   ArchiveIndex index;
   Scratch scratch(scratch_directory);
   const std::shared_ptr<const Blob>& archive = reader.blob();
+  const auto late = std::make_shared<LateMembers>(archive, scratch_directory);
   for (size_t number = 0; const auto& member = reader.member(); reader.advance(), ++number) {
     const std::string name = safe_name(member->path);
     const Need need = name.empty() ? Need::kNever : needs(name, *member);
@@ -108,11 +130,12 @@ ArchiveIndex index_archive(ArchiveReader& reader, const ArchiveIndex::Needs& nee
       if (member->offset) {
         found_by([where = Stretch{archive, *member->offset}] { return where; });
       } else if (archive && need != Need::kNow) {
-        found_by([=] { return unpack_later(archive, number, scratch_directory); });
+        found_by([late, number] { return late->unpack(number); });
       } else {
         found_by([where = scratch.copy_member(reader, *member)] { return where; });
       }
     }
+    index.headers.emplace_back(name, *member);
     index.files.erase(name);
     index.symbolic_links.erase(name);
     if (file) index.files[name] = std::move(file);

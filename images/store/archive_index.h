@@ -16,6 +16,8 @@ struct ArchiveIndex {
 
   std::map<std::string, std::shared_ptr<const Blob>> files;
   std::map<std::string, std::string> symbolic_links;
+  // The header of each, in their order. A name may come twice.
+  std::vector<std::pair<std::string, ArchiveReader::Member>> headers;
   // Members that were passed over, and that a wanted hard link has the bytes of.
   std::set<std::string> linked_to;
 };

@@ -145,9 +145,13 @@ void ArchiveReader::advance() {
   if (archive_entry_mtime(entry) > 0)
     member.modified_ns = to_ns({archive_entry_mtime(entry), archive_entry_mtime_nsec(entry)});
   member.has_holes = archive_entry_sparse_count(entry) > 0;
+  member.mode = archive_entry_mode(entry);
+  member.uid = static_cast<uint32_t>(archive_entry_uid(entry));
+  member.gid = static_cast<uint32_t>(archive_entry_gid(entry));
+  if (!is_tar() || archive_filter_code(archive_.get(), 0) != ARCHIVE_FILTER_NONE) return;
+  member.header_offset = archive_read_header_position(archive_.get());
   // libarchive has now consumed exactly the headers.
-  if (blob_ && member.type == Type::kFile && is_tar() &&
-      archive_filter_code(archive_.get(), 0) == ARCHIVE_FILTER_NONE && !member.has_holes)
+  if (blob_ && member.type == Type::kFile && !member.has_holes)
     member.offset = archive_filter_bytes(archive_.get(), 0);
 }
 

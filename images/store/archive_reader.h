@@ -22,11 +22,16 @@ class ArchiveReader {
     Type type = Type::kOther;
     std::string link;
     uint64_t size = 0;  // As its header claims.
+    uint32_t mode = 0;  // As st_mode.
+    uint32_t uid = 0;
+    uint32_t gid = 0;
     bool has_holes = false;
     // The only record of when CRIU or the kernel wrote it. Some archivers leave it out.
     std::optional<int64_t> modified_ns;
     // Where its bytes are in blob(), if they lie there as they are.
     std::optional<uint64_t> offset;
+    // Where its first header is, if the archive is a plain tar.
+    std::optional<uint64_t> header_offset;
   };
   enum class Zeros { kWritten, kLeftAsHoles };
 

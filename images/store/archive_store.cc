@@ -21,10 +21,9 @@ bool is_metadata_image(const std::string& name) {
 
 // What a container engine saves beside a checkpoint can be large.
 ArchiveIndex::Need need_of(const std::string& name) {
-  if (name.starts_with("volumes/")) return ArchiveIndex::Need::kMaybe;
-  const bool is_log =
-      name.starts_with("artifacts/") || name == "ctr.log" || name == "container.log";
-  return is_log ? ArchiveIndex::Need::kNever : ArchiveIndex::Need::kNow;
+  const bool can_wait = name.starts_with("volumes/") || name.starts_with("artifacts/") ||
+                        name == "ctr.log" || name == "container.log";
+  return can_wait ? ArchiveIndex::Need::kMaybe : ArchiveIndex::Need::kNow;
 }
 
 }  // namespace
@@ -73,6 +72,37 @@ std::shared_ptr<const Blob> ArchiveStore::open(const std::string& place, const s
                                                Reach /*reach*/) const {
   const auto file = index_.files.find(prefix_of(place) + name);
   return file == index_.files.end() ? nullptr : file->second;
+}
+
+std::vector<FolderEntry> ArchiveStore::entries(const std::string& place,
+                                               const Wanted& wanted) const {
+  const std::string prefix = prefix_of(place);
+  const auto is_wanted = [&](const std::string& name) {
+    for (size_t slash = name.find('/'); slash != std::string::npos;
+         slash = name.find('/', slash + 1)) {
+      if (!wanted(name.substr(0, slash))) return false;
+    }
+    return wanted(name);
+  };
+  std::map<std::string, FolderEntry> by_name;
+  for (const auto& [path, member] : index_.headers) {
+    if (!path.starts_with(prefix) || !is_wanted(path.substr(prefix.size()))) continue;
+    FolderEntry entry{path.substr(prefix.size()), member.mode, member.uid, member.gid,
+                      member.modified_ns.value_or(0)};
+    if (const auto file = index_.files.find(path); file != index_.files.end()) {
+      entry.mode = S_IFREG | (entry.mode & ALLPERMS);  // A hard link has no type.
+      entry.contents = file->second;
+      entry.contents->read({});  // Unpacks it, now that its turn has come.
+    } else if (member.type == ArchiveReader::Type::kHardLink) {
+      fail_corrupt(root_, "{} is a link to {}, which it lacks", path, member.link);
+    }
+    if (member.type == ArchiveReader::Type::kSymbolicLink) entry.link = member.link;
+    by_name.insert_or_assign(path, std::move(entry));
+  }
+  std::vector<FolderEntry> found;
+  found.reserve(by_name.size());
+  for (auto& [path, entry] : by_name) found.push_back(std::move(entry));
+  return found;
 }
 
 std::optional<Store::Parent> ArchiveStore::parent(const std::string& place) const {

@@ -25,6 +25,7 @@ class ArchiveStore final : public Store {
   std::vector<std::string> list(const std::string& place) const override;
   std::shared_ptr<const Blob> open(const std::string& place, const std::string& name,
                                    Reach reach) const override;
+  std::vector<FolderEntry> entries(const std::string& place, const Wanted& wanted) const override;
   std::optional<Parent> parent(const std::string& place) const override;
   uint64_t used_bytes(const std::string& place) const override;
 

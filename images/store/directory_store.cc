@@ -20,6 +20,21 @@ bool is_plain_file(const std::string& path, struct stat& status) {
   return lstat(path.c_str(), &status) == 0 && S_ISREG(status.st_mode);
 }
 
+void add_entries(const std::string& root, const std::string& folder, const Store::Wanted& wanted,
+                 std::vector<FolderEntry>& entries) {
+  for (const std::string& last : list_directory(join_path(root, folder))) {
+    const std::string name = folder + last;
+    const std::string path = join_path(root, name);
+    if (!wanted(name)) continue;
+    struct stat status {};
+    if (lstat(path.c_str(), &status) != 0) fail_errno("cannot examine {}", path);
+    entries.push_back({name, status.st_mode, status.st_uid, status.st_gid, modified_ns(status),
+                       read_link(path).value_or(""),
+                       S_ISREG(status.st_mode) ? blob_at(path, status) : nullptr});
+    if (S_ISDIR(status.st_mode)) add_entries(root, name + "/", wanted, entries);
+  }
+}
+
 // Asks until `is_free`, for as long as `sharing` is willing to wait. `who` is in the way.
 void await_free(const std::string& place, Store::Sharing sharing, std::string_view who,
                 const std::function<bool()>& is_free) {
@@ -72,6 +87,13 @@ std::shared_ptr<const Blob> DirectoryStore::open(const std::string& place, const
   }
   // Anything but a regular file is refused when it is read.
   return stat(path.c_str(), &status) == 0 ? blob_at(path, status) : nullptr;
+}
+
+std::vector<FolderEntry> DirectoryStore::entries(const std::string& place,
+                                                 const Wanted& wanted) const {
+  std::vector<FolderEntry> found;
+  add_entries(place, "", wanted, found);
+  return found;
 }
 
 std::optional<Store::Parent> DirectoryStore::parent(const std::string& place) const {

@@ -16,6 +16,7 @@ class DirectoryStore : public Store {
   std::vector<std::string> list(const std::string& place) const override;
   std::shared_ptr<const Blob> open(const std::string& place, const std::string& name,
                                    Reach reach) const override;
+  std::vector<FolderEntry> entries(const std::string& place, const Wanted& wanted) const override;
   std::optional<Parent> parent(const std::string& place) const override;
   uint64_t used_bytes(const std::string& place) const override;
   Lock lock(const std::string& place, Sharing sharing) const override;

@@ -9,7 +9,7 @@
 #include <string>
 #include <vector>
 
-#include "images/runs/blob.h"
+#include "images/runs/folder_entry.h"
 
 namespace memimg {
 
