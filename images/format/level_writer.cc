@@ -6,8 +6,27 @@ const pb::ImageChecksum& LevelWriter::add(const std::string& name, const FileLay
   pb::ImageChecksum& entry = images_[name];
   entry.set_name(name);
   entry.set_size(image.size());
-  entry.set_checksum(checksum(image, draft_->create(name).get()).to_bytes());
+  const std::optional<Hash> shared = share_with_parent(name, image);
+  entry.set_checksum((shared ? *shared : checksum(image, draft_->create(name).get())).to_bytes());
   return entry;
+}
+
+// Deleted files and the contents of a tmpfs are images, and can be large. CRIU numbers them anew
+// in each dump.
+std::optional<Hash> LevelWriter::share_with_parent(const std::string& name,
+                                                   const FileLayout& image) {
+  constexpr uint64_t kWorthSharing = 64 * kKiB;
+  if (parent_chain_ == nullptr || image.size() < kWorthSharing || names::is_page_layer(name))
+    return std::nullopt;
+  const Level& parent = parent_chain_->level(parent_level_);
+  for (const pb::ImageChecksum& theirs : parent.manifest().images()) {
+    if (theirs.size() != image.size()) continue;
+    const auto blob = parent.store().open(parent.place(), theirs.name(), Store::Reach::kInside);
+    if (blob && have_same_bytes(image, FileLayout::of(blob)) &&
+        draft_->share(name, parent.place(), theirs.name()))
+      return checksum(image);
+  }
+  return std::nullopt;
 }
 
 void LevelWriter::add(const DirectoryLayout& images) {

@@ -29,6 +29,9 @@ class LevelWriter {
   uint64_t publish(pb::Manifest manifest, Durability durability);
 
  private:
+  // Returns its checksum, if the parent has an equal image and that could be shared.
+  std::optional<Hash> share_with_parent(const std::string& name, const FileLayout& image);
+
   std::unique_ptr<Draft> draft_;
   const Chain* parent_chain_ = nullptr;
   size_t parent_level_ = 0;

@@ -64,6 +64,19 @@ void write_stream(const FileLayout& layout, const File& out, Compression compres
   }
 }
 
+bool have_same_bytes(const FileLayout& first, const FileLayout& second) {
+  if (first.size() != second.size()) return false;
+  std::atomic<bool> same = true;
+  for_each_batch(first.runs.ranges(), [&](const Batch& batch) {
+    if (!same) return;
+    const BorrowedBuffer other(batch.buffer.size());
+    first.runs.read(batch);
+    second.runs.read({batch.index, batch.ranges, other.bytes()});
+    if (text_of(batch.buffer) != text_of(other.bytes())) same = false;
+  });
+  return same;
+}
+
 Hash checksum(const FileLayout& layout, WritableBlob* copy) {
   Checksummer sum;
   const BorrowedBuffer buffer(kBatchBytes);

@@ -15,7 +15,7 @@ struct FileLayout {
   // By offset, from 0, with no gaps and nothing missing.
   RunMap runs;
   // What they point into, apart from the snapshot that the layout was made of.
-  std::shared_ptr<const Backing> owned;
+  std::shared_ptr<const void> owned;
 
   static FileLayout of(std::string bytes);
   static FileLayout of(const std::shared_ptr<const Blob>& blob);
@@ -31,6 +31,7 @@ void write_sparse(const FileLayout& layout, const File& out, const Progress& pro
 // In order, so `out` may be a pipe.
 void write_stream(const FileLayout& layout, const File& out, Compression compression,
                   const Progress& progress);
+bool have_same_bytes(const FileLayout& first, const FileLayout& second);
 // Reads it in order, on this thread, and returns its checksum. `copy` gets the bytes too.
 Hash checksum(const FileLayout& layout, WritableBlob* copy = nullptr);
 

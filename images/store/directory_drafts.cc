@@ -92,7 +92,8 @@ class DirectoryStore::DraftDirectory final : public Draft {
   uint64_t size() const override {
     uint64_t bytes = 0;
     for (const std::string& name : list_directory(directory_)) {
-      if (const auto status = status_of(path(name)); status && S_ISREG(status->st_mode))
+      if (const auto status = status_of(path(name));
+          status && S_ISREG(status->st_mode) && status->st_nlink == 1)
         bytes += status->st_size;
     }
     return bytes;
@@ -101,6 +102,16 @@ class DirectoryStore::DraftDirectory final : public Draft {
   std::shared_ptr<WritableBlob> create(const std::string& name) override {
     last_created_ = name;
     return std::make_shared<DraftFile>(store_, path(name));
+  }
+  bool share(const std::string& name, const std::string& place,
+             const std::string& theirs) override {
+    if (read_link(join_path(place, theirs))) return false;
+    try {
+      store_.link(join_path(place, theirs), path(name));
+      return true;
+    } catch (const Error&) {
+      return false;  // It is on another filesystem, or on one with no links.
+    }
   }
   void truncate(const std::string& name, uint64_t size) override {
     store_.truncate(File::open(path(name), O_WRONLY), size);

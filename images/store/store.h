@@ -38,11 +38,15 @@ class Draft {
   // What Store::Status will say of it.
   virtual uint64_t instance() const = 0;
   virtual uint64_t free_bytes() const = 0;
-  // Of all its blobs.
+  // Of all its blobs but the shared ones.
   virtual uint64_t size() const = 0;
 
   // The blob stays usable after a rename or a removal, for as long as the store lasts.
   virtual std::shared_ptr<WritableBlob> create(const std::string& name) = 0;
+  // Gives it, as `name`, the blob `theirs` of a published checkpoint, taking no more room. False if
+  // the store cannot.
+  virtual bool share(const std::string& name, const std::string& place,
+                     const std::string& theirs) = 0;
   virtual void truncate(const std::string& name, uint64_t size) = 0;
   virtual void rename(const std::string& from, const std::string& to) = 0;
   virtual void remove(const std::string& name) = 0;
@@ -102,6 +106,11 @@ class Store {
   // Null if there is no such blob. It reads nothing yet, and may outlive the store.
   virtual std::shared_ptr<const Blob> open(const std::string& place, const std::string& name,
                                            Reach reach) const = 0;
+  // All that is under a place, at any depth, unless its name or a folder's above it is not
+  // `wanted`.
+  using Wanted = std::function<bool(const std::string& name)>;
+  virtual std::vector<FolderEntry> entries(const std::string& place,
+                                           const Wanted& wanted) const = 0;
   // Nothing if it names none.
   virtual std::optional<Parent> parent(const std::string& place) const = 0;
   // The space that its blobs take up, which holes do not.
