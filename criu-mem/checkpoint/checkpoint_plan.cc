@@ -1,5 +1,6 @@
 #include "criu-mem/checkpoint/checkpoint_plan.h"
 
+#include "criu-mem/checkpoint/members.h"
 #include "criu-mem/checkpoint/metadata_layout.h"
 #include "criu-mem/model/elf_image.h"
 
@@ -63,7 +64,7 @@ CheckpointPlan::CheckpointPlan(const SnapshotData& data) : data_(data) {
   if (originals == nullptr) return;
   // CRIU also saves objects that are open but not mapped.
   for (const std::string& name : originals->page_sets()) {
-    if (!names_.contains(name) && !name.starts_with("attachment-"))
+    if (!names_.contains(name) && !name.starts_with("attachment-") && name != kMembersSet)
       add_memory({{name}, originals->pages_of(name)});
   }
 }

@@ -6,6 +6,7 @@
 #include "criu-mem/checkpoint/criu_constants.h"
 #include "criu-mem/checkpoint/criu_registers.h"
 #include "criu-mem/checkpoint/file_table.h"
+#include "criu-mem/checkpoint/members.h"
 #include "criu-mem/checkpoint/passing_on.h"
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/machine.h"
@@ -273,6 +274,7 @@ SnapshotBuilder read_checkpoint(const std::shared_ptr<Chain>& chain, const Progr
   if (level.manifest().selected()) data.coverage = Coverage::kSelection;
   if (level.ours()) data.hasher = chain->hasher();
   data.originals = images_of_newest(chain);
+  if (level.manifest().members_size() > 0) data.members = [chain] { return read_members(chain); };
   data.owners.push_back(chain);
   for (const pb::Fact& fact : level.manifest().system())
     data.system.push_back({fact.name(), fact.value()});

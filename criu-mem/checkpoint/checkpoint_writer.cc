@@ -1,6 +1,7 @@
 #include "criu-mem/checkpoint/checkpoint_writer.h"
 
 #include "criu-mem/checkpoint/chains.h"
+#include "criu-mem/checkpoint/members.h"
 #include "criu-mem/checkpoint/passing_on.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
@@ -106,6 +107,10 @@ StoreResult CheckpointWriter::finish(std::optional<std::chrono::nanoseconds> fro
   StoreResult result;
   pages_.copy(plan_->add_files(stores_files(), result.warnings), options_.progress);
   copy_attachments();
+  if (data_->members()) {
+    const std::vector<FolderEntry> members = data_->members()();
+    pages_.copy({lay_out_members(members, manifest_)}, options_.progress);
+  }
   if (frozen) manifest_.set_frozen_ns(frozen->count());
   plan_->describe(manifest_);
   pages_.finish(manifest_);

@@ -78,6 +78,7 @@ std::shared_ptr<const SnapshotData> excerpt(
   copy.coverage = Coverage::kSelection;
   copy.hasher.reset();
   copy.originals = nullptr;
+  copy.members = nullptr;
   for (ProcessRecord& process : copy.processes)
     cut_down(process, wanted(process), copy, scratch_directory);
   for (FileRecord& file : copy.files) cut_down(file, copy, scratch_directory);

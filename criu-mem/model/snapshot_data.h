@@ -5,6 +5,7 @@
 #include <functional>
 
 #include "criu-mem/model/records.h"
+#include "images/runs/folder_entry.h"
 #include "images/runs/layout.h"
 
 namespace memimg {
@@ -39,6 +40,10 @@ class OriginalImages {
   virtual bool has_files() const = 0;
 };
 
+// Lists what a container's engine saved beside the images: the members of its archive. That can
+// mean unpacking them, so it waits until they are wanted.
+using ListMembers = std::function<std::vector<FolderEntry>()>;
+
 // What a snapshot is made of.
 struct SnapshotParts {
   uint64_t page_size = 0;
@@ -51,6 +56,7 @@ struct SnapshotParts {
   std::vector<std::string> warnings;  // Besides those that follow from the records.
   std::optional<PageHasher> hasher;   // If its stored pages have hashes, what made them.
   std::shared_ptr<const OriginalImages> originals;  // If there are any.
+  ListMembers members;                              // If it is a container's.
   std::vector<std::shared_ptr<const void>> owners;  // Of whatever the runs point into.
 
   // The bytes that processes and files store.
@@ -77,6 +83,7 @@ class SnapshotData {
   const std::vector<SystemFact>& system() const { return parts_.system; }
   const std::optional<PageHasher>& hasher() const { return parts_.hasher; }
   const OriginalImages* originals() const { return parts_.originals.get(); }
+  const ListMembers& members() const { return parts_.members; }
   uint64_t stored_bytes() const { return parts_.stored_bytes(); }
 
   // Whether some thread did not stop.

@@ -9,6 +9,7 @@
 #include "criu-mem/elf/core_reader.h"
 #include "criu-mem/files/mapped_files.h"
 #include "criu-mem/model/excerpt.h"
+#include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/open_snapshot.h"
 
 namespace memimg {
@@ -60,12 +61,21 @@ std::shared_ptr<const SnapshotData> with_files(SnapshotBuilder data, std::option
   return std::move(data).build();
 }
 
+ListMembers members_of(const Bundle& bundle, const Chain& chain) {
+  std::vector<std::string> levels;
+  for (size_t i = 0; i < chain.depth(); ++i) levels.push_back(chain.level(i).place());
+  const Members which = bundle.store == local_store() ? Members::kKnown : Members::kAll;
+  return [=] { return list_members(bundle, levels, which); };
+}
+
 Snapshot open_checkpoint(const StoredCheckpoint& source, const OpenOptions& options) {
   const std::shared_ptr<Chain> chain = open_chain(
       source.store, source.place, options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead);
   std::optional<Bundle> bundle;
   if (source.bundle) bundle = {source.store, *source.bundle};
-  const auto data = with_files(read_checkpoint(chain, options.progress), bundle, options);
+  SnapshotBuilder read = read_checkpoint(chain, options.progress);
+  if (bundle && !read.members && is_container(*bundle)) read.members = members_of(*bundle, *chain);
+  const auto data = with_files(std::move(read), bundle, options);
   const SourceKind kind = data->coverage() == Coverage::kPagesOnly ? SourceKind::kCriuPreDump
                           : chain->level(0).ours()                 ? SourceKind::kCheckpoint
                                                                    : SourceKind::kCriuDump;

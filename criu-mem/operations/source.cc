@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include "criu-mem/files/container_files.h"
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/operations/on_store.h"
 #include "images/store/archive_store.h"
@@ -29,7 +30,7 @@ StoredCheckpoint choose_checkpoint(const std::shared_ptr<ArchiveStore>& archive)
     }
     newest.erase(*parent->place);
   }
-  std::string place = join_path(archive->root(), "checkpoint");
+  std::string place = join_path(archive->root(), kImagesFolder);
   if (!newest.contains(place) && newest.size() != 1) {
     fail(ErrorCode::kNotFound,
          "{} holds {} checkpoint chains, not one; unpack it and give a directory", archive->root(),
@@ -90,7 +91,7 @@ Source find_source(const std::string& name, const OpenOptions& options) {
   StoredCheckpoint found{store_for(name), name, std::nullopt};
   if (found.store == local_store() && (name == "-" || !is_directory(name)))
     return open_file(name, options);
-  if (const std::string place = found.store->locate(name); name_of(place) == "checkpoint")
+  if (const std::string place = found.store->locate(name); name_of(place) == kImagesFolder)
     found.bundle = directory_of(place);
   return found;
 }
