@@ -5,7 +5,6 @@
 #include "criu-mem/files/sysroot.h"
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/open_snapshot.h"
-#include "images/format/level.h"
 #include "images/runs/pending_file.h"
 #include "images/util/path.h"
 
@@ -34,12 +33,7 @@ CoreResult stream_core(const OpenSnapshot& source, const File& out, const CoreOp
 
 CoreResult write_pending_core(const OpenSnapshot& source, const std::string& path,
                               const CoreOptions& options, std::optional<PendingFile>& pending) {
-  const std::string destination = canonical_path(path);
-  if (destination.ends_with(".img") &&
-      Level::looks_like_one(*local_store(), directory_of(destination))) {
-    fail(ErrorCode::kInvalidArgument, "{} names an image of a checkpoint; write the core elsewhere",
-         path);
-  }
+  const std::string destination = output_path(path);
   CoreLayout layout = lay_out_core(source.data(), options, source.digests_to_take());
   const File& out = pending.emplace(destination).file();
   if (options.compression != Compression::kNone) {

@@ -29,6 +29,14 @@ std::shared_ptr<Store> store_for(const std::string& place) {
   return store;
 }
 
+std::string output_path(const std::string& path) {
+  std::string destination = canonical_path(path);
+  if (destination.ends_with(".img") &&
+      Level::looks_like_one(*local_store(), directory_of(destination)))
+    fail(ErrorCode::kInvalidArgument, "{} names an image of a checkpoint; write elsewhere", path);
+  return destination;
+}
+
 StoreResult dump(int pid, const std::string& directory, const DumpOptions& options) {
   return dump(store_for(directory), pid, directory, options);
 }

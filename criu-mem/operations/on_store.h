@@ -13,6 +13,8 @@ namespace memimg {
 const std::shared_ptr<Store>& local_store();
 // The store that a place is in, by the look of its name.
 std::shared_ptr<Store> store_for(const std::string& place);
+// The canonical path of a file that is to be written. Throws if it would replace an image.
+std::string output_path(const std::string& path);
 
 StoreResult dump(const std::shared_ptr<Store>& store, int pid, const std::string& place,
                  const DumpOptions& options);

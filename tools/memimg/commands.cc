@@ -33,6 +33,7 @@ std::vector<CommandEntry> all_commands() {
   MEMIMG_COMMAND(grep, "Search memory");
   MEMIMG_COMMAND(diff, "Show what changed between two sources");
   MEMIMG_COMMAND(import, "Store any source as a checkpoint");
+  MEMIMG_COMMAND(export, "Write the archive that a container's engine restores");
   MEMIMG_COMMAND(flatten, "Make one plain checkpoint with no parent");
   MEMIMG_COMMAND(verify, "Check every byte of a chain");
   MEMIMG_COMMAND(dedup, "Give back the space of ancestors' pages that were overwritten");

@@ -157,6 +157,14 @@ bool SlimArguments::wanted() const {
   return slim_;
 }
 
+Compression compression_for(std::string_view path) {
+  if (path.ends_with(".zst")) return Compression::kZstd;
+  if (path.ends_with(".lz4")) return Compression::kLz4;
+  if (path.ends_with(".xz") || path.ends_with(".bz2"))
+    throw UsageError("memimg writes neither .xz nor .bz2; use .zst or .gz, or pipe -o -");
+  return path.ends_with(".gz") ? Compression::kGzip : Compression::kNone;
+}
+
 void declare_json(Arguments& arguments, bool& json) {
   arguments.flag("--json", json, "Print the result as JSON");
 }

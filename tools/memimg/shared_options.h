@@ -66,6 +66,9 @@ struct SlimArguments {
   SlimOptions options_;
 };
 
+// By the suffix of an output.
+Compression compression_for(std::string_view path);
+
 void declare_json(Arguments& arguments, bool& json);
 
 Json to_json(const StoreResult& result);

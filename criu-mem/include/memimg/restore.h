@@ -99,4 +99,23 @@ MEMIMG_EXPORT RestoreResult serve_lazy_pages(const std::string& source,
                                              const std::string& directory,
                                              const LazyPagesOptions& options = {});
 
+struct ExportOptions {
+  Compression compression = Compression::kNone;  // Or zstd or gzip.
+  Progress progress;
+};
+
+struct ExportResult {
+  uint64_t size = 0;  // Of the file; of a stream, before compression.
+  std::vector<std::string> warnings;
+};
+
+// Writes the archive that Podman, CRI-O or containerd restores, with one plain level of images. The
+// snapshot must be of such an archive, or of a checkpoint that was imported from one. The file
+// appears whole or not at all.
+MEMIMG_EXPORT ExportResult export_archive(const Snapshot& snapshot, const std::string& path,
+                                          const ExportOptions& options = {});
+// Streams the same bytes. The descriptor stays the caller's.
+MEMIMG_EXPORT ExportResult export_archive(const Snapshot& snapshot, int descriptor,
+                                          const ExportOptions& options = {});
+
 }  // namespace memimg

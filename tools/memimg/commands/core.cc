@@ -27,14 +27,6 @@ uint32_t parse_filter(const std::string& text) {
   return mask;
 }
 
-Compression compression_for(std::string_view path) {
-  if (path.ends_with(".zst")) return Compression::kZstd;
-  if (path.ends_with(".lz4")) return Compression::kLz4;
-  if (path.ends_with(".xz") || path.ends_with(".bz2"))
-    throw UsageError("a core can be compressed as .zst, .lz4 or .gz; for others, pipe -o -");
-  return path.ends_with(".gz") ? Compression::kGzip : Compression::kNone;
-}
-
 std::vector<std::string> describe_gaps(const std::vector<Extent>& missing, bool list_all) {
   constexpr size_t kShown = 5;
   std::vector<std::string> lines;
