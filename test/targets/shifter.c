@@ -169,7 +169,7 @@ static void obey(const char* order) {
 
 int main(int argc, char** argv) {
   if (argc != 3 || chdir(argv[1]) != 0) return 2;
-  const pid_t detached = fork();
+  const pid_t detached = getpid() == 1 ? 0 : fork(); /* A container ends with its first process. */
   if (detached != 0) return printf("%d", detached) < 0;
   setsid();
   for (int descriptor = 0; descriptor < 64; ++descriptor) close(descriptor);

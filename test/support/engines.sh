@@ -1,0 +1,93 @@
+#!/usr/bin/env bash
+# Usage: engines.sh SCRATCH_DIRECTORY BUILT_PROGRAMS FUNCTION
+# Takes test/targets/shifter.c through a container engine, and prints what it then says of its memory.
+set -euo pipefail
+scratch=$1 built=$2 name=memimg-test-$$
+mount -t tmpfs none /run
+mount -t tmpfs none "$scratch"
+cd "$scratch"
+mkdir -p bin rootfs/{proc,dev,home}
+ln -s "$CRIU" bin/criu
+PATH=$scratch/bin:$built:$PATH
+cp "$built/shifter-static" rootfs/shifter
+
+await() {
+  for _ in $(seq 600); do [[ -e $1 ]] && return || sleep 0.05; done
+  return 1
+}
+
+# Usage: ask HOME ORDER
+ask() {
+  rm -f "$1/answer"
+  echo "$2" >"$1/order"
+  await "$1/answer"
+  cat "$1/answer"
+  echo
+}
+
+remove_cgroups() { rmdir /sys/fs/cgroup/{,*/}"$name" 2>/dev/null || true; }
+
+through_runc() {
+  trap 'runc delete --force "$name" || true; remove_cgroups' EXIT
+  cat >config.json <<EOF
+{"ociVersion": "1.0.2", "root": {"path": "rootfs"},
+ "process": {"args": ["/shifter", "/home", "16"], "cwd": "/"},
+ "mounts": [{"destination": "/proc", "type": "proc", "source": "proc"},
+            {"destination": "/dev", "type": "tmpfs", "source": "tmpfs"}],
+ "linux": {"cgroupsPath": "/$name", "namespaces": [{"type": "pid"}, {"type": "mount"}]}}
+EOF
+  runc run --detach "$name" </dev/null >&2
+  await rootfs/home/answer
+
+  coproc server { memimg page-server -D ck --port 0 --compress=zstd 2>&1; }
+  local server_pid=$! port
+  read -r _ _ _ _ port _ <&"${server[0]}"
+  runc checkpoint --image-path ck --work-path work --page-server "127.0.0.1:$port" "$name"
+  wait "$server_pid"
+
+  memimg lazy-pages ck -D images -W work >&2 &
+  await work/lazy-pages.socket
+  runc restore --detach --lazy-pages --image-path images --work-path work "$name" </dev/null >&2
+  ask rootfs/home "shift 1 1"
+  wait $!
+}
+
+podman() {
+  CONTAINERS_CONF=$scratch/conf command podman --root "$scratch/root" --runroot "$scratch/run" \
+    --tmpdir "$scratch/tmp" --runtime runc --cgroup-manager cgroupfs "$@" >&2
+}
+
+through_podman() {
+  trap 'podman rm --force --time 0 --all; remove_cgroups' EXIT
+  cat >conf <<EOF
+[containers]
+default_ulimits=[]
+[engine]
+lock_type="file"
+events_logger="none"
+[network]
+network_config_dir="$scratch/net"
+EOF
+  local home=root/volumes/data/_data
+  tar -C rootfs -cf image.tar .
+  podman import image.tar localhost/shifter
+  podman run --detach --name first --network none --cgroups no-conmon --cgroup-parent "/$name" \
+    --volume data:/home localhost/shifter /shifter /home 16
+  await $home/answer
+  echo first >$home/note
+  podman container checkpoint --leave-running --export 1.tar.zst first
+  ask $home "shift 1 1" >&2
+  echo second >$home/note
+  podman container checkpoint --export 2.tar.zst first
+  podman rm first
+  podman volume rm data
+
+  memimg import 1.tar.zst -D ck/1 --compress=zstd >&2
+  memimg import 2.tar.zst -D ck/2 --parent ck/1 >&2
+  memimg export ck/2 -o out.tar.zst >&2
+  podman container restore --import out.tar.zst
+  ask $home "check 1"
+  cat $home/note
+}
+
+"$3"
