@@ -45,6 +45,10 @@ void LazyDaemon::attend(int other, int another) {
   // A child can leave its parent's group at once, and be out of reach until it is added.
   await_input({socket_.descriptor(), workers_.news_descriptor(), other, another},
               workers_.has_seen_forks() ? 2ms : kTick);
+  catch_up();
+}
+
+void LazyDaemon::catch_up() {
   socket_.receive();
   if (workers_.has_seen_forks()) kill_switch_.add_descendants();
   workers_.check();

@@ -22,8 +22,9 @@ class LazyDaemon {
   LazyDaemon& operator=(const LazyDaemon&) = delete;
   ~LazyDaemon();
 
-  // Waits a moment, or until there is news here or on one of those descriptors, and deals with
-  // ours. Throws if a page could not be given.
+  // Deals with our news. Throws if a page could not be given.
+  void catch_up();
+  // The same after a moment, or once there is news here or on one of those descriptors.
   void attend(int other = -1, int another = -1);
   LazySocket::Stage stage() const { return socket_.stage(); }
   // For when CRIU has put every process's mappings in place.

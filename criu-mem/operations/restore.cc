@@ -77,7 +77,7 @@ class Restoration {
 
     if (daemon) await_criu(*criu, *daemon, gate);
     check_restored(*criu, taken);
-    if (daemon) daemon->attend();
+    if (daemon) daemon->catch_up();
     note_running(daemon ? daemon->root_pid() : pid_in(pid_file));
     if (options.lazy) {
       if (!lazy_.record) daemon->start_filling();
