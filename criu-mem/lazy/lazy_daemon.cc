@@ -1,5 +1,6 @@
 #include "criu-mem/lazy/lazy_daemon.h"
 
+#include "criu-mem/lazy/deferral.h"
 #include "images/util/socket.h"
 
 namespace memimg {
@@ -57,6 +58,12 @@ void LazyDaemon::catch_up() {
          "CRIU did not restore process {} of the checkpoint; give it the right images",
          deferred_.begin()->first);
   }
+}
+
+void LazyDaemon::deliver_now(const PagesByProcess& pages, const Progress& progress) {
+  catch_up();
+  Meter meter(progress, bytes_in(pages));
+  workers_.deliver_now(pages, meter);
 }
 
 void LazyDaemon::start_filling() {

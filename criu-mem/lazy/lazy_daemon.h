@@ -27,7 +27,9 @@ class LazyDaemon {
   // The same after a moment, or once there is news here or on one of those descriptors.
   void attend(int other = -1, int another = -1);
   LazySocket::Stage stage() const { return socket_.stage(); }
-  // For when CRIU has put every process's mappings in place.
+  // These two are for when CRIU has put every process's mappings in place. The first is for while
+  // the processes are held, and returns once they have those pages.
+  void deliver_now(const PagesByProcess& pages, const Progress& progress);
   void start_filling();
   // Whether every process has all its pages or has gone, once CRIU has handed them all over.
   bool owes_nothing() const { return workers_.is_idle(); }

@@ -133,15 +133,35 @@ void LazyMemory::zero_unless_owed(Range page) {
   }
 }
 
+Range LazyMemory::take_stripe() {
+  const uint64_t table_span = page_size_ * (page_size_ / sizeof(uint64_t));
+  Pieces pieces = ledger_.owed().find({cursor_, Range::everything().end}, table_span);
+  if (pieces.empty()) pieces = ledger_.owed().find(Range::everything(), table_span);
+  if (pieces.empty()) return {};
+  cursor_ = Address(round_up(pieces.back().range.end.value(), table_span));
+  return {pieces.front().range.start, cursor_};
+}
+
 bool LazyMemory::fill(uint64_t bytes) {
   std::unique_lock lock(mutex_);
-  Pieces pieces = ledger_.owed().find({cursor_, Range::everything().end}, bytes);
-  if (pieces.empty()) pieces = ledger_.owed().find(Range::everything(), bytes);
+  Range& stripe = stripes_[std::this_thread::get_id()];
+  Pieces pieces = ledger_.owed().find(stripe, bytes);
+  if (pieces.empty()) pieces = ledger_.owed().find(stripe = take_stripe(), bytes);
   if (pieces.empty()) return false;
-  cursor_ = pieces.back().range.end;
   lock.unlock();
   deliver(pieces);
   return true;
+}
+
+void LazyMemory::deliver_now(std::span<const Range> ranges) {
+  const auto find_owed = [&] {
+    const std::lock_guard lock(mutex_);
+    Pieces pieces;
+    for (const Range& range : ranges)
+      std::ranges::copy(ledger_.owed().find(range), std::back_inserter(pieces));
+    return pieces;
+  };
+  for (Pieces pieces; !(pieces = find_owed()).empty();) deliver(pieces);
 }
 
 bool LazyMemory::is_complete() {

@@ -4,6 +4,7 @@
 #include <deque>
 #include <mutex>
 #include <shared_mutex>
+#include <thread>
 
 #include "criu-mem/lazy/ledger.h"
 #include "criu-mem/model/records.h"
@@ -31,6 +32,7 @@ class LazyMemory {
              const Hooks& hooks);
 
   int descriptor() const { return userfault_.descriptor(); }
+  int image_pid() const { return image_.pid; }
   // Says that CRIU has handed every lazy mapping to the userfaultfd.
   void expect_all_registered() { all_registered_ = true; }
 
@@ -41,6 +43,8 @@ class LazyMemory {
   void answer_faults(uint64_t window_bytes);
   // Delivers the next owed pages, up to `bytes`. False if there were none to deliver.
   bool fill(uint64_t bytes);
+  // Delivers those of the pages that are owed. The process must not be changing its mappings.
+  void deliver_now(std::span<const Range> ranges);
   bool is_gone();
   // Whether it is owed nothing.
   bool is_complete();
@@ -62,6 +66,8 @@ class LazyMemory {
   void read_messages();
   // It needs either of those, and mutex_.
   bool try_to_settle();
+  // It needs mutex_.
+  Range take_stripe();
 
   void answer(Range page, uint64_t window_bytes);
   void zero_unless_owed(Range page);
@@ -85,7 +91,10 @@ class LazyMemory {
   std::mutex mutex_;          // Guards the rest. It is never held across a copy.
   Ledger ledger_;
   std::deque<Address> faults_;
-  Address cursor_;  // Where fill() goes on.
+  // The addresses that each thread is filling. They end where a page table does, so that no two
+  // threads wait for the lock of one.
+  std::map<std::thread::id, Range> stripes_;
+  Address cursor_;  // Where the next stripe starts.
 };
 
 }  // namespace memimg

@@ -10,9 +10,8 @@
 namespace memimg {
 namespace {
 
-// A fault waits for a worker to finish one of these, so they are small.
-constexpr uint64_t kFillBytes = 256 * kKiB;
-constexpr uint64_t kReadAheadBytes = 64 * kKiB;
+// What is filled in or read ahead at a time. A fault may wait for one of each, so it is small.
+constexpr uint64_t kStepBytes = 256 * kKiB;
 
 File make_event() { return adopt(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK), "an eventfd"); }
 
@@ -69,11 +68,26 @@ void PageWorkers::remove(const Served& memory) {
   if (served_.empty()) eventfd_write(news_.descriptor(), 1);
 }
 
+std::map<int, PageWorkers::Served> PageWorkers::all_served() const {
+  const std::lock_guard lock(mutex_);
+  return served_;
+}
+
 std::vector<int> PageWorkers::descriptors() const {
   std::vector<int> all;
   all.reserve(served_.size());
   for (const auto& [descriptor, memory] : served_) all.push_back(descriptor);
   return all;
+}
+
+void PageWorkers::deliver_now(const PagesByProcess& pages, Meter& meter) {
+  for (const auto& [descriptor, memory] : all_served()) {
+    memory->expect_all_registered();
+    for_each_batch(pages.at(memory->image_pid()), [&, &memory = memory](const Batch& batch) {
+      memory->deliver_now(batch.ranges);
+      meter.add(batch.buffer.size());
+    });
+  }
 }
 
 void PageWorkers::start_filling() {
@@ -93,11 +107,8 @@ std::vector<int> PageWorkers::stop() {
 void PageWorkers::check() {
   eventfd_t ignored = 0;
   eventfd_read(news_.descriptor(), &ignored);
-  std::unique_lock lock(mutex_);
-  if (failure_) std::rethrow_exception(failure_);
-  const std::map<int, Served> all = served_;
-  lock.unlock();
-  for (const auto& [descriptor, memory] : all) {
+  if (const std::lock_guard lock(mutex_); failure_) std::rethrow_exception(failure_);
+  for (const auto& [descriptor, memory] : all_served()) {
     if (memory->is_gone()) remove(memory);
   }
 }
@@ -143,12 +154,10 @@ void PageWorkers::work() try {
     } else if (mode_ == Mode::kFilling) {
       memory = next_to_fill();
       if (!memory) return;  // With no process left, there can be no more forks.
-      if (!memory->fill(std::max(kFillBytes, page_size_)))
+      if (!memory->fill(kStepBytes))
         memory->is_complete() ? remove(memory) : std::this_thread::yield();
     }
-    if (memory)
-      memory->answer_faults(mode_ == Mode::kRecording ? page_size_
-                                                      : std::max(kReadAheadBytes, page_size_));
+    if (memory) memory->answer_faults(mode_ == Mode::kRecording ? page_size_ : kStepBytes);
   }
 } catch (...) {
   const std::lock_guard lock(mutex_);

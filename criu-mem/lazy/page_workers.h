@@ -5,6 +5,7 @@
 
 #include "criu-mem/lazy/kill_switch.h"
 #include "criu-mem/lazy/lazy_memory.h"
+#include "images/util/parallel.h"
 
 namespace memimg {
 
@@ -25,6 +26,8 @@ class PageWorkers {
   ~PageWorkers() { stop(); }
 
   void serve(File userfault, const ProcessRecord& image, Ledger ledger);
+  // Gives those pages to processes that are held, on other threads than the workers'.
+  void deliver_now(const PagesByProcess& pages, Meter& meter);
   void start_filling();
   // Ends the threads, and keeps the userfaultfds, which it returns.
   std::vector<int> stop();
@@ -49,6 +52,7 @@ class PageWorkers {
   Served next_to_fill();
   void add(const Served& memory);
   void remove(const Served& memory);
+  std::map<int, Served> all_served() const;
   std::vector<int> descriptors() const;
 
   KillSwitch& kill_switch_;

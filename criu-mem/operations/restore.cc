@@ -28,7 +28,7 @@ using Clock = std::chrono::steady_clock;
 using Stage = LazySocket::Stage;
 
 // Below this, writing the pages out costs less than running the gate's script.
-constexpr uint64_t kWorthAGate = 16 * kMiB;
+constexpr uint64_t kWorthAGate = 4 * kMiB;
 
 // One restore, whoever runs CRIU.
 class Restoration {
@@ -65,7 +65,7 @@ class Restoration {
 
     std::vector<std::string> arguments{"restore", "-d", "-D", directory, "--pidfile", pid_file};
     const std::optional<PagesByProcess> deferred =
-        options.lazy ? defer_all_but(*data_, working_set_) : choose_for_gate(gate);
+        options.lazy ? defer_lazily(gate) : defer_until_gate(gate);
     const LaidOutDirectory images(lay_out(deferred), directory, progress_);
     if (deferred) {
       daemon.emplace(*data_, *deferred, daemon_options(directory));
@@ -75,13 +75,13 @@ class Restoration {
     const std::optional<int> taken = await_pids();
     criu.emplace(options.criu, CriuRun::Setup{arguments});
 
-    if (daemon) await_criu(*criu, *daemon, gate);
+    if (daemon) await_criu(*criu, *daemon, gate, options.lazy.has_value());
     check_restored(*criu, taken);
     if (daemon) daemon->catch_up();
     note_running(daemon ? daemon->root_pid() : pid_in(pid_file));
     if (options.lazy) {
       if (!lazy_.record) daemon->start_filling();
-      note_deferred(*deferred);
+      note_lazy(bytes_in(*deferred) - bytes_in(at_gate_));
     }
     if (options.on_running) options.on_running(result_);
     scratch.reset();
@@ -107,7 +107,7 @@ class Restoration {
     if (daemon.stage() == Stage::kFailed)
       fail(ErrorCode::kIo, "CRIU gave up the restore from {}; see its log", directory);
     note_running(daemon.root_pid());
-    note_deferred(deferred);
+    note_lazy(bytes_in(deferred));
     deliver_the_rest(daemon);
     return finish();
   }
@@ -127,14 +127,27 @@ class Restoration {
     recording_.emplace(canonical_path(path));
   }
 
-  // For a restore that is not lazy. A userfaultfd fills the processes on all cores with no copy on
-  // disk, and the gate holds them meanwhile.
-  std::optional<PagesByProcess> choose_for_gate(std::optional<ResumeGate>& gate) const {
-    PagesByProcess deferred = defer_unshared(*data_);
-    if (bytes_in(deferred) >= kWorthAGate && has_userfaultfd_events() && gate.emplace().works())
-      return deferred;
+  // Pages that must be in place first are quickest through the userfaultfd too, on all cores and
+  // with no copy on disk, while a gate holds the processes.
+  bool try_gate(std::optional<ResumeGate>& gate, const PagesByProcess& pages) {
+    if (bytes_in(pages) >= kWorthAGate && has_userfaultfd_events() && gate.emplace().works()) {
+      at_gate_ = pages;
+      return true;
+    }
     gate.reset();
-    return std::nullopt;
+    return false;
+  }
+
+  std::optional<PagesByProcess> defer_until_gate(std::optional<ResumeGate>& gate) {
+    return try_gate(gate, defer_unshared(*data_)) ? std::optional(at_gate_) : std::nullopt;
+  }
+
+  PagesByProcess defer_lazily(std::optional<ResumeGate>& gate) {
+    PagesByProcess all = defer_all_but(*data_, {});
+    PagesByProcess later = defer_all_but(*data_, working_set_);
+    PagesByProcess first;
+    for (const auto& [pid, pages] : all) first[pid] = pages - later.at(pid);
+    return try_gate(gate, first) ? all : later;
   }
 
   DirectoryLayout lay_out(const std::optional<PagesByProcess>& deferred) const {
@@ -164,7 +177,8 @@ class Restoration {
     return std::nullopt;
   }
 
-  void await_criu(CriuRun& criu, LazyDaemon& daemon, const std::optional<ResumeGate>& gate) const {
+  void await_criu(CriuRun& criu, LazyDaemon& daemon, const std::optional<ResumeGate>& gate,
+                  bool is_lazy) const {
     const auto attend_until = [&](const std::function<bool()>& is_over, int descriptor = -1) {
       while (!criu.has_ended() && !is_over()) {
         if (daemon.stage() == Stage::kRestoring) check_cancelled(progress_);
@@ -174,8 +188,11 @@ class Restoration {
     if (gate) {
       attend_until([&] { return gate->is_reached(); }, gate->descriptor());
       if (criu.has_ended()) return;
-      daemon.start_filling();
-      attend_until([&] { return daemon.owes_nothing(); });
+      daemon.deliver_now(at_gate_, progress_);
+      if (!is_lazy) {
+        daemon.start_filling();  // It finds nothing left, and lets go of the processes.
+        attend_until([&] { return daemon.owes_nothing(); });
+      }
       gate->open();
     }
     attend_until([] { return false; });
@@ -204,8 +221,8 @@ class Restoration {
     result_.until_running = Clock::now() - start_;
   }
 
-  void note_deferred(const PagesByProcess& deferred) {
-    result_.pages_lazy = bytes_in(deferred) / data_->page_size();
+  void note_lazy(uint64_t bytes) {
+    result_.pages_lazy = bytes / data_->page_size();
     result_.pages_before -= result_.pages_lazy;
   }
 
@@ -245,6 +262,7 @@ class Restoration {
   const Progress progress_;
   std::string scratch_directory_;
   PagesByProcess working_set_;
+  PagesByProcess at_gate_;  // The pages that are given while the gate holds the processes.
   std::optional<PendingFile> recording_;
   std::shared_ptr<const SnapshotData> data_;
   RestoreResult result_;

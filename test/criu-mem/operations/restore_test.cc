@@ -3,6 +3,7 @@
 
 #include <memimg/checkpoint.h>
 
+#include "criu-mem/capture/kernel/procfs.h"
 #include "test/support/puppet.h"
 #include "test/support/restorable.h"
 #include "test/support/specimen.h"
@@ -123,17 +124,27 @@ TEST_CASE("a recorded working set is in place before the process runs, and any o
   shifter.end();
   const Json recording =
       memimg_json({"restore", scratch / "1", "--working-set", hot, "--record", "1h"});
-  CHECK(shifter.ask("check 16") == "wrong 0");
+  // CRIU loads a small set itself.
+  const int stride = GENERATE(16, 2);
+  CHECK(shifter.ask(fmt::format("check {}", stride)) == "wrong 0");
   check_throws(ErrorCode::kBusy, [&] { prune(scratch / "1", {}); });
   REQUIRE(kill(recording["daemon_pid"], SIGTERM) == 0);
   REQUIRE(eventually([&] { return status_of(hot).has_value(); }));
   CHECK(shifter.ask("check 1") == "wrong 0");
 
   shifter.end();
-  const Json result = memimg_json({"restore", scratch / "1", "--working-set", hot});
+  write_file(scratch / "script", R"(#!/bin/sh
+[ "$CRTOOLS_SCRIPT_ACTION" != pre-resume ] || cat /proc/$CRTOOLS_INIT_PID/smaps_rollup >"$0.out"
+)");
+  REQUIRE(chmod((scratch / "script").c_str(), 0700) == 0);
+  const Json result = Json::parse(memimg({"restore", scratch / "1", "--working-set", hot, "--json",
+                                          "--", "--action-script", scratch / "script"}));
   const int64_t more = result["pages_before"].get<int64_t>() - recording["pages_before"].get<int>();
-  const auto sixteenth = static_cast<int64_t>(kMiB / kPage);
-  CHECK((more >= sixteenth && more < sixteenth + 60));
+  const auto used = static_cast<int64_t>(16 * kMiB / kPage / stride);
+  CHECK((more >= used && more < used + 60));
+  const uint64_t resident =
+      ProcFields(read_file(scratch / "script.out")).number("Anonymous") * kKiB;
+  CHECK((resident >= used * kPage && resident < used * kPage + kMiB));
   CHECK(shifter.ask("check 1") == "wrong 0");
 
   shifter.end();
