@@ -98,6 +98,8 @@ bool LazySocket::receive_one() {
   // A pid stays in the queue until it is acted on, for turn_away() to find if we die first.
   const Parcel parcel =
       announced_ ? receive_parcel(socket, 1) : receive_parcel(socket, sizeof(int32_t), MSG_PEEK);
+  // A peek also copies the descriptor of the next message. Left open, it would hang the process.
+  if (!announced_ && parcel.descriptor >= 0) close(parcel.descriptor);
   if (parcel.size < 0) return false;
   if (parcel.size == 0) {
     stage_ = Stage::kFailed;
