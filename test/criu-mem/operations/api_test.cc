@@ -88,6 +88,16 @@ TEST_CASE("the stored sample of format 1 opens whole", "[operations]") {
         sample.regions()[5].sha256);
 }
 
+TEST_CASE("the stored sample of format 2 opens whole", "[operations]") {
+  const Specimen sample("x86_64-memimg-format2");
+  for (const int level : {3, 4}) sample.check_regions(sample.level(level));
+  CHECK(verify(sample.newest()).faults.empty());
+  CHECK(Snapshot::open(sample.newest()).chain().size() == 4);
+  memimg({"export", sample.newest(), "-o", sample / "out.tar"});
+  CHECK(shell(R"(tar xOf "$1" volumes/data.tar | tar xO specimen.c)", {sample / "out.tar"}) ==
+        read_file(test_data("specimen.c")));
+}
+
 TEST_CASE("a core that was to resume its target does so though it fails", "[operations]") {
   Puppet puppet;
   const Snapshot snapshot = Snapshot::open("/proc/" + puppet.id());
