@@ -1,20 +1,14 @@
 // Writing and maintaining checkpoints.
-#include <memimg/checkpoint.h>
+#include "criu-mem/c_api/checkpoint.h"
 
 #include "criu-mem/c_api/handle.h"
-#include "criu-mem/c_api/result.h"
 
 using namespace memimg;
 using namespace memimg::c_api;
 
-namespace {
+namespace memimg::c_api {
 
-constexpr uint32_t kStoreFlags =
-    MEMIMG_DUMP_NO_SYNC | MEMIMG_DUMP_SHARE_PAGES | MEMIMG_DUMP_WITH_FILES;
-constexpr uint32_t kDumpFlags = kStoreFlags | MEMIMG_DUMP_TREE | MEMIMG_DUMP_ALL |
-                                MEMIMG_DUMP_LIVE | MEMIMG_DUMP_PARTIAL | MEMIMG_DUMP_AUTO_DEDUP;
-
-DumpOptions dump_options_of(const memimg_dump_options* options, uint32_t known_flags = kDumpFlags) {
+DumpOptions dump_options_of(const memimg_dump_options* options, uint32_t known_flags) {
   const memimg_dump_options given = read_options(options, known_flags);
   DumpOptions how;
   how.capture.tree = (given.flags & MEMIMG_DUMP_TREE) != 0;
@@ -48,6 +42,10 @@ memimg_dump_result c_dump_result(Arena& arena, const StoreResult& stored) {
           .warning_count = stored.warnings.size(),
           .partial = stored.partial};
 }
+
+}  // namespace memimg::c_api
+
+namespace {
 
 WatchOptions::Request request_of(int answer) {
   if (answer == MEMIMG_POLL_WAIT) return WatchOptions::Request::kNone;

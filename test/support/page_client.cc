@@ -29,10 +29,10 @@ RunningPageServer::RunningPageServer(const std::string& directory, const Words& 
   port_ = ports[0];
 }
 
-PageClient::PageClient(const RunningPageServer& server, size_t header_size)
+PageClient::PageClient(const std::string& port, size_t header_size)
     : socket_(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0), "the server"),
       header_size_(header_size) {
-  const sockaddr_in address{AF_INET, htons(std::stoi(server.port())), {htonl(INADDR_LOOPBACK)}, {}};
+  const sockaddr_in address{AF_INET, htons(std::stoi(port)), {htonl(INADDR_LOOPBACK)}, {}};
   REQUIRE(connect(socket_.descriptor(), reinterpret_cast<const sockaddr*>(&address),
                   sizeof address) == 0);
 }

@@ -21,7 +21,9 @@ class PageClient {
  public:
   enum Command : uint32_t { kOpen = 4, kAskForParent = 5, kAdd = 6, kEnd = 0x1023 };
 
-  PageClient(const RunningPageServer& server, size_t header_size);
+  PageClient(const std::string& port, size_t header_size);
+  PageClient(const RunningPageServer& server, size_t header_size)
+      : PageClient(server.port(), header_size) {}
 
   void send(uint32_t command, uint64_t set_id, uint64_t address = 0, uint64_t pages = 0,
             std::string_view payload = {}) const;

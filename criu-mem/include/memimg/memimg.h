@@ -230,7 +230,12 @@ enum {
   MEMIMG_DUMP_PARTIAL = 64,    /* Go on without a thread that does not stop. */
   MEMIMG_DUMP_AUTO_DEDUP = 128 /* Dedup the chain afterwards. */
 };
-enum { MEMIMG_PLAIN = 0, MEMIMG_LZ4 = 1, MEMIMG_ZSTD = 2, MEMIMG_GZIP = 3 /* Cores only. */ };
+enum {
+  MEMIMG_PLAIN = 0,
+  MEMIMG_LZ4 = 1,
+  MEMIMG_ZSTD = 2,
+  MEMIMG_GZIP = 3 /* Cores and archives. */
+};
 
 typedef struct {
   size_t size;
@@ -302,6 +307,111 @@ typedef struct {
 /* Writes live dumps as STORE/000001, 000002, ... and STORE/latest, continuing what is there. */
 memimg_status memimg_watch(int32_t pid, const char* store, const memimg_dump_options* dump_options,
                            const memimg_watch_options* options, const memimg_watch_result** result);
+
+/* How to run CRIU. A call that does needs root, and waits for it as a child: do not reap it or
+ * ignore SIGCHLD. */
+typedef struct {
+  size_t size;
+  const char* program;          /* By default "criu", from $PATH. */
+  const char* const* arguments; /* Given after ours. */
+  size_t argument_count;
+} memimg_criu_options;
+
+/* Has CRIU dump a process and its descendants, and leave them running. Not LIVE or PARTIAL. */
+memimg_status memimg_dump_restorable(int32_t pid, const char* directory,
+                                     const memimg_dump_options* options,
+                                     const memimg_criu_options* criu,
+                                     const memimg_dump_result** result);
+
+enum {
+  MEMIMG_SERVER_TLS = 1,      /* Naming one of its files implies this. */
+  MEMIMG_SERVER_INSECURE = 2, /* Listen beyond loopback without it. */
+  /* The parent is the very dump that CRIU is told came before, so CRIU may leave pages to it. */
+  MEMIMG_SERVER_TRUST_TRACKING = 4
+};
+
+typedef struct {
+  size_t size;
+  uint32_t flags;
+  uint16_t port;       /* By default the kernel picks one. */
+  const char* address; /* By default 127.0.0.1. */
+  /* The paths of PEM files; by default CRIU's. */
+  const char* tls_authority;
+  const char* tls_revoked;
+  const char* tls_certificate;
+  const char* tls_key;
+  void (*on_listening)(void* context, uint16_t port);
+  void (*on_refused)(void* context, const char* why); /* A peer failed the handshake. */
+  void* context;
+} memimg_server_options;
+
+/* Receives the pages of one dump or pre-dump. Unless CRIU writes to `directory` too, that becomes a
+ * checkpoint when CRIU's images are copied there. The dump flags are NO_SYNC and SHARE_PAGES. */
+memimg_status memimg_serve_pages(const char* directory, const memimg_dump_options* dump_options,
+                                 const memimg_server_options* options,
+                                 const memimg_dump_result** result);
+
+typedef struct {
+  int32_t pid; /* Of the root process, as the caller sees it. */
+  uint64_t until_running_ns;
+  uint64_t total_ns;
+  uint64_t pages_before;    /* In place before the processes ran. */
+  uint64_t pages_lazy;      /* The rest. */
+  uint64_t pages_asked_for; /* Those of the rest that faults brought in. */
+  const char* const* warnings;
+  size_t warning_count;
+} memimg_restore_result;
+
+enum { MEMIMG_RESTORE_LAZY = 1 /* A working set implies this. */ };
+
+typedef struct {
+  size_t size;
+  uint32_t flags;
+  uint32_t record_ms;      /* Write the working set, with the pages used within this time. */
+  const char* working_set; /* Otherwise, a file that lists pages to put in place first. */
+  const char* scratch_directory;
+  /* Where a helper says why it has ended them, if the caller is killed; by default nowhere. */
+  int32_t report_descriptor;
+  memimg_progress progress; /* Once they run it cannot cancel, and only cuts a recording short. */
+  /* For memimg_restore: the processes run. What it is given lasts until it returns. */
+  void (*on_running)(void* context, const memimg_restore_result* result);
+  /* For memimg_serve_lazy_pages: CRIU may be started; and its work directory, if it has one. */
+  void (*on_ready)(void* context);
+  const char* work_directory;
+  void* context;
+} memimg_restore_options;
+
+/* Has CRIU restore a checkpoint or an archive that it took. Returns once the processes run and have
+ * every page. If a page cannot be given, or the caller dies first, they are killed. */
+memimg_status memimg_restore(const char* source, const memimg_restore_options* options,
+                             const memimg_criu_options* criu, const memimg_restore_result** result);
+/* The same for a caller that runs CRIU itself: puts images in `directory`, serves one lazy restore
+ * from them, and removes them. */
+memimg_status memimg_serve_lazy_pages(const char* source, const char* directory,
+                                      const memimg_restore_options* options,
+                                      const memimg_restore_result** result);
+
+typedef struct {
+  size_t size;
+  uint32_t compression; /* Not LZ4. */
+  memimg_progress progress;
+  void* context;
+} memimg_export_options;
+
+typedef struct {
+  uint64_t size; /* Of the file; of a stream, before compression. */
+  const char* const* warnings;
+  size_t warning_count;
+} memimg_export_result;
+
+/* Writes the archive that a container's engine restores, from one or from its import. */
+memimg_status memimg_export_archive(const memimg_snapshot* snapshot, const char* path,
+                                    const memimg_export_options* options,
+                                    const memimg_export_result** result);
+/* The descriptor may be a pipe, and stays the caller's. */
+memimg_status memimg_stream_archive(const memimg_snapshot* snapshot, int descriptor,
+                                    const memimg_export_options* options,
+                                    const memimg_export_result** result);
 
 typedef struct {
   size_t level;              /* 0 is the newest. */

@@ -7,7 +7,7 @@ enum class Compression {
   kNone = 0,
   kLz4 = 1,
   kZstd = 2,
-  kGzip = 3,  // For cores only.
+  kGzip = 3,  // For cores and archives only.
 };
 
 }  // namespace memimg
