@@ -1,7 +1,8 @@
 find_package(CLI11 REQUIRED)
 
 add_executable(memimg_bench
-  analysis_bench.cc dump_bench.cc live_bench.cc main.cc process.cc store_bench.cc suite.cc targets.cc)
+  analysis_bench.cc dump_bench.cc live_bench.cc main.cc process.cc restore_bench.cc
+  store_bench.cc suite.cc targets.cc)
 target_include_directories(memimg_bench PRIVATE ${PROJECT_SOURCE_DIR})
 target_link_libraries(memimg_bench PRIVATE memimg_static memimg_warnings CLI11::CLI11 fmt::fmt)
 

@@ -37,10 +37,10 @@ int run_sections(const std::vector<Section*>& sections, const Settings& settings
 int main(int argc, char** argv) try {
   using namespace memimg::bench;
   const std::map<std::string, Section*> known{
-      {"dump", bench_dump},         {"export", bench_export}, {"live", bench_live},
-      {"tracking", bench_tracking}, {"store", bench_store},   {"history", bench_history},
-      {"analysis", bench_analysis}, {"large", bench_large}};
-  Words names{"dump", "export", "live", "tracking", "store", "history", "analysis"};
+      {"dump", bench_dump},         {"export", bench_export},   {"live", bench_live},
+      {"tracking", bench_tracking}, {"store", bench_store},     {"history", bench_history},
+      {"analysis", bench_analysis}, {"restore", bench_restore}, {"large", bench_large}};
+  Words names{"dump", "export", "live", "tracking", "store", "history", "analysis", "restore"};
   Settings settings;
   std::string directory = "/var/tmp";
   CLI::App app("Times memimg beside gcore, CRIU and the floors, and prints medians as Markdown.");
@@ -52,7 +52,8 @@ int main(int argc, char** argv) try {
   app.add_option("--runs", settings.runs, "Rounds after the warm-up")
       ->check(CLI::PositiveNumber)
       ->capture_default_str();
-  app.add_option("--criu", settings.criu, "The path of a criu to compare with")
+  app.add_option("--criu", settings.criu,
+                 "The path of a criu to compare with, which `restore` needs")
       ->check(CLI::ExistingFile);
   app.add_option("--directory", directory, "Where to write")
       ->check(CLI::ExistingDirectory)

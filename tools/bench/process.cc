@@ -33,6 +33,7 @@ Process::Process(Words command) : command_(std::move(command)) {
   posix_spawn_file_actions_adddup2(&actions, ends[1], STDOUT_FILENO);
   posix_spawn_file_actions_addopen(&actions, STDERR_FILENO, "stderr.log",
                                    O_WRONLY | O_CREAT | O_APPEND, 0600);
+  posix_spawn_file_actions_addclosefrom_np(&actions, STDERR_FILENO + 1);
   posix_spawnattr_t attributes;
   posix_spawnattr_init(&attributes);
   posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSID);
@@ -76,6 +77,7 @@ Finished Process::wait(int worst_status) {
   wait4(std::exchange(pid_, 0), &status, 0, &usage);
   finished.ms = milliseconds_since(start_);
   finished.peak_mib = static_cast<double>(usage.ru_maxrss) / 1024;
+  finished.written_mib = static_cast<double>(usage.ru_oublock) / 2048;
   if (!WIFEXITED(status) || WEXITSTATUS(status) > worst_status)
     throw std::runtime_error(command_[0] + " " + command_.at(1) + " failed");
   return finished;

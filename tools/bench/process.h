@@ -21,6 +21,7 @@ std::string built(const std::string& name);
 struct Finished {
   double ms = 0;
   double peak_mib = 0;
+  double written_mib = 0;  // To any disk, by it and its children, even if it was removed again.
   std::string output;
 };
 

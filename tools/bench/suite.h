@@ -47,6 +47,6 @@ double json_number(const std::string& json, const std::string& key);
 
 using Section = void(const Settings&);
 Section bench_dump, bench_export, bench_large, bench_live, bench_tracking, bench_store,
-    bench_history, bench_analysis;
+    bench_history, bench_analysis, bench_restore;
 
 }  // namespace memimg::bench

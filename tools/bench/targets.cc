@@ -71,6 +71,20 @@ class Client {
     }
   }
 
+  void get(uint64_t count, uint64_t keys) {
+    std::string requests;
+    for (uint64_t i = 0; i < count; ++i)
+      requests += fmt::format("*2\r\n$3\r\nGET\r\n$13\r\nkey:{:09}\r\n", random_() % keys);
+    send(socket_, requests.data(), requests.size(), MSG_NOSIGNAL);
+    // Each document has one closing brace.
+    std::array<char, 1 << 16> answers;
+    while (count > 0) {
+      const ssize_t got = recv(socket_, answers.data(), answers.size(), 0);
+      if (got <= 0) throw std::runtime_error("Redis has stopped serving");
+      count -= std::count(answers.begin(), answers.begin() + got, '}');
+    }
+  }
+
   void overwrite(uint64_t count, uint64_t keys) {
     set(count, [&](uint64_t /*index*/) { return random_() % keys; });
   }
@@ -148,6 +162,18 @@ void Synthetic::change(double share) {
   process_->read_line();
 }
 
+void Synthetic::read(double share) const {
+  sigset_t answer;
+  sigemptyset(&answer);
+  sigaddset(&answer, SIGUSR2);
+  pthread_sigmask(SIG_BLOCK, &answer, nullptr);
+  sigqueue(pid(), SIGUSR2, {static_cast<int>(share * static_cast<double>(pages_))});
+  const timespec patience{60, 0};
+  while (sigtimedwait(&answer, nullptr, &patience) < 0) {
+    if (errno != EINTR) throw std::runtime_error("the synthetic target does not answer");
+  }
+}
+
 Redis::Redis(uint64_t mib)
     : Target(redis_command(fmt::format("redis-{}.sock", mib)), Probe::kWith),
       socket_(fmt::format("redis-{}.sock", mib)) {
@@ -172,6 +198,12 @@ std::jthread Redis::keep_writing(int per_second) const {
       client.overwrite(per_second / 1000, keys_);
     }
   });
+}
+
+void Redis::get(uint64_t count, const std::function<bool()>& is_enough) const {
+  Client client(socket_);
+  do client.get(count, keys_);
+  while (!is_enough());
 }
 
 Redis::Service Redis::measure_service(std::chrono::milliseconds length) const {

@@ -16,6 +16,7 @@ class Target {
   Target& operator=(const Target&) = delete;
   virtual ~Target();
 
+  int pid() const { return process_->pid(); }
   std::string id() const { return process_->id(); }
   double resident_mib() const;
   double huge_page_mib() const;
@@ -46,6 +47,8 @@ class Synthetic : public Target {
   explicit Synthetic(const Shape& shape);
 
   void change(double share) override;
+  // Has it read this share of its pages, and waits for its answer. It may have been restored.
+  void read(double share) const;
 
  private:
   uint64_t pages_;
@@ -66,6 +69,8 @@ class Redis : public Target {
   };
   // One client overwrites random keys as fast as it can, one at a time.
   Service measure_service(std::chrono::milliseconds length) const;
+  // One client gets `count` random keys at once, again and again until `is_enough` says so.
+  void get(uint64_t count, const std::function<bool()>& is_enough) const;
 
  private:
   std::string socket_;
