@@ -10,7 +10,7 @@
 #include "criu-mem/capture/kernel/procfs.h"
 #include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/checkpoint/checkpoint_reader.h"
-#include "criu-mem/criu/criu_run.h"
+#include "criu-mem/criu/criu_arguments.h"
 #include "criu-mem/files/mapped_files.h"
 #include "criu-mem/operations/dump.h"
 #include "criu-mem/operations/on_store.h"
@@ -87,12 +87,8 @@ std::vector<std::string> run_criu_dump(int pid, const std::string& directory,
       false, options.store.progress, resident_bytes(pids),
       [&](DumpKind /*kind*/, const std::vector<std::string>& names) { page_sets = names; }};
   auto [ours, crius] = make_page_sockets(options.capture.timeout);
-  const auto timeout = std::chrono::ceil<std::chrono::seconds>(options.capture.timeout);
-  CriuRun criu(command, {{"dump", "-t", std::to_string(pid), "-D", directory, "--leave-running",
-                          "--timeout", std::to_string(timeout.count()), "--page-server",
-                          "--ps-socket", std::to_string(crius.descriptor())},
-                         crius.descriptor(),
-                         /*own_group=*/true});
+  CriuRun criu(command,
+               setup_for_dump(pid, directory, crius.descriptor(), options.capture.timeout));
   crius = {};
   bool is_whole = false;
   {

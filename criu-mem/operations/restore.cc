@@ -9,7 +9,7 @@
 #include "criu-mem/capture/kernel/kernel_features.h"
 #include "criu-mem/capture/kernel/procfs.h"
 #include "criu-mem/checkpoint/flat_layout.h"
-#include "criu-mem/criu/criu_run.h"
+#include "criu-mem/criu/criu_arguments.h"
 #include "criu-mem/criu/resume_gate.h"
 #include "criu-mem/lazy/deferral.h"
 #include "criu-mem/lazy/lazy_daemon.h"
@@ -63,17 +63,13 @@ class Restoration {
     std::optional<ResumeGate> gate;
     std::optional<LazyDaemon> daemon;
 
-    std::vector<std::string> arguments{"restore", "-d", "-D", directory, "--pidfile", pid_file};
     const std::optional<PagesByProcess> deferred =
         options.lazy ? defer_lazily(gate) : defer_until_gate(gate);
     const LaidOutDirectory images(lay_out(deferred), directory, progress_);
-    if (deferred) {
-      daemon.emplace(*data_, *deferred, daemon_options(directory));
-      arguments.emplace_back("--lazy-pages");
-    }
-    if (gate) arguments.insert(arguments.end(), {"--action-script", gate->script_path()});
+    if (deferred) daemon.emplace(*data_, *deferred, daemon_options(directory));
     const std::optional<int> taken = await_pids();
-    criu.emplace(options.criu, CriuRun::Setup{arguments});
+    criu.emplace(options.criu, setup_for_restore(directory, pid_file, daemon.has_value(),
+                                                 gate ? gate->script_path() : ""));
 
     if (daemon) await_criu(*criu, *daemon, gate, options.lazy.has_value());
     check_restored(*criu, taken);

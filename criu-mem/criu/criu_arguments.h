@@ -1,0 +1,18 @@
+// What we tell CRIU to do.
+#pragma once
+
+#include <chrono>
+
+#include "criu-mem/criu/criu_run.h"
+
+namespace memimg {
+
+// Leaves the processes running. Their pages go to `page_socket`, and the rest to `directory`.
+CriuRun::Setup setup_for_dump(int pid, const std::string& directory, int page_socket,
+                              std::chrono::milliseconds timeout);
+
+// Ends once the processes run. `action_script` may be empty.
+CriuRun::Setup setup_for_restore(const std::string& directory, const std::string& pid_file,
+                                 bool is_lazy, const std::string& action_script);
+
+}  // namespace memimg
