@@ -12,7 +12,10 @@ PATH=$scratch/bin:$built:$PATH
 cp "$built/shifter-static" rootfs/shifter
 
 await() {
-  for _ in $(seq 600); do [[ -e $1 ]] && return || sleep 0.05; done
+  for _ in $(seq 600); do
+    if [[ -e $1 ]]; then return; fi
+    sleep 0.05
+  done
   return 1
 }
 

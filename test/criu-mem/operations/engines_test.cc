@@ -7,9 +7,9 @@ namespace {
 // Runs one function of test/support/engines.sh in a mount namespace of its own.
 std::string run_with_engine(const std::string& function) {
   const Scratch scratch;
-  return output_of({"timeout", "-k", "10", "200", "unshare", "--mount", "bash",
-                    MEMIMG_SOURCE_DIR "/test/support/engines.sh", scratch.path(), built(""),
-                    function});
+  const std::string script = MEMIMG_SOURCE_DIR "/test/support/engines.sh";
+  return output_of({"timeout", "-k", "10", "200", "unshare", "--mount", "bash", script,
+                    scratch.path(), built(""), function});
 }
 
 TEST_CASE("runc checkpoints to our page server, and restores lazily from our daemon",
