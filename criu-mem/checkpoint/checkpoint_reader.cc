@@ -86,11 +86,11 @@ class CheckpointReader {
     return level_.open(fmt::format("core-{}.img", tid), Magic::kTask).expect<pb::Task>();
   }
 
-  Process read_process(const pb::TreeNode& node) {
+  ProcessRecord read_process(const pb::TreeNode& node) {
     const pb::Task leader = read_task(node.pid());
     const pb::ProcessState& state = leader.process();
     const pb::Credentials& credentials = leader.thread().credentials();
-    Process process;
+    ProcessRecord process;
     process.pid = static_cast<int>(node.pid());
     process.parent_pid =
         static_cast<int>(state.has_real_parent() ? state.real_parent() : node.parent());
@@ -121,6 +121,9 @@ class CheckpointReader {
       if (process.threads.empty()) process.machine = decode_machine(task);
       process.nice = task.thread().nice();
       process.threads.push_back(std::move(thread));
+      process.exit_duties.push_back(
+          {Address(task.has_x86() ? task.x86().clear_tid() : task.arm64().clear_tid()),
+           Address(task.thread().robust_list())});
     }
     return process;
   }

@@ -1,5 +1,7 @@
 #include "criu-mem/lazy/deferral.h"
 
+#include "criu-mem/lazy/urgent_pages.h"
+
 namespace memimg {
 
 PagesByProcess defer_all_but(const SnapshotData& data, const PagesByProcess& working_set) {
@@ -8,7 +10,8 @@ PagesByProcess defer_all_but(const SnapshotData& data, const PagesByProcess& wor
     if (process.state == ProcessState::kZombie) continue;
     // No event says that a fork has left a mapping behind, or emptied it.
     RangeSet pages = process.own.ranges(ExtentKind::kStored) &
-                     (process.restore.lazy - process.restore.not_forked);
+                     (process.restore.lazy - process.restore.not_forked -
+                      find_urgent_pages(process, data.page_size()));
     if (const auto first = working_set.find(process.pid); first != working_set.end())
       pages = pages - (first->second & pages).rounded_out(data.page_size());
     deferred[process.pid] = std::move(pages);

@@ -31,6 +31,12 @@ struct RestoreRules {
   RangeSet not_forked;    // A child of the process would get these empty, or not at all.
 };
 
+// What the kernel sees to when a thread exits.
+struct ExitDuties {
+  Address id_to_clear;
+  Address robust_list;  // Of the locks to mark as abandoned.
+};
+
 // A process, with its memory.
 struct ProcessRecord : Process {
   ProcessRecord() = default;
@@ -41,6 +47,7 @@ struct ProcessRecord : Process {
   // What the process holds for itself, and what it is known to lack. This hides what it maps.
   RunMap own;
   RestoreRules restore;
+  std::vector<ExitDuties> exit_duties;  // Of each thread, if CRIU took it.
   // All that it sees, which covers exactly its mappings. The builder works this out.
   RunMap memory;
 };

@@ -14,20 +14,20 @@ bool has_members(int group);
 // A program that leaves our session and closes its descriptors. It is killed with its group.
 class Detached {
  public:
+  Detached(const std::string& program, const Words& arguments);
   Detached(const Detached&) = delete;
   Detached& operator=(const Detached&) = delete;
   ~Detached();
 
   int pid() const { return pid_; }
   std::string id() const { return std::to_string(pid_); }
+  std::string operator/(const std::string& name) const { return home_ / name; }
   bool is_running() const;
   // Until its pids are free.
   void end() const;
   void criu(const std::string& action, const std::string& directory, Words more = {}) const;
 
  protected:
-  Detached(const std::string& program, const Words& arguments);
-
   Scratch home_;
 
  private:

@@ -114,6 +114,23 @@ TEST_CASE("a lazy restore is right while the process moves, drops and forks its 
   }
 }
 
+TEST_CASE("the pages that the kernel would not wait for are never lazy", "[operations][kernels]") {
+  NEEDS("restoring");
+  const Scratch scratch;
+  const Detached locker("locker", {});
+  REQUIRE(eventually([&] { return status_of(locker / "ready").has_value(); }));
+  const std::string command_line = proc_file(locker.pid(), "cmdline");
+  const std::string environment = proc_file(locker.pid(), "environ");
+  locker.criu("dump", scratch / "1");
+  locker.end();
+  memimg({"restore", scratch / "1", "--working-set", scratch / "hot", "--record", "1h"});
+  CHECK(proc_file(locker.pid(), "cmdline") == command_line);
+  CHECK(proc_file(locker.pid(), "environ") == environment);
+  write_file(locker / "go", "");
+  REQUIRE(eventually([&] { return !locker.is_running(); }));
+  CHECK(status_of(locker / "right"));
+}
+
 TEST_CASE("a recorded working set is in place before the process runs, and any other is harmless",
           "[operations][kernels]") {
   NEEDS("restoring");
