@@ -1,6 +1,7 @@
 #include "criu-mem/lazy/kill_switch.h"
 
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 
 #include <array>
@@ -14,8 +15,19 @@ namespace memimg {
 namespace {
 
 constexpr size_t kMostTriggers = 1 << 17;
-// A program that forks without end must not use up our descriptors.
-constexpr size_t kMostWithDescendants = 2048;
+
+// A program with many children must not use up our descriptors.
+size_t most_with_descendants() {
+  rlimit limit{};
+  getrlimit(RLIMIT_NOFILE, &limit);
+  return std::min<size_t>(2048, limit.rlim_cur / 4);
+}
+
+// 0 once it has gone, when its pid may be a stranger's.
+int owner_of(int trigger) {
+  f_owner_ex owner{};
+  return fcntl(trigger, F_GETOWN_EX, &owner) == 0 ? owner.pid : 0;
+}
 
 }  // namespace
 
@@ -36,7 +48,7 @@ KillSwitch::KillSwitch()
 
 KillSwitch::~KillSwitch() { munmap(roster_, sizeof(Roster)); }
 
-void KillSwitch::add_trigger(int owner) {
+int KillSwitch::make_trigger() {
   if (triggers_.size() == kMostTriggers)
     fail(ErrorCode::kUnsupported, "a lazy restore takes at most {} processes", kMostTriggers / 2);
   auto [outer, trigger] = make_socket_pair(SOCK_STREAM);
@@ -45,26 +57,50 @@ void KillSwitch::add_trigger(int owner) {
   send_descriptors(trigger, std::array{descriptor, outermost_.descriptor()});
   outermost_ = std::move(outer);
   triggers_.push_back(std::move(trigger));
-  if (fcntl(descriptor, F_SETOWN, owner) != 0 && errno == ESRCH) return;
   if (fcntl(descriptor, F_SETSIG, SIGKILL) != 0 || fcntl(descriptor, F_SETFL, O_ASYNC) != 0)
-    fail_errno("cannot watch over process {}", std::abs(owner));
+    fail_errno("cannot watch over a process");
   roster_->triggers[roster_->count] = descriptor;
   ++roster_->count;
+  return descriptor;
 }
 
 void KillSwitch::add(int pid) {
   const std::lock_guard lock(mutex_);
-  if (pid <= 1 || !pids_.insert(pid).second) return;  // With 0, it is outside our pid namespace.
-  add_trigger(pid);
-  add_trigger(-pid);
+  if (pid <= 1 || by_pid_.contains(pid)) return;  // With 0, it is outside our pid namespace.
+  if (spare_.empty()) spare_.push_back({make_trigger(), make_trigger()});
+  const Triggers triggers = by_pid_[pid] = spare_.back();
+  spare_.pop_back();
+  if ((fcntl(triggers.process, F_SETOWN, pid) != 0 || fcntl(triggers.group, F_SETOWN, -pid) != 0) &&
+      errno != ESRCH)
+    fail_errno("cannot watch over process {}", pid);
+}
+
+std::vector<int> KillSwitch::recycle_triggers() {
+  const std::lock_guard lock(mutex_);
+  std::vector<int> alive;
+  std::erase_if(by_pid_, [&](const auto& entry) {
+    const auto& [pid, triggers] = entry;
+    if (owner_of(triggers.process) != 0) {
+      alive.push_back(pid);
+    } else if (owner_of(triggers.group) == 0) {
+      spare_.push_back(triggers);
+      return true;
+    }
+    return false;
+  });
+  return alive;
 }
 
 void KillSwitch::add_descendants() {
-  // A trigger forgets an owner that has exited, whose pid may now be a stranger's.
-  for (size_t i = 0; i < roster_->count && roster_->count < kMostWithDescendants; ++i) {
-    const int owner = fcntl(roster_->triggers[i], F_GETOWN);
+  std::vector<int> pids = recycle_triggers();
+  const size_t most = most_with_descendants();
+  for (size_t i = 0; i < pids.size(); ++i) {
     try {
-      for (const int child : owner > 0 ? list_children(owner) : std::vector<int>()) add(child);
+      for (const int child : list_children(pids[i])) {
+        if (by_pid_.contains(child) || 2 * by_pid_.size() >= most) continue;
+        add(child);
+        pids.push_back(child);
+      }
     } catch (const Error&) {
       // One that is not added is not ended, but still gets no zeros.
     }

@@ -1,7 +1,7 @@
 #pragma once
 
+#include <map>
 #include <mutex>
-#include <set>
 
 #include "images/util/file.h"
 
@@ -15,7 +15,7 @@ namespace memimg {
 // innermost holds the userfaultfds. The kernel shields the first process of a pid namespace from a
 // signal that is sent this way, so only fire() ends that one.
 //
-// Thread-safe.
+// One thread adds processes, and any may make the other calls.
 class KillSwitch {
  public:
   KillSwitch();
@@ -37,11 +37,20 @@ class KillSwitch {
  private:
   struct Roster;
 
-  void add_trigger(int owner);
+  // The descriptors of one process's triggers.
+  struct Triggers {
+    int process;
+    int group;
+  };
+
+  int make_trigger();
+  // Returns the pids that are left.
+  std::vector<int> recycle_triggers();
 
   std::mutex mutex_;
   Roster* roster_;  // In memory that a fork shares.
-  std::set<int> pids_;
+  std::map<int, Triggers> by_pid_;
+  std::vector<Triggers> spare_;  // One cannot be closed, as it is a link of the chain.
   std::vector<File> triggers_;
   std::pair<File, File> vault_;
   size_t messages_in_vault_ = 0;
