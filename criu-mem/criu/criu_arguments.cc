@@ -1,6 +1,28 @@
 #include "criu-mem/criu/criu_arguments.h"
 
+#include "images/util/text.h"
+
 namespace memimg {
+namespace {
+
+// The last value of the option that has these names.
+std::optional<std::string> value_in(const CriuCommand& command,
+                                    std::initializer_list<std::string> names) {
+  std::optional<std::string> value;
+  const std::vector<std::string>& words = command.arguments;
+  for (size_t i = 0; i < words.size(); ++i) {
+    for (const std::string& name : names) {
+      if (words[i] == name) {
+        if (i + 1 < words.size()) value = words[i + 1];
+      } else if (const auto joined = between(words[i], name.size() == 2 ? name : name + "=", "")) {
+        value = *joined;
+      }
+    }
+  }
+  return value;
+}
+
+}  // namespace
 
 CriuRun::Setup setup_for_dump(int pid, const std::string& directory, int page_socket,
                               std::chrono::milliseconds timeout) {
@@ -17,6 +39,14 @@ CriuRun::Setup setup_for_restore(const std::string& directory, const std::string
   if (is_lazy) arguments.emplace_back("--lazy-pages");
   if (!action_script.empty()) arguments.insert(arguments.end(), {"--action-script", action_script});
   return {arguments};
+}
+
+std::optional<std::string> work_directory_in(const CriuCommand& command) {
+  return value_in(command, {"-W", "--work-dir"});
+}
+
+std::optional<std::string> pid_file_in(const CriuCommand& command) {
+  return value_in(command, {"--pidfile"});
 }
 
 }  // namespace memimg

@@ -15,4 +15,8 @@ CriuRun::Setup setup_for_dump(int pid, const std::string& directory, int page_so
 CriuRun::Setup setup_for_restore(const std::string& directory, const std::string& pid_file,
                                  bool is_lazy, const std::string& action_script);
 
+// What the caller's arguments put in place of ours, if anything.
+std::optional<std::string> work_directory_in(const CriuCommand& command);
+std::optional<std::string> pid_file_in(const CriuCommand& command);
+
 }  // namespace memimg

@@ -45,21 +45,26 @@ int spawn(std::vector<std::string> words, const CriuRun::Setup& setup, const Fil
   return error;
 }
 
-// The last few of the lines "[PREFIX] Error (FILE:LINE): TEXT" that say something, as one line.
-// With none, the first line that is no warning, as for an option that CRIU does not know.
+// The last few of the lines "[PREFIX] Error (FILE:LINE): TEXT" that say something, and of its
+// advice. With none, the first line that is no warning, as for an option that CRIU does not know.
 std::string complaint_in(std::string_view output) {
   constexpr size_t kMostLines = 3;
   std::deque<std::string_view> errors;
   std::string_view other;
   while (!output.empty()) {
     const std::string_view line = take_until(output, '\n');
+    const auto has = [&](std::string_view part) { return line.find(part) != std::string::npos; };
     const size_t text = line.find("): ", line.find("Error ("));
-    if (text == std::string_view::npos) {
-      if (other.empty() && line.find("Warn ") == std::string_view::npos) other = line;
-    } else if (!line.ends_with("FAILED.")) {
+    // CRIU goes on after failing to raise its own limit.
+    if (line.ends_with("FAILED.") || has("RLIMIT_NOFILE for self")) continue;
+    if (text != std::string_view::npos) {
       errors.push_back(line.substr(text + 3));
-      if (errors.size() > kMostLines) errors.pop_front();
+    } else if (has("Consider using")) {
+      errors.push_back(line);
+    } else if (other.empty() && !has("Warn ")) {
+      other = line;
     }
+    if (errors.size() > kMostLines) errors.pop_front();
   }
   std::string joined(errors.empty() ? other : "");
   for (const std::string_view error : errors) (joined += joined.empty() ? "" : "; ") += error;
@@ -106,6 +111,14 @@ void CriuRun::check() {
     fail(ErrorCode::kIo, "{} was ended by signal {}", name_, WTERMSIG(status));
   const std::string complaint = complaint_in(output_.read_to_end());
   fail(ErrorCode::kIo, "{} failed: {}", name_, complaint.empty() ? "see its log" : complaint);
+}
+
+bool CriuRun::failed_to_be_lazy() {
+  reap(0);
+  if (status_ == 0) return false;
+  const std::string output = output_.read_to_end();
+  return output.find("Unable to open an userfaultfd") != std::string::npos ||
+         output.find("lazy-pages.socket failed") != std::string::npos;
 }
 
 std::optional<std::chrono::nanoseconds> frozen_time_in(const std::string& stats) {

@@ -28,6 +28,8 @@ class CriuRun {
   bool has_ended();
   // Waits for it, and throws what it complained of if it failed.
   void check();
+  // Waits for it, and says whether a restore failed for want of a userfaultfd or of our socket.
+  bool failed_to_be_lazy();
 
  private:
   void reap(int flags);

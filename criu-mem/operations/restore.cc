@@ -30,6 +30,16 @@ using Stage = LazySocket::Stage;
 // Below this, writing the pages out costs less than running the gate's script.
 constexpr uint64_t kWorthAGate = 4 * kMiB;
 
+uint64_t bytes_to_restore(const SnapshotData& data) {
+  uint64_t bytes = 0;
+  for (const ProcessRecord& process : data.processes())
+    bytes += process.own.ranges(ExtentKind::kStored).bytes();
+  for (const FileRecord& file : data.files()) {
+    if (file.page_set.starts_with("shmem-")) bytes += file.runs.ranges(ExtentKind::kStored).bytes();
+  }
+  return bytes;
+}
+
 // One restore, whoever runs CRIU.
 class Restoration {
  public:
@@ -43,7 +53,7 @@ class Restoration {
     scratch_directory_ = scratch_directory_of(options);
     data_ = open_restorable(source, options);
     result_.warnings = data_->warnings();
-    result_.pages_before = data_->stored_bytes() / data_->page_size();
+    result_.pages_before = bytes_to_restore(*data_) / data_->page_size();
     if (data_->page_size() != static_cast<uint64_t>(getpagesize())) {
       fail(ErrorCode::kUnsupported, "{} has pages of {} bytes, and this machine's have {}", source,
            data_->page_size(), getpagesize());
@@ -55,33 +65,11 @@ class Restoration {
       fail(ErrorCode::kUnsupported,
            "a lazy restore needs userfaultfd(2), which this kernel or user lacks; run as root");
     }
-    std::optional<ScratchDirectory> scratch(scratch_directory_);
-    const std::string& directory = scratch->path();
-    const std::string pid_file = join_path(directory, "pid");
-    // Ending the daemon and the gate is what ends CRIU early, so they come after it.
-    std::optional<CriuRun> criu;
-    std::optional<ResumeGate> gate;
-    std::optional<LazyDaemon> daemon;
-
-    const std::optional<PagesByProcess> deferred =
-        options.lazy ? defer_lazily(gate) : defer_until_gate(gate);
-    const LaidOutDirectory images(lay_out(deferred), directory, progress_);
-    if (deferred) daemon.emplace(*data_, *deferred, daemon_options(directory));
-    const std::optional<int> taken = await_pids();
-    criu.emplace(options.criu, setup_for_restore(directory, pid_file, daemon.has_value(),
-                                                 gate ? gate->script_path() : ""));
-
-    if (daemon) await_criu(*criu, *daemon, gate, options.lazy.has_value());
-    check_restored(*criu, taken);
-    if (daemon) daemon->catch_up();
-    note_running(daemon ? daemon->root_pid() : pid_in(pid_file));
-    if (options.lazy) {
-      if (!lazy_.record) daemon->start_filling();
-      note_lazy(bytes_in(*deferred) - bytes_in(at_gate_));
+    if (!try_criu(options)) {
+      may_use_gate_ = false;
+      at_gate_.clear();
+      try_criu(options);
     }
-    if (options.on_running) options.on_running(result_);
-    scratch.reset();
-    if (daemon) deliver_the_rest(*daemon);
     return finish();
   }
 
@@ -109,6 +97,50 @@ class Restoration {
   }
 
  private:
+  // False if CRIU would not use the userfaultfd, which the caller had not asked for.
+  bool try_criu(const RestoreOptions& options) {
+    std::optional<ScratchDirectory> scratch(scratch_directory_);
+    const std::string& directory = scratch->path();
+    const std::string pid_file = join_path(directory, "pid");
+    // Ending the daemon and the gate is what ends CRIU early, so they come after it.
+    std::optional<CriuRun> criu;
+    std::optional<ResumeGate> gate;
+    std::optional<LazyDaemon> daemon;
+
+    const std::optional<PagesByProcess> deferred =
+        options.lazy ? defer_lazily(gate) : defer_until_gate(gate);
+    const LaidOutDirectory images(lay_out(deferred), directory, progress_);
+    if (deferred)
+      daemon.emplace(*data_, *deferred,
+                     daemon_options(work_directory_in(options.criu).value_or(directory)));
+    const std::optional<int> taken = await_pids();
+    criu.emplace(options.criu, setup_for_restore(directory, pid_file, daemon.has_value(),
+                                                 gate ? gate->script_path() : ""));
+
+    if (daemon) await_criu(*criu, *daemon, gate, options.lazy.has_value());
+    if (daemon && criu->failed_to_be_lazy()) {
+      if (!options.lazy) return false;
+      fail(ErrorCode::kUnsupported,
+           "CRIU cannot restore this lazily: a process in a user namespace needs the sysctl "
+           "vm.unprivileged_userfaultfd, and a work directory must be among CRIU's arguments");
+    }
+    check_restored(*criu, taken);
+    if (daemon) daemon->catch_up();
+    if (daemon ? daemon->stage() != Stage::kRunning
+               : !status_of(pid_file) && !pid_file_in(options.criu))
+      fail(ErrorCode::kIo, "{} restored nothing; check its arguments", options.criu.program);
+    note_running(daemon ? daemon->root_pid()
+                        : pid_in(pid_file_in(options.criu).value_or(pid_file)));
+    if (options.lazy) {
+      if (!lazy_.record) daemon->start_filling();
+      note_lazy(bytes_in(*deferred) - bytes_in(at_gate_));
+    }
+    if (options.on_running) options.on_running(result_);
+    scratch.reset();
+    if (daemon) deliver_the_rest(*daemon);
+    return true;
+  }
+
   void open_working_set() {
     const std::string& path = lazy_.working_set;
     if (lazy_.record && path.empty())
@@ -126,7 +158,8 @@ class Restoration {
   // Pages that must be in place first are quickest through the userfaultfd too, on all cores and
   // with no copy on disk, while a gate holds the processes.
   bool try_gate(std::optional<ResumeGate>& gate, const PagesByProcess& pages) {
-    if (bytes_in(pages) >= kWorthAGate && has_userfaultfd_events() && gate.emplace().works()) {
+    if (may_use_gate_ && bytes_in(pages) >= kWorthAGate && has_userfaultfd_events() &&
+        gate.emplace().works()) {
       at_gate_ = pages;
       return true;
     }
@@ -204,7 +237,7 @@ class Restoration {
     }
   }
 
-  // The caller may have told CRIU to write another file.
+  // A file of the caller's may be relative to a directory that we do not know.
   int pid_in(const std::string& path) const {
     const File file = File::try_open(path);
     const int in_images = data_->process(0).pid;
@@ -258,6 +291,7 @@ class Restoration {
   const Progress progress_;
   std::string scratch_directory_;
   PagesByProcess working_set_;
+  bool may_use_gate_ = true;
   PagesByProcess at_gate_;  // The pages that are given while the gate holds the processes.
   std::optional<PendingFile> recording_;
   std::shared_ptr<const SnapshotData> data_;

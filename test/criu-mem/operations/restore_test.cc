@@ -86,6 +86,30 @@ TEST_CASE("a restore that is not lazy has every page before it runs, or does not
   CHECK(shifter.await_answer() == "it has ended");
 }
 
+TEST_CASE("CRIU's own options do not break a restore, or pass for one", "[operations][kernels]") {
+  NEEDS("restoring");
+  const Scratch scratch;
+  const Scratch work;
+  const Shifter shifter(8);
+  shifter.criu("dump", scratch / "1");
+  write_file(scratch / "config", "work-dir " + work.path() + "\n");
+  for (Words how :
+       {Words{"--", "--config", scratch / "config"}, Words{"--lazy", "--", "-W", work.path()},
+        Words{"--", "--work-dir=" + work.path(), "--pidfile", scratch / "pid"}}) {
+    shifter.end();
+    how.insert(how.begin(), {"restore", scratch / "1"});
+    CHECK(contains(memimg(how), "process " + shifter.id()));
+    CHECK(shifter.ask("check 1") == "wrong 0");
+  }
+  shifter.end();
+  check_refused({"restore", scratch / "1", "--lazy", "--", "--config", scratch / "config"},
+                "a work directory must be among");
+  for (const std::string lacking : {"", "userfaultfd"}) {
+    const Disabled disabled(lacking);
+    check_refused({"restore", scratch / "1", "--", "--help"}, "restored nothing");
+  }
+}
+
 TEST_CASE("a damaged shared object stops a restore before CRIU starts", "[operations]") {
   const Specimen specimen;
   memimg({"flatten", specimen.newest(), "-D", specimen / "1"});
