@@ -29,8 +29,8 @@ std::string tar_header(const FolderEntry& entry, uint64_t size) {
   archive_write_set_bytes_per_block(writer.get(), 0);
   archive_write_open_memory(writer.get(), bytes.data(), bytes.size(), &used);
   const int status = archive_write_header(writer.get(), header.get());
-  archive_write_fail(writer.get());  // Or it would go on to write the member, as zeros.
   if (status < ARCHIVE_WARN) fail(ErrorCode::kUnsupported, "a tar file cannot hold {}", entry.name);
+  // The writer's end pads the member with zeros, but only until the buffer is full.
   return bytes.substr(0, used);
 }
 
