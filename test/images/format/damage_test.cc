@@ -134,7 +134,7 @@ TEST_CASE("a newer format is refused by name", "[format]") {
   pb::Sealed sealed;
   sealed.set_format_version(3);
   sealed.set_payload("anything");
-  sealed.set_checksum(checksum(bytes_of("anything"), 2).to_bytes());
+  sealed.set_checksum(checksum(bytes_of("anything"), 3).to_bytes());
   write_file(recording.path("1/memimg.img"), ImageBuilder(Magic::kInventory).add(sealed).bytes());
   check_refused({"info", recording.path("1")}, "format version 3");
 }
