@@ -19,6 +19,8 @@ class Connection {
   [[nodiscard]] bool read(MutableBytes out);
   // In one piece, as CRIU reads each reply with one call. False if the peer has gone.
   virtual bool write(Bytes bytes) = 0;
+  // Whether a page that the peer sends is copied at once, and not read from its memory later.
+  virtual bool copies_at_once() const { return true; }
 
  private:
   // 0 at the end.
@@ -31,6 +33,7 @@ class PlainConnection final : public Connection {
   PlainConnection(File socket, Progress progress);
 
   bool write(Bytes bytes) override;
+  bool copies_at_once() const override { return !overflow_.bytes().empty(); }
 
  private:
   size_t read_some(MutableBytes out) override;

@@ -162,7 +162,8 @@ class PageSession {
   }
 
   void check_code(Range range, Bytes bytes) const {
-    for (uint64_t at = 0; is_process_ && at < bytes.size(); at += page_size_) {
+    if (!is_process_ || connection_.copies_at_once()) return;
+    for (uint64_t at = 0; at < bytes.size(); at += page_size_) {
       if (!has_crius_instructions(bytes.subspan(at))) continue;
       fail(ErrorCode::kBusy, "the page at {} came with CRIU's own instructions in it; dump again",
            range.start + at);
