@@ -102,6 +102,11 @@ std::vector<FolderEntry> read_members(const std::shared_ptr<Chain>& chain) {
       layout.runs.add_from(pages, Range::of(address_of_slot(record.slots(i)), record.sizes(i)),
                            Address(layout.size()));
     }
+    for (const Run& run : layout.runs) {
+      if (run.kind != ExtentKind::kMissing) continue;
+      fail(ErrorCode::kMissingMemory, "part of {} is missing: {}", level.path(member.name),
+           describe(run.reason));
+    }
     member.contents = std::make_shared<StoredMember>(level.path(member.name), member.modified_ns,
                                                      std::move(layout));
   }

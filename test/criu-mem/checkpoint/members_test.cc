@@ -84,6 +84,8 @@ TEST_CASE("a container's next checkpoint costs its changes, even inside a volume
   CHECK(std::stoi(shell(R"(du -sk "$1"/1 "$1"/2 | tail -n 1)", {container / "ck"})) < 350);
 
   dedup(container / "ck/2");
+  check_refused({"export", container / "ck/1", "-o", container / "out.tar"},
+                "dedup gave its space");
   prune(container / "ck/2", {});
   memimg({"export", container / "ck/2", "-o", container / "out.tar"});
   container.check_unpacks(container / "out.tar");
