@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <thread>
 
@@ -22,6 +23,17 @@ int64_t try_quickly(const Call& call) {
   int64_t result = call();
   for (int i = 1; i < kQuickTries && result == -EAGAIN; ++i) result = call();
   return result;
+}
+
+// A discard happens only once its event is read. So it comes after a fork that is read with it,
+// whichever of the two was queued first.
+void put_forks_before_discards(std::span<uffd_msg> messages) {
+  for (auto fork = messages.begin(); fork != messages.end(); ++fork) {
+    if (fork->event != UFFD_EVENT_FORK) continue;
+    auto place = fork;
+    while (place != messages.begin() && place[-1].event == UFFD_EVENT_REMOVE) --place;
+    std::rotate(place, fork, fork + 1);
+  }
 }
 
 }  // namespace
@@ -59,9 +71,10 @@ void LazyMemory::read_messages() {
   const ssize_t got = read(descriptor(), messages.data(), sizeof messages);
   if (got < 0 && errno != EAGAIN && errno != EINTR)
     fail_errno("cannot read the events of process {}", image_.pid);
+  const auto arrived = std::span(messages).first(std::max<ssize_t>(got, 0) / sizeof(uffd_msg));
+  put_forks_before_discards(arrived);
   const std::lock_guard lock(mutex_);
-  for (const uffd_msg& message :
-       std::span(messages).first(std::max<ssize_t>(got, 0) / sizeof(uffd_msg))) {
+  for (const uffd_msg& message : arrived) {
     const auto& [fault, fork, remap, remove] =
         std::tuple(message.arg.pagefault, message.arg.fork, message.arg.remap, message.arg.remove);
     if (message.event == UFFD_EVENT_PAGEFAULT) {

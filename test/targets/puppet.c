@@ -95,6 +95,13 @@ static void* block(void* argument) {
   return NULL;
 }
 
+static uint64_t to_discard[2];
+
+static void* discard(void* unused) {
+  madvise((void*)(uintptr_t)to_discard[0], to_discard[1], MADV_DONTNEED);
+  return unused;
+}
+
 static int64_t fork_child(const uint64_t* arguments) {
   int ready[2];
   if (pipe(ready) != 0) abort();
@@ -151,6 +158,11 @@ static int64_t obey(const struct PuppetRequest* request) {
     }
     case kFill:
       fill(a);
+      return 0;
+    case kStartDiscard:
+      to_discard[0] = a[0];
+      to_discard[1] = a[1];
+      start_thread(discard, NULL);
       return 0;
     case kTouch:
       return *(volatile unsigned char*)(uintptr_t)a[0];

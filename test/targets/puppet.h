@@ -7,6 +7,7 @@
 enum PuppetOrder {
   kSystemCall,    /* number, six arguments -> result or -errno */
   kFill,          /* address, size, seed: writes pattern_word()s */
+  kStartDiscard,  /* address, size: a new thread discards them */
   kTouch,         /* address: reads a byte */
   kStripe,        /* address, size, page size: makes every other page a read-only mapping */
   kScratch,       /* -> the address of 64 KiB that a test may put arguments in */

@@ -7,7 +7,9 @@
 
 #include <memimg/checkpoint.h>
 
+#include "criu-mem/capture/kernel/procfs.h"
 #include "criu-mem/operations/open_snapshot.h"
+#include "images/util/socket.h"
 #include "test/support/puppet.h"
 
 namespace memimg::test {
@@ -64,6 +66,33 @@ TEST_CASE("a process that changes its memory while it is served ends up as its t
   workers.stop();
   CHECK(compare(puppet.memory(arena), twin.memory(arena)) == "same");
   CHECK(compare(memory_of(child, arena), memory_of(twins_child, arena)) == "same");
+}
+
+TEST_CASE("a child keeps the pages that another thread had only begun to discard",
+          "[lazy][kernels]") {
+  NEEDS("root", "userfaultfd");
+  const Scratch scratch;
+  Puppet puppet;
+  const Range arena = puppet.map_filled(8 * kPage, 1);
+  dump(puppet.pid(), scratch / "1");
+  const Snapshot snapshot = Snapshot::open(scratch / "1");
+  File userfault = take_away(puppet, arena);
+  puppet.order(kStartDiscard, {arena.start.value(), arena.size()});
+  REQUIRE(eventually([&] { return await_input({userfault.descriptor()}); }));
+  KillSwitch kill_switch;
+  PageWorkers workers(kill_switch, kPage, PageWorkers::Mode::kAnswering);
+  std::jthread once_both_wait([&] {
+    eventually(
+        [&] { return contains(try_read_proc(puppet.pid(), "wchan").value_or(""), "userfaultfd"); });
+    workers.serve(std::move(userfault), OpenSnapshot::of(snapshot).data().process(0),
+                  Ledger(RangeSet(arena), RangeSet(arena)));
+  });
+  const int child = puppet.fork_filling();
+  once_both_wait.join();
+  workers.start_filling();
+  REQUIRE(eventually([&] { return workers.check(), workers.is_idle(); }));
+  workers.stop();
+  CHECK(compare(memory_of(child, arena), pattern(arena.size(), 1)) == "same");
 }
 
 TEST_CASE("a page that is there before we give it, or has no mapping, is an error", "[lazy]") {
