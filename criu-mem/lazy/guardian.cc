@@ -19,8 +19,8 @@ namespace memimg {
 namespace {
 
 constexpr std::string_view kLastWords =
-    "memimg: the lazy-pages daemon was killed before it had delivered every page, so the restored "
-    "processes are ended; restore them again\n";
+    "memimg: the lazy-pages daemon was killed before it had delivered every page, so any process "
+    "that it was restoring is ended; restore it again\n";
 
 void sleep_ms(int milliseconds) { poll(nullptr, 0, milliseconds); }
 

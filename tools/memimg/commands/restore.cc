@@ -26,6 +26,7 @@ class Restore : public Command {
       options.lazy = lazy;
     options.progress = progress_bar();
     if (!options.lazy || foreground_) {
+      options.on_running = [](const RestoreResult& /*result*/) { hide_progress(); };
       show(restore(restore_.source, options), /*daemon=*/0);
       return 0;
     }
