@@ -1,5 +1,7 @@
 #include "criu-mem/lazy/ledger.h"
 
+#include <utility>
+
 namespace memimg {
 namespace {
 

@@ -1,3 +1,5 @@
+#include <utility>
+
 #include "arguments.h"
 #include "restore_options.h"
 
