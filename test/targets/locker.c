@@ -15,7 +15,8 @@ static pthread_mutex_t* robust[2];
 
 /* Far from all else. */
 static pthread_mutex_t* make_mutex(int protocol, int robustness) {
-  pthread_mutex_t* mutex = (pthread_mutex_t*)((char*)malloc(2 << 20) + (1 << 20));
+  char* room = malloc(2 << 20);
+  pthread_mutex_t* mutex = (pthread_mutex_t*)(room + (1 << 20));
   pthread_mutexattr_t attributes;
   pthread_mutexattr_init(&attributes);
   pthread_mutexattr_setprotocol(&attributes, protocol);
