@@ -8,7 +8,7 @@
 
 namespace memimg {
 
-// One run of the CRIU program. It is never killed, as that could leave its parasite in a process:
+// One run of the CRIU program. This never kills it, as that could leave its parasite in a process:
 // to end it early, close the sockets that it needs. The destructor waits for it.
 class CriuRun {
  public:

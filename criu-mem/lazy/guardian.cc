@@ -5,6 +5,7 @@
 #include <poll.h>
 #include <sched.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -59,6 +60,17 @@ bool has_a_process(int userfault) {
   }
 }
 
+// CRIU usually sees that its processes have died, and cleans up. In its last steps it no longer
+// looks, and would wait for them for ever. Closes `criu`, a pidfd.
+void end_if_stuck(int criu) {
+  if (criu < 0) return;
+  pollfd ended{criu, POLLIN, 0};
+  int ready = 0;
+  while ((ready = poll(&ended, 1, 3000)) < 0 && errno == EINTR) continue;
+  if (ready == 0) syscall(SYS_pidfd_send_signal, criu, SIGKILL, nullptr, 0);
+  close(criu);
+}
+
 // So that what ends the daemon, by its name, its group or its size, passes over this process.
 void stand_apart() {
   sigset_t all;
@@ -99,19 +111,27 @@ void Guardian::watch() const {
   prctl(PR_SET_PDEATHSIG, SIGHUP);
   // The signal comes again each time that we pass to another of its threads, or to a stranger.
   while (getppid() == daemon_) sigwaitinfo(&death, nullptr);
-  kill_processes();
+  const int criu = kill_processes();
   std::ignore = write(report_descriptor_, kLastWords.data(), kLastWords.size());
+  // CRIU may be waiting at the gate, for one of these to close.
+  for_each_descriptor([&](int descriptor, bool is_userfault) {
+    if (!is_userfault && descriptor != criu) close(descriptor);
+  });
+  end_if_stuck(criu);
   hold_until_gone();
 }
 
-void Guardian::kill_processes() const {
+int Guardian::kill_processes() const {
+  LazySocket::TurnedAway outcome;
   for_each_descriptor(
-      [&](int descriptor, bool /*is_userfault*/) { socket_.turn_away(descriptor); });
-  kill_switch_.fire();
+      [&](int descriptor, bool /*is_userfault*/) { socket_.turn_away(descriptor, outcome); });
+  const bool killed_any = kill_switch_.fire() || outcome.killed_any;
+  return killed_any && outcome.criu > 1 ? static_cast<int>(syscall(SYS_pidfd_open, outcome.criu, 0))
+                                        : -1;
 }
 
 void Guardian::end_processes(std::span<const int> userfaults) const {
-  kill_processes();
+  end_if_stuck(kill_processes());
   constexpr int kPatienceMs = 2000;
   for (int waited = 0; std::ranges::any_of(userfaults, has_a_process); ++waited) {
     if (waited < kPatienceMs) {

@@ -23,7 +23,8 @@ class Guardian {
 
  private:
   [[noreturn]] void watch() const;
-  void kill_processes() const;
+  // Returns a pidfd for a CRIU that was in the middle of restoring them, or -1.
+  int kill_processes() const;
 
   const KillSwitch& kill_switch_;
   const LazySocket& socket_;

@@ -122,12 +122,13 @@ void KillSwitch::hold(std::span<const int> descriptors) {
   }
 }
 
-void KillSwitch::fire() const {
+bool KillSwitch::fire() const {
   for (const int trigger : std::span(roster_->triggers).first(roster_->count)) {
     f_owner_ex owner{};
     if (fcntl(trigger, F_GETOWN_EX, &owner) == 0 && owner.pid > 1)
       kill(owner.type == F_OWNER_PGRP ? -owner.pid : owner.pid, SIGKILL);
   }
+  return roster_->count > 0;
 }
 
 void KillSwitch::disarm() {

@@ -30,8 +30,9 @@ class KillSwitch {
   // Holds these userfaultfds, in place of those that it held before.
   void hold(std::span<const int> descriptors);
 
-  // Kills them now. A fork that shares our descriptors may call it, as it takes no lock.
-  void fire() const;
+  // Kills them now, and says whether there were any. A fork that shares our descriptors may call
+  // it, as it takes no lock.
+  bool fire() const;
   void disarm();
 
  private:

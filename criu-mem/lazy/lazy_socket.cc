@@ -1,5 +1,6 @@
 #include "criu-mem/lazy/lazy_socket.h"
 
+#include <poll.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
@@ -119,7 +120,7 @@ bool LazySocket::receive_one() {
   return true;
 }
 
-void LazySocket::turn_away(int descriptor) const {
+void LazySocket::turn_away(int descriptor, TurnedAway& outcome) const {
   sockaddr_un address{};
   socklen_t size = sizeof address - 1;
   if (getsockname(descriptor, reinterpret_cast<sockaddr*>(&address), &size) != 0 ||
@@ -127,13 +128,23 @@ void LazySocket::turn_away(int descriptor) const {
     return;
   shutdown(descriptor, SHUT_RD);
   if (const int waiting = accept4(descriptor, nullptr, nullptr, SOCK_CLOEXEC); waiting >= 0) {
-    turn_away(waiting);
+    turn_away(waiting, outcome);
     close(waiting);
   }
   // A read that finds a descriptor ends with it, so this takes one message at a time.
   for (Parcel parcel; (parcel = receive_parcel(descriptor, sizeof(int32_t))).size > 0;) {
-    if (parcel.word != kRestoreFinished && parcel.sender > 1) kill(parcel.sender, SIGKILL);
+    if (parcel.word == kRestoreFinished || parcel.sender <= 1) continue;
+    kill(parcel.sender, SIGKILL);
+    outcome.killed_any = true;
   }
+  ucred peer{};
+  socklen_t peer_size = sizeof peer;
+  pollfd hung_up{descriptor, 0, 0};
+  // A listener has no peer, and would give our own pid.
+  if (getpeername(descriptor, reinterpret_cast<sockaddr*>(&address), &size) == 0 &&
+      poll(&hung_up, 1, 0) == 0 &&
+      getsockopt(descriptor, SOL_SOCKET, SO_PEERCRED, &peer, &peer_size) == 0)
+    outcome.criu = peer.pid;
 }
 
 }  // namespace memimg

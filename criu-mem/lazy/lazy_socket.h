@@ -31,10 +31,14 @@ class LazySocket {
   void receive();
   Stage stage() const { return stage_; }
 
+  struct TurnedAway {
+    int criu = 0;  // Its pid, if it is still connected.
+    bool killed_any = false;
+  };
   // If `descriptor` is this socket or its connection: makes CRIU fail if it has yet to finish, and
   // kills the processes that it has not heard of yet. Their userfaultfds stay open. A fork that
   // shares our descriptors may call it, as it takes no lock and allocates nothing.
-  void turn_away(int descriptor) const;
+  void turn_away(int descriptor, TurnedAway& outcome) const;
 
  private:
   bool receive_one();

@@ -102,10 +102,10 @@ class Restoration {
     std::optional<ScratchDirectory> scratch(scratch_directory_);
     const std::string& directory = scratch->path();
     const std::string pid_file = join_path(directory, "pid");
-    // Ending the daemon and the gate is what ends CRIU early, so they come after it.
+    // If we fail, ending the gate and then the daemon is what ends CRIU.
     std::optional<CriuRun> criu;
-    std::optional<ResumeGate> gate;
     std::optional<LazyDaemon> daemon;
+    std::optional<ResumeGate> gate;
 
     const std::optional<PagesByProcess> deferred =
         options.lazy ? defer_lazily(gate) : defer_until_gate(gate);

@@ -1,4 +1,6 @@
 // A lazy restore that cannot finish. The restored process says if it ever sees a wrong page.
+#include <sys/wait.h>
+
 #include <csignal>
 #include <thread>
 
@@ -55,11 +57,38 @@ TEST_CASE("a daemon that is killed at any instant leaves no process with zeros",
     kill(daemon.pid(), SIGKILL);
     const Outcome outcome = daemon.wait();
     CAPTURE(round, outcome.err);
-    // CRIU is in its group.
-    REQUIRE(eventually([&] { return !has_members(daemon.pid()) && !shifter.is_running(); }));
+    // CRIU is in its group, and can be left waiting if there is no guardian to end it.
+    const auto patience = Clock::now() + std::chrono::seconds(10);
+    REQUIRE(eventually([&] {
+      if (kills_both && Clock::now() > patience) kill(-daemon.pid(), SIGKILL);
+      return !has_members(daemon.pid()) && !shifter.is_running();
+    }));
     REQUIRE_FALSE(shifter.has_seen_a_wrong_page());
     if (guardian && !kills_both) CHECK(contains(outcome.err, "the lazy-pages daemon was killed"));
   }
+}
+
+TEST_CASE("a CRIU that waits on for processes that we have killed is ended", "[lazy][kernels]") {
+  NEEDS("restoring");
+  const Scratch scratch;
+  const Shifter shifter(1);
+  shifter.criu("dump", scratch / "1");
+  shifter.end();
+  write_file(scratch / "script", R"(#!/bin/sh
+[ "$CRTOOLS_SCRIPT_ACTION" = post-restore ] || exit 0
+echo $PPID >"$0.new"; mv "$0.new" "$0.criu"
+exec sleep 100
+)");
+  REQUIRE(chmod((scratch / "script").c_str(), 0700) == 0);
+  Words command = recording_daemon(scratch);
+  command.insert(command.end(), {"--", "--action-script", scratch / "script"});
+  Child daemon(command);
+  REQUIRE(eventually([&] { return status_of(scratch / "script.criu").has_value(); }));
+  const int criu = std::stoi(read_file(scratch / "script.criu"));
+  kill(daemon.pid(), GENERATE(SIGKILL, SIGTERM));
+  daemon.wait();
+  CHECK(eventually([&] { return waitpid(criu, nullptr, WNOHANG) == criu || kill(criu, 0) != 0; }));
+  kill(-daemon.pid(), SIGKILL);
 }
 
 TEST_CASE("a damaged page ends the process, with a message that names it", "[lazy][kernels]") {
