@@ -65,6 +65,15 @@ void Survivor::check_restores_from(const std::string& directory) const {
   check_memory();
 }
 
+std::string Survivor::check_criu_refuses(const std::string& directory) const {
+  end();
+  const Outcome outcome = run(criu_command({"restore", "-d", "-D", directory}));
+  CHECK(outcome.status != 0);
+  // A failing CRIU kills what it has made, and can leave it for us to reap.
+  end();
+  return outcome.err;
+}
+
 std::string Survivor::await_both() const {
   const std::string log = home_ / "log";
   REQUIRE(eventually([&] { return status_of(log) && occurrences(read_file(log), "\n") == 2; }));

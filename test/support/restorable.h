@@ -44,6 +44,8 @@ class Survivor : public Detached {
   void check_memory() const;
   // With stock CRIU alone.
   void check_restores_from(const std::string& directory) const;
+  // Stock CRIU fails, and its pids are free again. Returns what CRIU said.
+  std::string check_criu_refuses(const std::string& directory) const;
 
  private:
   std::string await_both() const;

@@ -147,8 +147,7 @@ TEST_CASE("CRIU dumps to a page server in its own directory, unless it fails", "
 
   RunningPageServer third(scratch / "3", {"--compress=zstd"});
   survivor.criu("dump", scratch / "3", to_server(third));
-  survivor.end();
-  CHECK(run(criu_command({"restore", "-d", "-D", scratch / "3"})).status != 0);
+  survivor.check_criu_refuses(scratch / "3");
   memimg({"restore", scratch / "3"});
   survivor.check_memory();
 }

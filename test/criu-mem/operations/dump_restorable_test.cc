@@ -31,8 +31,7 @@ TEST_CASE("restorable increments hold only the changes, and both we and CRIU res
   CHECK_FALSE(
       contains(try_memimg({"info", scratch / "3", "--sysroot", scratch.path()}).err, "libc"));
   CHECK(verify(scratch / "3").faults.empty());
-  survivor.end();
-  CHECK(run(criu_command({"restore", "-d", "-D", scratch / "3"})).status != 0);
+  survivor.check_criu_refuses(scratch / "3");
   memimg({"restore", scratch / "3", "--lazy"});
   survivor.check_memory();
 }

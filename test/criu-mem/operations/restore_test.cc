@@ -56,9 +56,7 @@ TEST_CASE("any chain or archive is restored, in each way", "[operations][kernels
   survivor.end();
   Child daemon({built("memimg"), "lazy-pages", scratch / "2", "-D", scratch / "served", "--json"});
   REQUIRE(eventually([&] { return status_of(scratch / "served/lazy-pages.socket").has_value(); }));
-  CHECK(contains(run(criu_command({"restore", "-d", "-D", scratch / "served"})).err,
-                 "outside of VMA"));
-  survivor.end();
+  CHECK(contains(survivor.check_criu_refuses(scratch / "served"), "outside of VMA"));
   output_of(criu_command({"restore", "-d", "--lazy-pages", "-D", scratch / "served"}));
   survivor.check_memory();
   CHECK(Json::parse(daemon.wait().out)["pages_lazy"] > 300);
