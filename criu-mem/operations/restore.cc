@@ -40,6 +40,12 @@ uint64_t bytes_to_restore(const SnapshotData& data) {
   return bytes;
 }
 
+std::string how_to_free(int pid) {
+  const ProcStat stat = stat_of(pid);
+  if (stat.state() != 'Z' || !is_gone(pid)) return "end that process";
+  return fmt::format("that process has ended, and its parent, {}, must reap it", stat.parent());
+}
+
 // One restore, whoever runs CRIU.
 class Restoration {
  public:
@@ -232,8 +238,8 @@ class Restoration {
       criu.check();
     } catch (const Error& error) {
       if (!taken_pid) throw;
-      fail(ErrorCode::kBusy, "the restore needs pid {}, which is in use; end that process ({})",
-           *taken_pid, error.what());
+      fail(ErrorCode::kBusy, "the restore needs pid {}, which is in use; {} ({})", *taken_pid,
+           how_to_free(*taken_pid), error.what());
     }
   }
 

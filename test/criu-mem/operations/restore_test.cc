@@ -1,4 +1,6 @@
 // restore and lazy-pages, with real CRIU. The restored processes check their own memory.
+#include <unistd.h>
+
 #include <csignal>
 
 #include <memimg/checkpoint.h>
@@ -106,6 +108,19 @@ TEST_CASE("CRIU's own options do not break a restore, or pass for one", "[operat
     const Disabled disabled(lacking);
     check_refused({"restore", scratch / "1", "--", "--help"}, "restored nothing");
   }
+}
+
+TEST_CASE("a restore whose pid is taken says how to free it", "[operations][kernels]") {
+  NEEDS("restoring");
+  const Scratch scratch;
+  const Shifter shifter(1);
+  shifter.criu("dump", scratch / "1", {"--leave-running"});
+  check_refused({"restore", scratch / "1", "--lazy"},
+                shifter.id() + ", which is in use; end that process");
+  CHECK(shifter.ask("check 1") == "wrong 0");
+  REQUIRE(kill(shifter.pid(), SIGKILL) == 0);
+  check_refused({"restore", scratch / "1"}, fmt::format("its parent, {}, must reap it", getpid()));
+  shifter.end();
 }
 
 TEST_CASE("a damaged shared object stops a restore before CRIU starts", "[operations]") {
