@@ -3,6 +3,7 @@
 #include <netdb.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <sys/socket.h>
 
 #include <array>
@@ -43,7 +44,27 @@ PlainConnection::PlainConnection(File socket, Progress progress)
   if (type == SOCK_SEQPACKET) overflow_.grow(kMiB + kMiB / 2);
 }
 
-size_t PlainConnection::read_some(MutableBytes out) {
+bool PlainConnection::read_settled(MutableBytes out, const Judge& judge) {
+  if (!overflow_.bytes().empty()) return read(out);  // Packets are copied as they are sent.
+  for (size_t kept = 0; kept < out.size();) {
+    const size_t seen = kept + receive(out.subspan(kept), MSG_PEEK);
+    if (seen == kept) return false;
+    const size_t fit = judge(out.first(seen));
+    // This drops the bytes from the socket, and does not copy them again.
+    if (fit > kept) {
+      const ssize_t dropped = recv(socket_.descriptor(), &out[kept], fit - kept, MSG_TRUNC);
+      if (dropped <= 0) return false;
+      kept += dropped;
+    }
+    if (fit == seen) continue;
+    pollfd hang_up{socket_.descriptor(), POLLRDHUP, 0};
+    if (poll(&hang_up, 1, 1) > 0) return false;
+    check_cancelled(progress_);
+  }
+  return true;
+}
+
+size_t PlainConnection::receive(MutableBytes out, int flags) {
   if (!unread_.empty()) {
     const size_t size = std::min(out.size(), unread_.size());
     std::memcpy(out.data(), unread_.data(), size);
@@ -56,7 +77,7 @@ size_t PlainConnection::read_some(MutableBytes out) {
   message.msg_iov = parts.data();
   message.msg_iovlen = parts.size();
   for (;;) {
-    const ssize_t got = recvmsg(socket_.descriptor(), &message, MSG_DONTWAIT);
+    const ssize_t got = recvmsg(socket_.descriptor(), &message, flags | MSG_DONTWAIT);
     if (got >= 0) {
       if (message.msg_flags & MSG_TRUNC) fail(ErrorCode::kIo, "CRIU sent too large a packet");
       const size_t wanted = std::min<size_t>(got, out.size());

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+
 #include <memimg/progress.h>
 
 #include "images/util/buffer.h"
@@ -19,24 +21,31 @@ class Connection {
   [[nodiscard]] bool read(MutableBytes out);
   // In one piece, as CRIU reads each reply with one call. False if the peer has gone.
   virtual bool write(Bytes bytes) = 0;
-  // Whether a page that the peer sends is copied at once, and not read from its memory later.
-  virtual bool copies_at_once() const { return true; }
+
+  // Given all that has come so far, returns how much of it is fit to keep.
+  using Judge = std::function<size_t(Bytes)>;
+  // Like read(), for bytes that the connection may only refer to in the peer's memory, where they
+  // can change. Those that `judge` holds back are looked at again, until it accepts them or throws.
+  [[nodiscard]] virtual bool read_settled(MutableBytes out, const Judge& /*judge*/) {
+    return read(out);
+  }
 
  private:
   // 0 at the end.
   virtual size_t read_some(MutableBytes out) = 0;
 };
 
-// Over a socket of streams or of packets.
+// Over TCP, or a socket of packets.
 class PlainConnection final : public Connection {
  public:
   PlainConnection(File socket, Progress progress);
 
   bool write(Bytes bytes) override;
-  bool copies_at_once() const override { return !overflow_.bytes().empty(); }
+  bool read_settled(MutableBytes out, const Judge& judge) override;
 
  private:
-  size_t read_some(MutableBytes out) override;
+  size_t read_some(MutableBytes out) override { return receive(out, 0); }
+  size_t receive(MutableBytes out, int flags);
 
   File socket_;
   Progress progress_;

@@ -1,6 +1,7 @@
 #include "criu-mem/criu/page_protocol.h"
 
 #include <array>
+#include <chrono>
 #include <optional>
 #include <set>
 
@@ -8,6 +9,8 @@
 
 namespace memimg {
 namespace {
+
+using Clock = std::chrono::steady_clock;
 
 enum Command : uint16_t {
   kAddStored = 1,  // The first three are those of old releases.
@@ -30,6 +33,8 @@ struct Request {
   uint64_t set_id;
 };
 
+constexpr size_t kPatchSize = 8;
+
 // To make a system call in a process, CRIU writes one of these at the start of its first page of
 // code for a moment. A socket that refers to the page, and has yet to be read, shows it.
 bool has_crius_instructions(Bytes page) {
@@ -37,7 +42,7 @@ bool has_crius_instructions(Bytes page) {
   constexpr std::array kPatches{"\x0f\x05\xcc\xcc\xcc\xcc\xcc\xcc"sv,   // x86-64
                                 "\xcd\x80\xcc\xcc\xcc\xcc\xcc\xcc"sv,   // i386
                                 "\x01\x00\x00\xd4\x00\x00\x20\xd4"sv};  // aarch64
-  return std::ranges::count(kPatches, text_of(page.first(kPatches[0].size()))) > 0;
+  return std::ranges::count(kPatches, text_of(page.first(kPatchSize))) > 0;
 }
 
 class PageSession {
@@ -152,8 +157,9 @@ class PageSession {
       const Range part =
           Range::of(rest.start, std::min(rest.size(), buffer_.bytes().size() - used_));
       const MutableBytes bytes = buffer_.bytes().subspan(used_, part.size());
-      if (!connection_.read(bytes)) return false;
-      flags& kMayBeLazy ? batch_.anonymous.add(part) : check_code(part, bytes);
+      const bool may_be_code = is_process_ && !(flags & kMayBeLazy);
+      if (!(may_be_code ? read_code(part.start, bytes) : connection_.read(bytes))) return false;
+      if (flags & kMayBeLazy) batch_.anonymous.add(part);
       batch_.runs.add(Run::stored(part, backing_, std::exchange(used_, used_ + part.size())));
       if (used_ == buffer_.bytes().size()) flush();
       rest.start = part.end;
@@ -161,13 +167,20 @@ class PageSession {
     return true;
   }
 
-  void check_code(Range range, Bytes bytes) const {
-    if (!is_process_ || connection_.copies_at_once()) return;
-    for (uint64_t at = 0; at < bytes.size(); at += page_size_) {
-      if (!has_crius_instructions(bytes.subspan(at))) continue;
-      fail(ErrorCode::kBusy, "the page at {} came with CRIU's own instructions in it; dump again",
-           range.start + at);
-    }
+  // Waits out a patch. One that stays was copied on the way here.
+  bool read_code(Address address, MutableBytes out) {
+    std::optional<Clock::time_point> deadline;
+    return connection_.read_settled(out, [&](Bytes so_far) {
+      for (size_t at = 0; at < so_far.size(); at += page_size_) {
+        if (so_far.size() - at < kPatchSize) return at;
+        if (!has_crius_instructions(so_far.subspan(at))) continue;
+        if (!deadline) deadline = Clock::now() + std::chrono::seconds(3);
+        if (Clock::now() < *deadline) return at;
+        fail(ErrorCode::kBusy, "the page at {} came with CRIU's own instructions in it; dump again",
+             address + at);
+      }
+      return so_far.size();
+    });
   }
 
   void flush() {

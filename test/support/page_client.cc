@@ -1,7 +1,11 @@
 #include "test/support/page_client.h"
 
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <sys/socket.h>
+#include <unistd.h>
+
+#include <array>
 
 #include "images/format/framing.h"
 #include "images/util/text.h"
@@ -47,6 +51,17 @@ void PageClient::send(uint32_t command, uint64_t set_id, uint64_t address, uint6
   append(request, set_id);
   request += payload;
   ::send(socket_.descriptor(), request.data(), request.size(), MSG_NOSIGNAL);
+}
+
+void PageClient::send_by_reference(Bytes bytes) const {
+  std::array<int, 2> ends{};
+  REQUIRE(pipe2(ends.data(), O_CLOEXEC) == 0);
+  const File output(ends[0], "pipe");
+  const File input(ends[1], "pipe");
+  const iovec memory{const_cast<std::byte*>(bytes.data()), bytes.size()};
+  REQUIRE(vmsplice(ends[1], &memory, 1, 0) == std::ssize(bytes));
+  REQUIRE(splice(ends[0], nullptr, socket_.descriptor(), nullptr, bytes.size(), 0) ==
+          std::ssize(bytes));
 }
 
 int PageClient::ask(Command command, uint64_t set_id) const {

@@ -27,6 +27,8 @@ class PageClient {
 
   void send(uint32_t command, uint64_t set_id, uint64_t address = 0, uint64_t pages = 0,
             std::string_view payload = {}) const;
+  // Sends a reference to the bytes, as CRIU does, so the server reads them as they are by then.
+  void send_by_reference(Bytes bytes) const;
   // Sends a request, and returns the reply; -2 if the server has gone.
   int ask(Command command, uint64_t set_id = 0) const;
   // Sends every page set of a level of CRIU's. Returns what the server said of its parent for each.

@@ -1,5 +1,6 @@
 // page-server, fed CRIU's recorded dumps and then by CRIU itself.
 #include <csignal>
+#include <thread>
 
 #include <memimg/checkpoint.h>
 
@@ -91,7 +92,7 @@ TEST_CASE("a dump that failed or makes no sense is not kept, and CRIU is not tol
       send_page(6 * kPage, "", 1);
       check_fails("a parent that lacks it");
     }
-    SECTION("caught while CRIU had patched it") {
+    SECTION("copied while CRIU had patched it") {
       send_page(6 * kPage, "\x0f\x05\xcc\xcc\xcc\xcc\xcc\xcc");
       check_fails("CRIU's own instructions");
     }
@@ -100,6 +101,39 @@ TEST_CASE("a dump that failed or makes no sense is not kept, and CRIU is not tol
       check_fails("command 8");
     }
   }
+}
+
+TEST_CASE("a page that CRIU patches for a moment is stored as it is afterwards", "[criu]") {
+  const Scratch scratch;
+  RunningPageServer server(scratch.path());
+  const PageClient client(server, 32);
+  const std::string code(3 * kPage, 'x');
+  std::string memory = code;
+  memory.replace(kPage, 8, "\x0f\x05\xcc\xcc\xcc\xcc\xcc\xcc");
+  client.ask(PageClient::kOpen, kSomeProcess);
+  client.send(PageClient::kAdd | 4 << 16, kSomeProcess, 5 * kPage, 3);
+  // What comes first can end inside the patch.
+  const size_t first = GENERATE(3 * kPage, kPage + 3);
+  client.send_by_reference(bytes_of(memory).first(first));
+  std::this_thread::sleep_for(std::chrono::milliseconds(300));
+  std::fill_n(&memory[kPage], 8, 'x');
+  if (first < memory.size()) client.send_by_reference(bytes_of(memory).subspan(first));
+  REQUIRE(client.ask(PageClient::kEnd) == 0);
+  CHECK(server.wait().status == 0);
+  CHECK(sha256(read_file(scratch / "pages-1.img")) == sha256(code));
+}
+
+TEST_CASE("a page server whose peer goes in the middle of a page keeps nothing", "[criu]") {
+  const Scratch scratch;
+  RunningPageServer server(scratch.path());
+  {
+    const PageClient client(server, 32);
+    client.ask(PageClient::kOpen, kSomeProcess);
+    client.send(PageClient::kAdd | 4 << 16, kSomeProcess, 5 * kPage, 1,
+                std::string(GENERATE(3, 100), 'x'));
+  }
+  CHECK(contains(server.wait().out, "gave up"));
+  CHECK(list_directory(scratch.path()).empty());
 }
 
 TEST_CASE("a page server beyond loopback needs TLS, or to be told otherwise", "[criu]") {
