@@ -49,7 +49,7 @@ bool PlainConnection::read_settled(MutableBytes out, const Judge& judge) {
   for (size_t kept = 0; kept < out.size();) {
     const size_t seen = kept + receive(out.subspan(kept), MSG_PEEK);
     if (seen == kept) return false;
-    const size_t fit = judge(out.first(seen));
+    const size_t fit = judge(out.first(seen), kept);
     // This drops the bytes from the socket, and does not copy them again.
     if (fit > kept) {
       const ssize_t dropped = recv(socket_.descriptor(), &out[kept], fit - kept, MSG_TRUNC);

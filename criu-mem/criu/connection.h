@@ -22,8 +22,8 @@ class Connection {
   // In one piece, as CRIU reads each reply with one call. False if the peer has gone.
   virtual bool write(Bytes bytes) = 0;
 
-  // Given all that has come so far, returns how much of it is fit to keep.
-  using Judge = std::function<size_t(Bytes)>;
+  // Returns how much of all that has come is fit to keep, which is at least what is `kept` already.
+  using Judge = std::function<size_t(Bytes so_far, size_t kept)>;
   // Like read(), for bytes that the connection may only refer to in the peer's memory, where they
   // can change. Those that `judge` holds back are looked at again, until it accepts them or throws.
   [[nodiscard]] virtual bool read_settled(MutableBytes out, const Judge& /*judge*/) {

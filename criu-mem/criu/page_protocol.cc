@@ -1,16 +1,13 @@
 #include "criu-mem/criu/page_protocol.h"
 
-#include <array>
-#include <chrono>
 #include <optional>
 #include <set>
 
+#include "criu-mem/criu/code_patch.h"
 #include "images/runs/backings.h"
 
 namespace memimg {
 namespace {
-
-using Clock = std::chrono::steady_clock;
 
 enum Command : uint16_t {
   kAddStored = 1,  // The first three are those of old releases.
@@ -32,18 +29,6 @@ struct Request {
   Address address;
   uint64_t set_id;
 };
-
-constexpr size_t kPatchSize = 8;
-
-// To make a system call in a process, CRIU writes one of these at the start of its first page of
-// code for a moment. A socket that refers to the page, and has yet to be read, shows it.
-bool has_crius_instructions(Bytes page) {
-  using namespace std::string_view_literals;
-  constexpr std::array kPatches{"\x0f\x05\xcc\xcc\xcc\xcc\xcc\xcc"sv,   // x86-64
-                                "\xcd\x80\xcc\xcc\xcc\xcc\xcc\xcc"sv,   // i386
-                                "\x01\x00\x00\xd4\x00\x00\x20\xd4"sv};  // aarch64
-  return std::ranges::count(kPatches, text_of(page.first(kPatchSize))) > 0;
-}
 
 class PageSession {
  public:
@@ -157,8 +142,7 @@ class PageSession {
       const Range part =
           Range::of(rest.start, std::min(rest.size(), buffer_.bytes().size() - used_));
       const MutableBytes bytes = buffer_.bytes().subspan(used_, part.size());
-      const bool may_be_code = is_process_ && !(flags & kMayBeLazy);
-      if (!(may_be_code ? read_code(part.start, bytes) : connection_.read(bytes))) return false;
+      if (!read_pages(part.start, bytes)) return false;
       if (flags & kMayBeLazy) batch_.anonymous.add(part);
       batch_.runs.add(Run::stored(part, backing_, std::exchange(used_, used_ + part.size())));
       if (used_ == buffer_.bytes().size()) flush();
@@ -167,20 +151,9 @@ class PageSession {
     return true;
   }
 
-  // Waits out a patch. One that stays was copied on the way here.
-  bool read_code(Address address, MutableBytes out) {
-    std::optional<Clock::time_point> deadline;
-    return connection_.read_settled(out, [&](Bytes so_far) {
-      for (size_t at = 0; at < so_far.size(); at += page_size_) {
-        if (so_far.size() - at < kPatchSize) return at;
-        if (!has_crius_instructions(so_far.subspan(at))) continue;
-        if (!deadline) deadline = Clock::now() + std::chrono::seconds(3);
-        if (Clock::now() < *deadline) return at;
-        fail(ErrorCode::kBusy, "the page at {} came with CRIU's own instructions in it; dump again",
-             address + at);
-      }
-      return so_far.size();
-    });
+  bool read_pages(Address address, MutableBytes out) {
+    return is_process_ ? connection_.read_settled(out, PatchJudge(address, page_size_))
+                       : connection_.read(out);
   }
 
   void flush() {

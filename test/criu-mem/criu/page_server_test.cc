@@ -109,18 +109,43 @@ TEST_CASE("a page that CRIU patches for a moment is stored as it is afterwards",
   const PageClient client(server, 32);
   const std::string code(3 * kPage, 'x');
   std::string memory = code;
-  memory.replace(kPage, 8, "\x0f\x05\xcc\xcc\xcc\xcc\xcc\xcc");
+  const auto send = [&](size_t from, size_t to, bool is_patched) {
+    if (is_patched) std::copy_n("\x0f\x05\xcc\xcc\xcc\xcc\xcc\xcc", 8, &memory[kPage]);
+    client.send_by_reference(bytes_of(memory).subspan(from, to - from));
+    std::this_thread::sleep_for(std::chrono::milliseconds(200));
+    std::fill_n(&memory[kPage], 8, 'x');
+  };
+  // Anonymous code, such as a JIT's, is marked as lazy.
+  const uint32_t flags = GENERATE(4, 6);
   client.ask(PageClient::kOpen, kSomeProcess);
-  client.send(PageClient::kAdd | 4 << 16, kSomeProcess, 5 * kPage, 3);
-  // What comes first can end inside the patch.
-  const size_t first = GENERATE(3 * kPage, kPage + 3);
-  client.send_by_reference(bytes_of(memory).first(first));
-  std::this_thread::sleep_for(std::chrono::milliseconds(300));
-  std::fill_n(&memory[kPage], 8, 'x');
-  if (first < memory.size()) client.send_by_reference(bytes_of(memory).subspan(first));
+  client.send(PageClient::kAdd | flags << 16, kSomeProcess, 5 * kPage, 3);
+  SECTION("all at once") { send(0, code.size(), true); }
+  SECTION("in two parts that meet inside the patch") {
+    const bool patches_first = GENERATE(true, false);
+    send(0, kPage + 3, patches_first);
+    send(kPage + 3, code.size(), !patches_first);
+  }
   REQUIRE(client.ask(PageClient::kEnd) == 0);
   CHECK(server.wait().status == 0);
   CHECK(sha256(read_file(scratch / "pages-1.img")) == sha256(code));
+}
+
+// Unread bytes can keep TCP's window shut, and then no more would come.
+TEST_CASE("a page server reads the start of a page without waiting for the rest", "[criu]") {
+  const Scratch scratch;
+  RunningPageServer server(scratch.path());
+  const PageClient client(server, 32);
+  const std::string page = GENERATE("abc", "\x0f\x05\xcc") + std::string(kPage - 3, 'x');
+  client.ask(PageClient::kOpen, kSomeProcess);
+  client.send(PageClient::kAdd | 4 << 16, kSomeProcess, 5 * kPage, 1, page.substr(0, 3));
+  // Both ends of the connection are established, with nothing queued.
+  const std::string idle_end =
+      fmt::format(R"((:{:04X}) (?:\S+ )?01 0{{8}}:0{{8}})", std::stoi(server.port()));
+  REQUIRE(eventually([&] { return matches(read_file("/proc/net/tcp"), idle_end).size() >= 2; }));
+  client.send_by_reference(bytes_of(page).subspan(3));
+  REQUIRE(client.ask(PageClient::kEnd) == 0);
+  CHECK(server.wait().status == 0);
+  CHECK(sha256(read_file(scratch / "pages-1.img")) == sha256(page));
 }
 
 TEST_CASE("a page server whose peer goes in the middle of a page keeps nothing", "[criu]") {
