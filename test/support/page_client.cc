@@ -3,11 +3,9 @@
 #include <fcntl.h>
 #include <netinet/in.h>
 #include <sys/socket.h>
-#include <unistd.h>
-
-#include <array>
 
 #include "images/format/framing.h"
+#include "images/util/socket.h"
 #include "images/util/text.h"
 #include "proto/pages.pb.h"
 
@@ -54,13 +52,10 @@ void PageClient::send(uint32_t command, uint64_t set_id, uint64_t address, uint6
 }
 
 void PageClient::send_by_reference(Bytes bytes) const {
-  std::array<int, 2> ends{};
-  REQUIRE(pipe2(ends.data(), O_CLOEXEC) == 0);
-  const File output(ends[0], "pipe");
-  const File input(ends[1], "pipe");
+  const auto [output, input] = make_pipe();
   const iovec memory{const_cast<std::byte*>(bytes.data()), bytes.size()};
-  REQUIRE(vmsplice(ends[1], &memory, 1, 0) == std::ssize(bytes));
-  REQUIRE(splice(ends[0], nullptr, socket_.descriptor(), nullptr, bytes.size(), 0) ==
+  REQUIRE(vmsplice(input.descriptor(), &memory, 1, 0) == std::ssize(bytes));
+  REQUIRE(splice(output.descriptor(), nullptr, socket_.descriptor(), nullptr, bytes.size(), 0) ==
           std::ssize(bytes));
 }
 

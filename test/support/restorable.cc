@@ -16,6 +16,11 @@ Words criu_command(Words arguments) {
   return arguments;
 }
 
+void write_script(const std::string& path, std::string_view text) {
+  write_file(path, text);
+  REQUIRE(chmod(path.c_str(), 0700) == 0);
+}
+
 bool has_members(int group) {
   while (waitpid(-group, nullptr, WNOHANG) > 0) continue;
   return kill(-group, 0) == 0;

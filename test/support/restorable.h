@@ -8,6 +8,9 @@ namespace memimg::test {
 // $CRIU, or the guest's. The command runs it with `arguments`.
 Words criu_command(Words arguments);
 
+// Writes a program for CRIU's --action-script.
+void write_script(const std::string& path, std::string_view text);
+
 // Whether any process is in the group, once we have reaped those that we can.
 bool has_members(int group);
 

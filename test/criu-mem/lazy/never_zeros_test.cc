@@ -74,12 +74,11 @@ TEST_CASE("a CRIU that waits on for processes that we have killed is ended", "[l
   const Shifter shifter(1);
   shifter.criu("dump", scratch / "1");
   shifter.end();
-  write_file(scratch / "script", R"(#!/bin/sh
+  write_script(scratch / "script", R"(#!/bin/sh
 [ "$CRTOOLS_SCRIPT_ACTION" = post-restore ] || exit 0
 echo $PPID >"$0.new"; mv "$0.new" "$0.criu"
 exec sleep 100
 )");
-  REQUIRE(chmod((scratch / "script").c_str(), 0700) == 0);
   Words command = recording_daemon(scratch);
   command.insert(command.end(), {"--", "--action-script", scratch / "script"});
   Child daemon(command);

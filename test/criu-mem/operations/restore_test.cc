@@ -187,10 +187,9 @@ TEST_CASE("a recorded working set is in place before the process runs, and any o
   CHECK(shifter.ask("check 1") == "wrong 0");
 
   shifter.end();
-  write_file(scratch / "script", R"(#!/bin/sh
+  write_script(scratch / "script", R"(#!/bin/sh
 [ "$CRTOOLS_SCRIPT_ACTION" != pre-resume ] || cat /proc/$CRTOOLS_INIT_PID/smaps_rollup >"$0.out"
 )");
-  REQUIRE(chmod((scratch / "script").c_str(), 0700) == 0);
   const Json result = Json::parse(memimg({"restore", scratch / "1", "--working-set", hot, "--json",
                                           "--", "--action-script", scratch / "script"}));
   const int64_t more = result["pages_before"].get<int64_t>() - recording["pages_before"].get<int>();
