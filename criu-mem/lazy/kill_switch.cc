@@ -23,10 +23,12 @@ size_t most_with_descendants() {
   return std::min<size_t>(2048, limit.rlim_cur / 4);
 }
 
-// 0 once it has gone, when its pid may be a stranger's.
+// As kill() takes it, so negative for a group. 0 once it has gone, when its pid may be a
+// stranger's.
 int owner_of(int trigger) {
   f_owner_ex owner{};
-  return fcntl(trigger, F_GETOWN_EX, &owner) == 0 ? owner.pid : 0;
+  if (fcntl(trigger, F_GETOWN_EX, &owner) != 0) return 0;
+  return owner.type == F_OWNER_PGRP ? -owner.pid : owner.pid;
 }
 
 }  // namespace
@@ -124,9 +126,7 @@ void KillSwitch::hold(std::span<const int> descriptors) {
 
 bool KillSwitch::fire() const {
   for (const int trigger : std::span(roster_->triggers).first(roster_->count)) {
-    f_owner_ex owner{};
-    if (fcntl(trigger, F_GETOWN_EX, &owner) == 0 && owner.pid > 1)
-      kill(owner.type == F_OWNER_PGRP ? -owner.pid : owner.pid, SIGKILL);
+    if (const int owner = owner_of(trigger); std::abs(owner) > 1) kill(owner, SIGKILL);
   }
   return roster_->count > 0;
 }
