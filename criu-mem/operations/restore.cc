@@ -131,12 +131,11 @@ class Restoration {
            "vm.unprivileged_userfaultfd, and a work directory must be among CRIU's arguments");
     }
     check_restored(*criu, taken);
-    if (daemon) daemon->catch_up();
-    if (daemon ? daemon->stage() != Stage::kRunning
-               : !status_of(pid_file) && !pid_file_in(options.criu))
+    const std::optional<int> pid =
+        daemon ? restored_pid(*daemon) : restored_pid(options.criu, pid_file);
+    if (!pid)
       fail(ErrorCode::kIo, "{} restored nothing; check its arguments", options.criu.program);
-    note_running(daemon ? daemon->root_pid()
-                        : pid_in(pid_file_in(options.criu).value_or(pid_file)));
+    note_running(*pid);
     if (options.lazy) {
       if (!lazy_.record) daemon->start_filling();
       note_lazy(bytes_in(*deferred) - bytes_in(at_gate_));
@@ -243,9 +242,18 @@ class Restoration {
     }
   }
 
+  // The first process's pid, or none if CRIU succeeded without restoring it.
+  static std::optional<int> restored_pid(LazyDaemon& daemon) {
+    daemon.catch_up();
+    if (daemon.stage() != Stage::kRunning) return std::nullopt;
+    return daemon.root_pid();
+  }
+
   // A file of the caller's may be relative to a directory that we do not know.
-  int pid_in(const std::string& path) const {
-    const File file = File::try_open(path);
+  std::optional<int> restored_pid(const CriuCommand& criu, const std::string& our_file) const {
+    const std::optional<std::string> callers_file = pid_file_in(criu);
+    if (!callers_file && !status_of(our_file)) return std::nullopt;
+    const File file = File::try_open(callers_file.value_or(our_file));
     const int in_images = data_->process(0).pid;
     return parse_number<int>(file.is_open() ? file.read_to_end() : "")
         .value_or(in_images == 1 ? 0 : in_images);
