@@ -45,21 +45,22 @@ uint64_t LiveCapture::make_pass(bool is_first, Spooler& spooler, const Progress&
         return entry.second.tracker().needs_freeze_to_collect();
       }))
     freeze.emplace(target_.freeze());
-  std::map<int, RangeSet> stale;
-  uint64_t bytes = 0;
   for (auto& [pid, process] : tracked_) {
-    stale[pid] = process.find_stale(target_.tracer(), freeze ? &*freeze : nullptr);
-    bytes += stale[pid].bytes();
+    process.arm(freeze ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
+    if (!process.stale().empty())
+      process.outwait_pins(target_.tracer(), freeze ? &*freeze : nullptr);
   }
   if (freeze) release(std::move(*freeze));
-  if (is_first) {
-    for (auto& [pid, process] : tracked_) process.look_for_pins();
-  }
 
   const ScopedYield yielding;
+  uint64_t bytes = 0;
+  for (auto& [pid, process] : tracked_) {
+    if (is_first) process.inspect_for_pins();
+    process.find_pinned();
+    bytes += process.stale().bytes();
+  }
   Meter meter(progress, bytes);
-  for (auto& [pid, process] : tracked_)
-    process.copy(stale[pid], spooler.spool(process.page_set()), meter);
+  for (auto& [pid, process] : tracked_) process.copy(spooler.spool(process.page_set()), meter);
   return bytes;
 }
 

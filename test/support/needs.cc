@@ -101,6 +101,7 @@ const std::map<std::string, bool (*)()> kProbes{
     {"write-protection", offers_async_write_protection},
     {"userfaultfd", [] { return gives_descriptor(syscall(SYS_userfaultfd, 0)); }},
     {"cachestat", [] { return syscall(451, -1, nullptr, nullptr, 0) != 0 && errno == EBADF; }},
+    {"btf", [] { return status_of("/sys/kernel/btf/vmlinux").has_value(); }},
     {"io_uring", has_io_uring},
     {"xdp", [] { return gives_descriptor(socket(AF_XDP, SOCK_RAW, 0)); }},
 };

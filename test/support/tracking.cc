@@ -28,6 +28,21 @@ void watch_closely(const Puppet& puppet, const std::string& store, int count,
   REQUIRE(watch(puppet.pid(), store, options) == WatchEnd::kCountReached);
 }
 
+WatchedDump dump_closely(const Puppet& puppet, const std::string& directory,
+                         const Progress& between_batches) {
+  WatchedDump watched;
+  DumpOptions options;
+  options.capture = {.tree = true, .all = false, .live = true, .timeout = std::chrono::seconds(60)};
+  options.store.sync = false;
+  options.store.progress = [&](uint64_t done, uint64_t total) {
+    if (state_of(puppet.pid()) != 't') return !between_batches || between_batches(done, total);
+    watched.read_while_frozen = done;
+    return true;
+  };
+  watched.result = dump(puppet.pid(), directory, options);
+  return watched;
+}
+
 void check_is_current(const StoreResult& result, const Puppet& puppet, Range range) {
   check_matches(Snapshot::open(result.directory), {{range, puppet.memory(range)}});
 }

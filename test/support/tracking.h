@@ -28,6 +28,14 @@ class ChosenTracker {
 void watch_closely(const Puppet& puppet, const std::string& store, int count,
                    const std::function<void(int, const StoreResult&)>& after);
 
+struct WatchedDump {
+  StoreResult result;
+  uint64_t read_while_frozen = 0;  // In bytes.
+};
+// A live dump of the puppet's tree. `between_batches` is called while the puppet runs.
+WatchedDump dump_closely(const Puppet& puppet, const std::string& directory,
+                         const Progress& between_batches = {});
+
 // That the checkpoint has what the puppet now has in `range`.
 void check_is_current(const StoreResult& result, const Puppet& puppet, Range range);
 

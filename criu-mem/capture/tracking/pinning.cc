@@ -38,7 +38,8 @@ bool is_pinning_file(int tid, const std::string& descriptor) {
 }
 
 bool is_pinning_object(std::string_view name) {
-  return name == "anon_inode:[io_uring]" || name.starts_with("anon_inode:[vfio");
+  return name == "anon_inode:[io_uring]" || name.starts_with("anon_inode:[vfio") ||
+         name.starts_with("/dmabuf:");
 }
 
 }  // namespace

@@ -32,7 +32,7 @@ uint64_t TrackedProcess::follow(int tid, std::shared_ptr<TargetMemory> memory,
                                 std::span<const Area> areas, std::vector<Area> anonymous) {
   tid_ = tid;
   memory_ = std::move(memory);
-  may_pin_pages_ = may_pin_pages_ || shows_pinning(tid, areas);
+  suspect_pins_if(shows_pinning(tid, areas));
   // Soft-dirty does not see writes to hugetlb pages, and a userfaultfd cannot scan part of one.
   std::erase_if(anonymous, [](const Area& area) { return area.has(Mapping::kHugetlb); });
   const RangeSet fresh = tracker_->follow(anonymous);
@@ -55,64 +55,89 @@ PageStates TrackedProcess::collect(Tracker::Arm arm, TargetMemory::Pace pace) {
   return states;
 }
 
-// A page that was pinned as we armed it could be written unseen after we had copied it. So between
-// the two, pins that last are looked for, and the rest are outwaited. False if that fails.
-bool TrackedProcess::rule_out_pins(Tracer& tracer, const Freeze* freeze) {
-  if (!can_vouch()) return true;
-  may_pin_pages_ = shows_pinning(tid_, read_maps(tid_));
-  if (freeze == nullptr) return tracer.outwait_system_calls(pid_, threads_that_may_hold_pins(pid_));
-  // A freeze ends system calls by itself.
-  return std::ranges::all_of(
-      freeze->processes(), [](const FrozenProcess& process) { return process.unstopped.empty(); });
-}
-
-RangeSet TrackedProcess::find_stale(Tracer& tracer, const Freeze* freeze) {
+void TrackedProcess::arm(TargetMemory::Pace pace) {
+  stale_ = {};
   try {
-    const PageStates states =
-        collect(Tracker::Arm::kYes,
-                freeze != nullptr ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
+    const PageStates states = collect(Tracker::Arm::kYes, pace);
     up_to_date_ = up_to_date_ & states.unchanged;
-    RangeSet stale = states.own - up_to_date_;
-    if (!stale.empty() && rule_out_pins(tracer, freeze)) return stale;
+    stale_ = states.own - up_to_date_;
   } catch (const Error&) {
-    // It has exited or called exec, or someone else traces it; the next freeze finds out which.
+    // It has exited or called exec; the next freeze finds out which.
     up_to_date_ = {};
   }
-  return {};
 }
 
-void TrackedProcess::look_for_pins() {
-  may_pin_pages_ = may_pin_pages_ || inspect_descriptors(tid_).may_pin_pages;
+void TrackedProcess::suspect_pins_if(bool has_sign) {
+  if (has_sign && !std::exchange(may_pin_pages_, true)) pinned_ = up_to_date_;
 }
 
-void TrackedProcess::copy(const RangeSet& stale, Spool& spool, Meter& meter) {
+// A page that was pinned as we armed it could be written unseen after we had copied it. So between
+// the two, pins that last are looked for, and the rest are outwaited.
+bool TrackedProcess::outwait_pins(Tracer& tracer, const Freeze* freeze) {
+  bool has_ended = false;
+  try {
+    if (!tracker_->vouches()) return true;
+    if (!may_pin_pages_) suspect_pins_if(shows_pinning(tid_, read_maps(tid_)));
+    // A freeze ends system calls by itself.
+    const auto has_stopped = [](const FrozenProcess& process) { return process.unstopped.empty(); };
+    has_ended =
+        may_pin_pages_ ||
+        (freeze != nullptr ? std::ranges::all_of(freeze->processes(), has_stopped)
+                           : tracer.outwait_system_calls(pid_, threads_that_may_hold_pins(pid_)));
+  } catch (const Error&) {
+    // It has gone, or someone else traces it.
+  }
+  if (!has_ended) stale_ = {};
+  return has_ended;
+}
+
+void TrackedProcess::inspect_for_pins() {
+  if (!may_pin_pages_) suspect_pins_if(inspect_descriptors(tid_).may_pin_pages);
+}
+
+void TrackedProcess::find_pinned() {
+  if (!may_pin_pages_ || !tracker_->vouches()) return;
+  if (!std::exchange(state_.has_tried_frame_holds, true)) state_.frame_holds = FrameHolds::load();
+  const RangeSet doubtful = stale_ | (pinned_ & up_to_date_);
+  try {
+    pinned_ = state_.frame_holds ? state_.frame_holds->find_held(*memory_, doubtful) : doubtful;
+  } catch (const Error&) {
+    pinned_ = doubtful;
+  }
+  stale_ = stale_ | (doubtful - pinned_);
+  up_to_date_ = up_to_date_ - stale_;
+}
+
+void TrackedProcess::copy(Spool& spool, Meter& meter) {
   const ThroughTracker memory(*tracker_, *memory_);
   const RunMap source(Run::stored(Range::everything(), memory, 0));
-  up_to_date_ = up_to_date_ | spool.update(source, stale, Spool::OnFault::kSkip, meter);
+  up_to_date_ = up_to_date_ | spool.update(source, stale_, Spool::OnFault::kSkip, meter);
 }
 
 PageStates TrackedProcess::collect_final(const FrozenProcess& process, Tracker::Arm arm) {
   PageStates states = collect(arm, TargetMemory::Pace::kAllCores);
   // A device writes to a pinned page without a fault, so no tracker sees it.
-  states.unchanged =
-      can_vouch() && process.unstopped.empty() ? up_to_date_ & states.unchanged : RangeSet();
+  up_to_date_ = process.unstopped.empty() ? (up_to_date_ & states.unchanged) - pinned_ : RangeSet();
+  states.unchanged = up_to_date_;
   return states;
 }
 
 void TrackedProcess::note_captured(const FrozenProcess& process, RangeSet pages) {
+  // Nothing has looked for pins on those that the freeze copied.
+  if (may_pin_pages_) pinned_ = pages - up_to_date_;
   up_to_date_ = process.unstopped.empty() ? std::move(pages) : RangeSet();
-  if (!may_pin_pages_ || !tracker_->vouches()) return;
-  state_.warnings.push_back(
-      fmt::format("process {} may have pinned pages (asynchronous or direct I/O, AF_XDP or a "
-                  "device), so all its pages are compared during the freeze",
-                  pid_));
+  if (!may_pin_pages_ || !tracker_->vouches() || state_.frame_holds) return;
+  state_.warnings.push_back(fmt::format(
+      "process {} may have pinned pages (asynchronous or direct I/O, AF_XDP or a device), so all "
+      "its pages are compared during the freeze; root can tell which on a kernel with BPF and BTF",
+      pid_));
 }
 
 void TrackedProcess::audit(const RunMap& stored, const PageHasher& hasher, uint64_t turn,
                            const Progress& progress) {
-  if (!can_vouch()) return;
-  suspects_ = find_differing(ThroughTracker(*tracker_, *memory_), share_to_audit(up_to_date_, turn),
-                             stored, hasher, progress);
+  if (!tracker_->vouches()) return;
+  suspects_ = find_differing(ThroughTracker(*tracker_, *memory_),
+                             share_to_audit(up_to_date_ - pinned_, turn), stored, hasher, progress);
 }
 
 std::chrono::nanoseconds TrackedProcess::finish(std::chrono::milliseconds timeout) {

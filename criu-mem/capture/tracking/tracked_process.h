@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "criu-mem/capture/tracking/frame_holds.h"
 #include "criu-mem/capture/tracking/tracker.h"
 #include "images/runs/spool.h"
 
@@ -10,14 +11,16 @@ namespace memimg {
 // What the tracking of all of a target's processes has in common. It outlasts their trackers.
 struct TrackingState {
   MappingLog mapping_log;
+  std::optional<FrameHolds> frame_holds;  // Loaded for the first process that may pin pages.
+  bool has_tried_frame_holds = false;
   std::set<int> distrusted;  // The processes whose tracker has missed a write.
   std::vector<std::string> warnings;
 };
 
 // One process of a live capture: its tracker, and which pages of its copy are up to date.
 //
-// A page is up to date if it was copied after the tracker armed it, nothing could have pinned it in
-// between, and the tracker has seen no write since.
+// A page is up to date if it was copied after the tracker armed it, and the tracker has seen no
+// write since. That spares it from the freeze unless it may have been pinned in between.
 class TrackedProcess {
  public:
   TrackedProcess(int pid, std::string page_set, std::unique_ptr<Tracker> tracker,
@@ -29,7 +32,7 @@ class TrackedProcess {
         state_(state) {}
 
   const std::string& page_set() const { return page_set_; }
-  const Tracker& tracker() const { return *tracker_; }
+  Tracker& tracker() const { return *tracker_; }
 
   // In each freeze that looks at mappings.
 
@@ -42,12 +45,18 @@ class TrackedProcess {
 
   // In a pass.
 
-  // Arms the tracker, and returns the pages to copy. `freeze` is null if the target is running.
-  RangeSet find_stale(Tracer& tracer, const Freeze* freeze);
+  // Arms the tracker, and finds the stale pages.
+  void arm(TargetMemory::Pace pace);
+  const RangeSet& stale() const { return stale_; }
+  // Ends the pins that last for a system call, and notes any sign of others. If that fails, nothing
+  // is copied in this pass. `freeze` is null if the target is running.
+  bool outwait_pins(Tracer& tracer, const Freeze* freeze);
   // Looks for ways to pin pages that take too long to look for in every pass.
-  void look_for_pins();
+  void inspect_for_pins();
+  // While the target runs: notes which stale pages are pinned. Those that no longer are go stale.
+  void find_pinned();
   // While the target runs. What cannot be read stays stale.
-  void copy(const RangeSet& stale, Spool& spool, Meter& meter);
+  void copy(Spool& spool, Meter& meter);
 
   // In the final freeze, and after it.
 
@@ -66,10 +75,8 @@ class TrackedProcess {
   std::chrono::nanoseconds finish(std::chrono::milliseconds timeout);
 
  private:
-  // Whether its tracker's word can spare a page from being compared in the freeze.
-  bool can_vouch() const { return !may_pin_pages_ && tracker_->vouches(); }
   PageStates collect(Tracker::Arm arm, TargetMemory::Pace pace);
-  bool rule_out_pins(Tracer& tracer, const Freeze* freeze);
+  void suspect_pins_if(bool has_sign);
 
   int pid_;
   std::string page_set_;
@@ -79,6 +86,8 @@ class TrackedProcess {
   int tid_ = 0;
   std::shared_ptr<TargetMemory> memory_;
   RangeSet up_to_date_;
+  RangeSet stale_;     // In this pass.
+  RangeSet pinned_;    // Those that may have been pinned when they were last copied.
   RangeSet suspects_;  // Found to differ by the last audit. Most have simply been written.
 };
 

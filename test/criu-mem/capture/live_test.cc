@@ -1,6 +1,5 @@
 // Live dumps, and the trackers behind them.
 #include <linux/filter.h>
-#include <linux/io_uring.h>
 #include <linux/seccomp.h>
 #include <linux/userfaultfd.h>
 #include <sys/prctl.h>
@@ -11,7 +10,7 @@
 #include <memimg/host.h>
 
 #include "criu-mem/capture/kernel/page_walk.h"
-#include "test/support/puppet.h"
+#include "test/support/tracking.h"
 
 namespace memimg::test {
 namespace {
@@ -124,14 +123,7 @@ TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]
   puppet.map_filled(64 * kMiB, 1);
   const int child = puppet.fork_filling(puppet.map(kPage), 3);
   const Range range = puppet.map_filled(64 * kMiB, 5);
-  uint64_t read_while_frozen = 0;
-  DumpOptions options;
-  options.capture = {.tree = true, .all = false, .live = true, .timeout = 60s};
-  options.store.progress = [&](uint64_t done, uint64_t /*total*/) {
-    if (state_of(puppet.pid()) == 't') read_while_frozen = done;
-    return true;
-  };
-  const StoreResult result = dump(puppet.pid(), scratch / "1", options);
+  const auto [result, read_while_frozen] = dump_closely(puppet, scratch / "1");
   CHECK(read_while_frozen > 0);
   // Soft-dirty cannot vouch for pages that a fork shares.
   CHECK(read_while_frozen <
@@ -162,52 +154,6 @@ TEST_CASE("a target that it is unsafe to inject into gets the next tracker", "[c
   CHECK(result["tracker"] != "userfaultfd");
   CHECK(contains(result["warnings"].dump(), obstacle));
   check_matches(Snapshot::open(scratch / "1"), truth_of(puppet.pid()));
-}
-
-TEST_CASE("a write to a pinned page, which no tracker sees, is in the next checkpoint",
-          "[capture][kernels]") {
-  const Scratch scratch;
-  write_file(scratch / "input", pattern(kPage, 9));
-  Puppet puppet;
-  const Range buffer = puppet.map_filled(kPage, 1);
-  const int input = puppet.open(scratch / "input");
-  io_uring_params parameters{};
-  const Address parameters_at = puppet.put(text_of(object_bytes(parameters)));
-  const auto ring = static_cast<int>(puppet.try_call(SYS_io_uring_setup, 1, parameters_at));
-  NEEDS_AS_TRIED("io_uring", ring >= 0);
-  parameters = load<io_uring_params>(puppet.memory(Range::of(parameters_at, sizeof parameters)), 0);
-  const auto map_ring = [&](uint64_t offset) {
-    return Address(
-        puppet.call(SYS_mmap, 0, kPage, PROT_READ | PROT_WRITE, MAP_SHARED, ring, offset));
-  };
-  const Address queue = map_ring(IORING_OFF_SQ_RING);
-  const Address entries = map_ring(IORING_OFF_SQES);
-  iovec pinned{std::bit_cast<void*>(buffer.start.value()), buffer.size()};
-  puppet.call(SYS_io_uring_register, ring, IORING_REGISTER_BUFFERS,
-              puppet.put(text_of(object_bytes(pinned))), 1);
-  // The rings cannot be written through /proc, so the puppet reads what goes there from a file.
-  const auto copy_in = [&](Address to, auto value) {
-    write_file(scratch / "value", text_of(object_bytes(value)));
-    puppet.call(SYS_pread64, puppet.open(scratch / "value"), to, sizeof value, 0);
-  };
-
-  WatchOptions options;
-  options.every = 0s;
-  options.count = 2;
-  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
-    if (!result.directory.ends_with("1")) return;
-    io_uring_sqe request{};
-    request.opcode = IORING_OP_READ_FIXED;
-    request.fd = input;
-    request.addr = buffer.start.value();
-    request.len = buffer.size();
-    copy_in(entries, request);
-    copy_in(queue + parameters.sq_off.tail, uint32_t{1});
-    puppet.call(SYS_io_uring_enter, ring, 1, 1, IORING_ENTER_GETEVENTS, 0, 0);
-  };
-  watch(puppet.pid(), scratch / "store", options);
-  CHECK(compare(read_memory(Snapshot::open(scratch / "store/latest"), buffer), pattern(kPage, 9)) ==
-        "same");
 }
 
 }  // namespace

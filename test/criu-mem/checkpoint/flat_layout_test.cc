@@ -1,4 +1,6 @@
 // The layout of a flat CRIU directory: written, streamed and served.
+#include <memimg/checkpoint.h>
+
 #include "test/support/flat_directory.h"
 #include "test/support/puppet.h"
 #include "test/support/specimen.h"

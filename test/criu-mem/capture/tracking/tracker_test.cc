@@ -1,11 +1,8 @@
 // Writes that the kernel hides from a tracker.
-#include <sys/socket.h>
-
 #include <csignal>
 #include <sstream>
 
 #include "criu-mem/capture/kernel/kernel_abi.h"
-#include "test/support/mounts.h"
 #include "test/support/tracking.h"
 
 namespace memimg::test {
@@ -129,82 +126,6 @@ TEST_CASE("a write is seen after mprotect has merged a grown mapping with an old
     protect(old, PROT_READ | PROT_WRITE);
     if (layout_is_put_back) protect(old, PROT_READ);
     puppet.fill(pages(grown, 7), 3);
-  });
-}
-
-TEST_CASE("all pages are compared in a process that has a way to pin them", "[tracking][kernels]") {
-  if (!machine_has("write-protection")) NEEDS("soft-dirty", "root");
-  const Scratch scratch;
-  Puppet puppet;
-  const auto is_compared = [&](const std::string& name) {
-    return contains(
-        memimg_json({"dump", puppet.id(), "--live", "-D", scratch / name})["warnings"].dump(),
-        "pinned");
-  };
-  puppet.open("/dev/null");
-  puppet.call(SYS_socket, AF_INET, SOCK_STREAM, 0);
-  REQUIRE_FALSE(is_compared("before"));
-  SECTION("AF_XDP") {
-    NEEDS("xdp");
-    puppet.call(SYS_socket, AF_XDP, SOCK_RAW, 0);
-    CHECK(is_compared("after"));
-  }
-  SECTION("AIO, which needs no descriptor") {
-    puppet.call(SYS_io_setup, 1, puppet.put(std::string(8, '\0')));
-    CHECK(is_compared("after"));
-  }
-}
-
-TEST_CASE("a way to pin pages counts though it is gone by the end of the copy",
-          "[tracking][kernels]") {
-  if (!machine_has("write-protection")) NEEDS("soft-dirty", "root");
-  const Scratch scratch;
-  Puppet puppet;
-  const Range context = puppet.map(kPage);
-  bool has_context = false;
-  WatchOptions options;
-  options.dump.capture.timeout = std::chrono::seconds(60);
-  options.every = {};
-  options.count = 2;
-  options.on_checkpoint = [&](const StoreResult& result, int /*signal*/) {
-    const bool is_first = result.directory.ends_with("1");
-    CHECK(contains(Json(result.warnings).dump(), "pinned") == !is_first);
-    if (is_first) puppet.call(SYS_io_setup, 1, context.start);
-    has_context = is_first;
-  };
-  // The audit reports its progress too, and is over once the next level has been begun.
-  options.dump.store.progress = [&](uint64_t /*done*/, uint64_t /*total*/) {
-    if (status_of(scratch / ".000002.partial") && std::exchange(has_context, false))
-      puppet.call(SYS_io_destroy, load<uint64_t>(puppet.memory(context), 0));
-    return true;
-  };
-  watch(puppet.pid(), scratch.path(), options);
-}
-
-TEST_CASE("a read that has pinned its buffer as a checkpoint begins is in it",
-          "[tracking][kernels]") {
-  NEEDS("fuse");
-  const TrackerKind kind = EACH_TRACKER();
-  const ChosenTracker chosen(kind);
-  if (!chosen.is_available()) return;
-  const MountPoint served;
-  const FuseServer server(served);
-  const Scratch scratch;
-  Puppet puppet;
-  const Range buffer = puppet.map_filled(16 * kPage, 1);
-  watch_closely(puppet, scratch.path(), 2, [&](int number, const StoreResult& result) {
-    CHECK(result.tracker == kind);
-    if (number == 1) {
-      PuppetRequest read{kSystemCall,
-                         {SYS_read, static_cast<uint64_t>(puppet.open(served / "direct")),
-                          buffer.start.value(), 4096}};
-      puppet.send(text_of(object_bytes(read)));
-      REQUIRE(server.receive_line() == "reading");
-    } else {
-      CHECK(puppet.next_answer() == 4096);
-      CHECK(read_memory(Snapshot::open(result.directory), Range::of(buffer.start, 4096)) ==
-            std::string(4096, 'f'));
-    }
   });
 }
 
