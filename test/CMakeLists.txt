@@ -16,7 +16,7 @@ target_compile_definitions(memimg_tests PRIVATE MEMIMG_SOURCE_DIR="${PROJECT_SOU
 target_compile_options(memimg_tests PRIVATE -O0)
 target_link_libraries(memimg_tests PRIVATE
   memimg_internals memimg_warnings nlohmann_json::nlohmann_json PkgConfig::MEMIMG_LIBELF
-  Catch2::Catch2WithMain)
+  bench_figures Catch2::Catch2WithMain)
 add_dependencies(memimg_tests memimg_cli memimg_test_targets lazy_restore)
 
 target_precompile_headers(memimg_tests PRIVATE support/harness.h)

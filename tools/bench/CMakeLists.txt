@@ -1,5 +1,10 @@
 find_package(CLI11 REQUIRED)
 
+# Taking samples and judging them, which the tests link too.
+add_library(bench_figures STATIC figure.cc report.cc rounds.cc)
+target_include_directories(bench_figures PUBLIC ${PROJECT_SOURCE_DIR})
+target_link_libraries(bench_figures PRIVATE memimg_warnings fmt::fmt)
+
 add_executable(memimg_bench
   analysis_bench.cc dump_bench.cc live_bench.cc main.cc process.cc restore_bench.cc
   store_bench.cc suite.cc targets.cc)
