@@ -6,10 +6,12 @@ target_include_directories(bench_figures PUBLIC ${PROJECT_SOURCE_DIR})
 target_link_libraries(bench_figures PRIVATE memimg_warnings fmt::fmt)
 
 add_executable(memimg_bench
-  analysis_bench.cc dump_bench.cc live_bench.cc main.cc process.cc restore_bench.cc
-  store_bench.cc suite.cc targets.cc)
-target_include_directories(memimg_bench PRIVATE ${PROJECT_SOURCE_DIR})
-target_link_libraries(memimg_bench PRIVATE memimg_static memimg_warnings CLI11::CLI11 fmt::fmt)
+  analysis_bench.cc conditions.cc container.cc contenders.cc dump_bench.cc export_bench.cc
+  history_bench.cc large_bench.cc live_bench.cc machine.cc main.cc postgres.cc probe_file.cc
+  process.cc redis.cc restore_bench.cc restorer.cc store_bench.cc suite.cc synthetic_target.cc
+  watch_bench.cc)
+target_link_libraries(memimg_bench PRIVATE
+  bench_figures memimg_static memimg_warnings CLI11::CLI11 fmt::fmt)
 
 add_library(bench_probe MODULE probe.cc)
 target_include_directories(bench_probe PRIVATE ${PROJECT_SOURCE_DIR})

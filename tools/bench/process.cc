@@ -1,6 +1,8 @@
 #include "tools/bench/process.h"
 
 #include <fcntl.h>
+#include <fmt/format.h>
+#include <fmt/ranges.h>
 #include <spawn.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
@@ -18,6 +20,10 @@ namespace fs = std::filesystem;
 
 std::string built(const std::string& name) {
   return fs::read_symlink("/proc/self/exe").replace_filename(name);
+}
+
+bool is_installed(const std::string& program) {
+  return !first_line({"sh", "-c", R"(command -v "$0" || :)", program}).empty();
 }
 
 Process::Process(Words command) : command_(std::move(command)) {
@@ -51,14 +57,6 @@ Process::~Process() {
   waitpid(pid_, nullptr, 0);
 }
 
-double Process::memory_mib(const std::string& file, const std::string& key) const {
-  std::ifstream lines("/proc/" + id() + "/" + file);
-  for (std::string word; lines >> word && word != key;) continue;
-  double kib = 0;
-  lines >> kib;
-  return kib / 1024;
-}
-
 std::string Process::read_line() {
   std::string line;
   for (int next = 0; (next = std::fgetc(output_)) != '\n'; line += static_cast<char>(next)) {
@@ -79,14 +77,30 @@ Finished Process::wait(int worst_status) {
   finished.peak_mib = static_cast<double>(usage.ru_maxrss) / 1024;
   finished.written_mib = static_cast<double>(usage.ru_oublock) / 2048;
   if (!WIFEXITED(status) || WEXITSTATUS(status) > worst_status)
-    throw std::runtime_error(command_[0] + " " + command_.at(1) + " failed");
+    throw std::runtime_error(fmt::format("`{}` failed", fmt::join(command_, " ")));
   return finished;
 }
 
-Finished memimg(Words arguments, int worst_status) {
-  arguments.insert(arguments.begin(), built("memimg"));
-  return run(arguments, worst_status);
+std::string first_line(const Words& command) {
+  const std::string output = run(command).output;
+  return output.substr(0, output.find('\n'));
 }
+
+void await(const std::string& what, const std::function<bool()>& is_ready) {
+  for (const auto start = Clock::now(); !is_ready(); usleep(1000)) {
+    if (milliseconds_since(start) > 60'000) throw std::runtime_error(what + " does not answer");
+  }
+}
+
+double proc_number(int pid, const std::string& file, const std::string& key) {
+  std::ifstream lines("/proc/" + std::to_string(pid) + "/" + file);
+  for (std::string word; lines >> word && word != key;) continue;
+  double number = 0;
+  lines >> number;
+  return number;
+}
+
+uint64_t pages_in(double mib) { return static_cast<uint64_t>(mib * (1 << 20)) / getpagesize(); }
 
 void remove_all(const Words& paths) {
   for (const std::string& path : paths) fs::remove_all(path);

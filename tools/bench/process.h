@@ -3,6 +3,7 @@
 
 #include <chrono>
 #include <cstdio>
+#include <functional>
 #include <string>
 #include <vector>
 
@@ -15,8 +16,14 @@ inline double milliseconds_since(Clock::time_point start) {
   return std::chrono::duration<double, std::milli>(Clock::now() - start).count();
 }
 
+inline Words operator+(Words first, const Words& second) {
+  first.insert(first.end(), second.begin(), second.end());
+  return first;
+}
+
 // Beside this program.
 std::string built(const std::string& name);
+bool is_installed(const std::string& program);
 
 struct Finished {
   double ms = 0;
@@ -34,9 +41,6 @@ class Process {
   ~Process();
 
   int pid() const { return pid_; }
-  std::string id() const { return std::to_string(pid_); }
-  // A figure in kB from one of its files in /proc.
-  double memory_mib(const std::string& file, const std::string& key) const;
   // Throws at the end of its output.
   std::string read_line();
   // Throws if the status is above `worst_status`.
@@ -52,7 +56,17 @@ class Process {
 inline Finished run(const Words& command, int worst_status = 0) {
   return Process(command).wait(worst_status);
 }
-Finished memimg(Words arguments, int worst_status = 0);
+// Of its output.
+std::string first_line(const Words& command);
+
+inline Words memimg_command(const Words& arguments) { return Words{built("memimg")} + arguments; }
+inline Finished memimg(const Words& arguments) { return run(memimg_command(arguments)); }
+
+// Throws after a minute, naming `what`.
+void await(const std::string& what, const std::function<bool()>& is_ready);
+// The number after `key` in one of a process's files in /proc.
+double proc_number(int pid, const std::string& file, const std::string& key);
+uint64_t pages_in(double mib);
 
 void remove_all(const Words& paths);
 // The space that it takes up, counting a file with several names once.

@@ -3,172 +3,61 @@
 #include <sched.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
-#include <sys/resource.h>
-#include <sys/wait.h>
-#include <unistd.h>
 
-#include <csignal>
-#include <filesystem>
+#include <algorithm>
+#include <utility>
 
+#include "tools/bench/redis.h"
+#include "tools/bench/restorer.h"
 #include "tools/bench/suite.h"
+#include "tools/bench/synthetic_target.h"
 
 namespace memimg::bench {
 namespace {
 
-using namespace std::chrono_literals;
-namespace fs = std::filesystem;
+constexpr int kAllowanceMib = 64;
 
-// The ways to dump and restore one target. Each restore ends the process that is there first, and
-// returns when it began.
-class Contenders {
- public:
-  Contenders(const Target& target, std::string criu) : target_(target), criu_(std::move(criu)) {}
-  Contenders(const Contenders&) = delete;
-  Contenders& operator=(const Contenders&) = delete;
-  ~Contenders() { kill(target_.pid(), SIGKILL); }
-
-  Words our_dump(const std::string& directory, const Words& more = {}) const {
-    Words words{"dump",      target_.id(), "--restorable", "-D", directory,
-                "--no-sync", "--json",     "--criu",       criu_};
-    words.insert(words.end(), more.begin(), more.end());
-    return words;
-  }
-
-  void criu_dump(const std::string& directory) const {
-    fs::create_directory(directory);
-    run({criu_, "dump", "-t", target_.id(), "-D", directory, "--leave-running"});
-  }
-
-  Clock::time_point restore_with_memimg(Words arguments) {
-    end();
-    arguments.insert(arguments.begin(), {"restore", "--json", "--criu", criu_});
-    const auto start = Clock::now();
-    const std::string result = memimg(arguments).output;
-    if (result.find("\"daemon_pid\":null") == std::string::npos)
-      our_daemon_ = static_cast<int>(json_number(result, "daemon_pid"));
-    return start;
-  }
-
-  Clock::time_point restore_plainly(
-      const std::string& directory, const std::function<void()>& prepare = [] {}) {
-    end();
-    const auto start = Clock::now();
-    prepare();
-    run({criu_, "restore", "-d", "-D", directory});
-    return start;
-  }
-
-  // The time that its daemon takes to start is not counted.
-  Clock::time_point restore_with_stock_daemon(const std::string& directory) {
-    end();
-    fs::remove(directory + "/lazy-pages.socket");
-    stock_daemon_.emplace(Words{criu_, "lazy-pages", "-D", directory});
-    while (!fs::exists(directory + "/lazy-pages.socket")) std::this_thread::sleep_for(5ms);
-    std::this_thread::sleep_for(5ms);
-    const auto start = Clock::now();
-    run({criu_, "restore", "-d", "--lazy-pages", "-D", directory});
-    return start;
-  }
-
-  // Returns the peak memory of our daemon, if that is the one that was running.
-  double await_every_page() {
-    if (stock_daemon_) stock_daemon_->wait();
-    stock_daemon_.reset();
-    rusage usage{};
-    int status = 0;
-    if (our_daemon_ != 0 &&
-        (wait4(std::exchange(our_daemon_, 0), &status, 0, &usage) < 0 || status != 0))
-      throw std::runtime_error("our lazy-pages daemon failed");
-    return static_cast<double>(usage.ru_maxrss) / 1024;
-  }
-
- private:
-  void end() {
-    await_every_page();
-    kill(target_.pid(), SIGKILL);
-    waitpid(target_.pid(), nullptr, 0);
-  }
-
-  const Target& target_;
-  std::string criu_;
-  std::optional<Process> stock_daemon_;
-  int our_daemon_ = 0;
-};
-
-void print_memory(const std::string& figure, double peak_mib, const Settings& settings) {
-  print_row("Peak memory of " + figure, "MiB", peak_mib, "64 MiB + 1%",
-            64 + static_cast<double>(settings.mib) / 100, 1);
+void prepare_for_criu(const Settings& settings) {
+  if (settings.criu.empty()) throw Skipped("give --criu");
+  // CRIU caches its probes of the kernel only in a /run that is in memory, as it usually is.
+  if (unshare(CLONE_NEWNS) != 0 ||
+      mount(nullptr, "/", nullptr, MS_REC | MS_PRIVATE, nullptr) != 0 ||
+      mount("none", "/run", "tmpfs", 0, nullptr) != 0)
+    throw std::system_error(errno, std::generic_category(), "cannot mount a /run of our own");
+  prctl(PR_SET_CHILD_SUBREAPER, 1);
 }
 
-void bench_increment(const std::string& name, Target& target, const Settings& settings) {
-  const Contenders contenders(target, settings.criu);
-  const Samples samples = Samples::take(settings.runs, [&](Samples& round) {
-    round.add("full", memimg(contenders.our_dump("base", {"--compress=zstd"})).peak_mib);
+// Each turn starts with the process gone.
+Results compare_restores(Restorer& restorer, const Settings& settings,
+                         std::vector<Contender> contenders) {
+  for (Contender& contender : contenders) contender.prepare = [&] { restorer.end(); };
+  return compare(settings.rounds(), contenders);
+}
+
+void bench_restorable(ChangingTarget& target, const std::string& kind, const Settings& settings,
+                      Report& report) {
+  const Restorer restorer(target, settings.criu);
+  double full_peak_mib = 0;
+  const auto make_parent = [&] {
+    full_peak_mib = run(restorer.our_dump("base", {"--compress=zstd"})).peak_mib;
     target.change(0.01);
-    const Timing ours =
-        time_memimg(target, contenders.our_dump("out", {"--parent", "base"}), "out");
-    round.add("ours", ours.stall_ms);
-    round.add("peak", ours.finished.peak_mib);
-    round.add("written", ours.finished.written_mib);
-    round.add("changed",
-              json_number(ours.finished.output, "pages_stored") * getpagesize() / (1 << 20));
-    round.add("criu", target.stall_during([&] { contenders.criu_dump("out"); }));
-    remove_all({"base", "out"});
-  });
-  print_row("Freeze of `--restorable --parent`, 1% changed, " + name, "ms", samples.median("ours"),
-            "criu dump", samples.median("criu"), 1);
-  print_row("Written by that dump, with scratch", "MiB", samples.median("written"),
-            "1.05 x changed + 256 KiB", 1.05 * samples.median("changed") + 0.25, 1);
-  print_memory("that dump, or a full one with zstd",
-               std::max(samples.median("peak"), samples.median("full")), settings);
-}
-
-void bench_first_reads(const Settings& settings) {
-  constexpr double kShare = 0.05;
-  const Synthetic target({settings.mib, settings.mib * (1 << 20) / getpagesize()});
-  Contenders contenders(target, settings.criu);
-  memimg(contenders.our_dump("ours"));
-  contenders.criu_dump("theirs");
-  contenders.restore_with_memimg({"ours", "--working-set", "hot", "--record", "5s"});
-  target.read(kShare);
-
-  const Samples samples = Samples::take(settings.runs, [&](Samples& round) {
-    const auto add_reads = [&](const std::string& name, Clock::time_point start) {
-      target.read(0);
-      round.add(name + " answer", milliseconds_since(start));
-      const auto reading = Clock::now();
-      target.read(kShare);
-      round.add(name + " read", milliseconds_since(reading));
-      round.add(name, milliseconds_since(start));
-    };
-    add_reads("recorded", contenders.restore_with_memimg({"ours", "--working-set", "hot"}));
-    add_reads("plain", contenders.restore_plainly("theirs"));
-    add_reads("lazy", contenders.restore_with_memimg({"ours", "--lazy"}));
-    add_reads("stock", contenders.restore_with_stock_daemon("theirs"));
-    auto start = contenders.restore_with_memimg({"ours", "--lazy"});
-    round.add("peak", contenders.await_every_page());
-    round.add("all", milliseconds_since(start));
-    start = contenders.restore_with_stock_daemon("theirs");
-    contenders.await_every_page();
-    round.add("stock all", milliseconds_since(start));
-  });
-  const bool plain_wins = samples.median("plain") < samples.median("stock");
-  print_row("Restore, first answer and a recorded scattered 5% read", "ms",
-            samples.median("recorded"), plain_wins ? "plain restore" : "stock lazy restore",
-            samples.median(plain_wins ? "plain" : "stock"), 0.2);
-  print_row("The same", "ms", samples.median("recorded"),
-            plain_wins ? "stock lazy restore" : "plain restore",
-            samples.median(plain_wins ? "stock" : "plain"));
-  // Neither part is ours to shorten.
-  print_row("The same", "ms", samples.median("recorded"),
-            "stock lazy's first answer + the read after a plain restore",
-            samples.median("stock answer") + samples.median("plain read"));
-  print_row("The same with no recording", "ms", samples.median("lazy"), "stock lazy restore",
-            samples.median("stock"), 0.6);
-  print_row("Until every page is in", "ms", samples.median("all"), "stock lazy restore",
-            samples.median("stock all"), 0.6);
-  print_memory("that daemon", samples.median("peak"), settings);
-  remove_all({"ours", "theirs", "hot"});
+  };
+  const Turn ours = [&] {
+    Readings readings =
+        stalling(target, restorer.our_dump("out", {"--parent", "base"}), {"base", "out"})();
+    readings["peak"] = std::max(readings["peak"], full_peak_mib);
+    return readings;
+  };
+  Results results = compare(settings.rounds(), {{"ours", ours, Start::kWarm, make_parent},
+                                                {"criu", criu_turn(settings.criu, target)}});
+  const std::string name = size_name(settings.mib) + " " + kind;
+  const std::string what = "`--restorable --parent`, 1% changed, " + name;
+  report.add(Question::kStopped, {"Freeze of " + what, "ms", results["ours"]["stall"], "CRIU",
+                                  results["criu"]["stall"], 1});
+  add_written(report, what + ", with scratch", results["ours"]["to disk"],
+              results["ours"]["changed"]);
+  add_peak_memory(report, "`--restorable`, with zstd or `--parent`, " + name,
+                  results["ours"]["peak"], static_cast<double>(settings.mib), kAllowanceMib);
 }
 
 // Random GETs a second, in each 50 ms, until `is_enough`.
@@ -186,88 +75,158 @@ void serve_gets(const Redis& redis, const std::function<bool(double rate)>& is_e
 }
 
 double usual_rate_of(const Redis& redis) {
-  Samples rates;
+  Figure rates;
   int windows = 0;
   serve_gets(redis, [&](double rate) {
-    rates.add("rate", rate);
+    rates.add(rate);
     return ++windows == 40;
   });
-  return rates.median("rate");
+  return rates.median();
 }
 
-void bench_redis(const Settings& settings) {
-  constexpr int kDepth = 100;
-  Redis redis(settings.mib);
-  Contenders contenders(redis, settings.criu);
-  memimg(contenders.our_dump("chain/1", {"--compress=zstd"}));
-  for (int level = 2; level <= kDepth; ++level) {
+// Makes chain/1 to chain/100, and "flat" from the last.
+void record_restorable_chain(Redis& redis, const Restorer& restorer) {
+  run(restorer.our_dump("chain/1", {"--compress=zstd"}));
+  for (int level = 2; level <= 100; ++level) {
     redis.change(0.01);
-    memimg(
-        contenders.our_dump(fmt::format("chain/{}", level),
-                            {"--compress=zstd", "--parent", fmt::format("chain/{}", level - 1)}));
+    run(restorer.our_dump(fmt::format("chain/{}", level),
+                          {"--compress=zstd", "--parent", fmt::format("chain/{}", level - 1)}));
   }
-  const std::string deep = fmt::format("chain/{}", kDepth);
-  memimg({"flatten", deep, "-D", "flat", "--no-sync"});
-  const double usual_rate = usual_rate_of(redis);
-
-  const Samples samples = Samples::take(settings.runs, [&](Samples& round) {
-    const auto add_service = [&](const std::string& name, Clock::time_point start) {
-      redis.get(1, [] { return true; });
-      round.add(name, milliseconds_since(start));
-      serve_gets(redis, [&](double rate) {
-        return rate >= 0.9 * usual_rate || milliseconds_since(start) > 30'000;
-      });
-      round.add(name + " full", milliseconds_since(start));
-    };
-    add_service("deep", contenders.restore_with_memimg({deep, "--lazy"}));
-    round.add("peak", contenders.await_every_page());
-    add_service("plain", contenders.restore_plainly("flat"));
-    add_service("flat", contenders.restore_with_memimg({"flat", "--lazy"}));
-    add_service("stock", contenders.restore_with_stock_daemon("flat"));
-    for (const std::string& chain : {std::string("chain/2"), deep}) {
-      round.add(chain, milliseconds_since(contenders.restore_with_memimg({chain})));
-      round.add(chain + " by hand", milliseconds_since(contenders.restore_plainly("out", [&] {
-                  memimg({"flatten", chain, "-D", "out", "--no-sync"});
-                })));
-      remove_all({"out"});
-    }
-  });
-  print_row("Redis's first `GET` from a zstd chain 100 deep", "ms", samples.median("deep"),
-            "plain restore, flat", samples.median("plain"), 0.2);
-  print_row("Its time to 90% of its throughput", "ms", samples.median("deep full"),
-            "plain restore, flat", samples.median("plain full"));
-  print_memory("that daemon", samples.median("peak"), settings);
-  print_row("Redis's first `GET` from a flat directory", "ms", samples.median("flat"),
-            "stock lazy restore", samples.median("stock"));
-  print_row("Its time to 90% of its throughput", "ms", samples.median("flat full"),
-            "stock lazy restore", samples.median("stock full"));
-  print_row("Restore of Redis that is not lazy, zstd chain 2 deep", "ms", samples.median("chain/2"),
-            "flatten, then criu restore", samples.median("chain/2 by hand"), 0.7);
-  print_row("The same, 100 deep", "ms", samples.median(deep), "flatten, then criu restore",
-            samples.median(deep + " by hand"), 0.7);
-  remove_all({"chain", "flat"});
+  memimg({"flatten", "chain/100", "-D", "flat"});
 }
 
 }  // namespace
 
-void bench_restore(const Settings& settings) {
-  if (settings.criu.empty()) return void(std::fputs("restore is skipped: give --criu\n", stderr));
-  // CRIU caches its probes of the kernel only in a /run that is in memory, as it usually is.
-  if (unshare(CLONE_NEWNS) != 0 ||
-      mount(nullptr, "/", nullptr, MS_REC | MS_PRIVATE, nullptr) != 0 ||
-      mount("none", "/run", "tmpfs", 0, nullptr) != 0)
-    throw std::system_error(errno, std::generic_category(), "cannot mount a /run of our own");
-  prctl(PR_SET_CHILD_SUBREAPER, 1);
+void bench_restore_dumps(const Settings& settings, Report& report) {
+  prepare_for_criu(settings);
   {
     Redis redis(settings.mib);
-    bench_increment("Redis", redis, settings);
+    bench_restorable(redis, "Redis", settings, report);
   }
-  {
-    Synthetic synthetic({settings.mib});
-    bench_increment("synthetic", synthetic, settings);
+  Synthetic synthetic({settings.mib});
+  bench_restorable(synthetic, "synthetic", settings, report);
+}
+
+void bench_restore_reads(const Settings& settings, Report& report) {
+  constexpr double kShare = 0.05;
+  prepare_for_criu(settings);
+  const Synthetic target({settings.mib, pages_in(static_cast<double>(settings.mib))});
+  Restorer restorer(target, settings.criu);
+  run(restorer.our_dump("ours"));
+  run(criu_dump(settings.criu, target, "theirs"));
+  restorer.end();
+  restorer.restore_with_memimg({"ours", "--working-set", "hot", "--record", "5s"});
+  target.read(kShare);
+
+  const auto reads = [&](Clock::time_point start) {
+    target.read(0);
+    const double answer = milliseconds_since(start);
+    target.read(kShare);
+    const double total = milliseconds_since(start);
+    return Readings{{"answer", answer}, {"read", total - answer}, {"total", total}};
+  };
+  const auto every_page = [&](Clock::time_point start) {
+    const double peak = restorer.await_every_page();
+    return Readings{{"peak", peak}, {"total", milliseconds_since(start)}};
+  };
+  const auto lazily = [&] { return restorer.restore_with_memimg({"ours", "--lazy"}); };
+  const auto stock = [&] { return restorer.restore_with_stock_daemon("theirs"); };
+  Results results = compare_restores(
+      restorer, settings,
+      {{"recorded",
+        [&] {
+          return reads(restorer.restore_with_memimg({"ours", "--working-set", "hot"}));
+        }},
+       {"plain", [&] { return reads(restorer.restore_plainly("theirs")); }},
+       {"lazy", [&] { return reads(lazily()); }},
+       {"stock", [&] { return reads(stock()); }},
+       {"all", [&] { return every_page(lazily()); }},
+       {"stock all", [&] { return every_page(stock()); }}});
+
+  const auto add_recorded = [&](const std::string& peer, const Figure& theirs, bool has_target) {
+    report.add(Question::kRestore, {"Restore, first answer and a recorded scattered 5% read", "ms",
+                                    results["recorded"]["total"], peer, theirs,
+                                    has_target ? std::optional(0.2) : std::nullopt});
+  };
+  // The target is against the better of CRIU's two ways.
+  const bool plain_wins = results["plain"]["total"].median() < results["stock"]["total"].median();
+  add_recorded("plain restore", results["plain"]["total"], plain_wins);
+  add_recorded("stock lazy restore", results["stock"]["total"], !plain_wins);
+  // Neither part is ours to shorten.
+  add_recorded("stock lazy's first answer + the read after a plain restore",
+               results["stock"]["answer"] + results["plain"]["read"], false);
+  report.add(Question::kRestore,
+             {"Restore, first answer and a scattered 5% read with no recording", "ms",
+              results["lazy"]["total"], "stock lazy restore", results["stock"]["total"], 0.6});
+  report.add(Question::kRestore,
+             {"Lazy restore, until every page is in", "ms", results["all"]["total"],
+              "stock lazy restore", results["stock all"]["total"], 0.6});
+  add_peak_memory(report, "a lazy restore's daemon, plain checkpoint", results["all"]["peak"],
+                  static_cast<double>(settings.mib), kAllowanceMib);
+}
+
+void bench_restore_redis(const Settings& settings, Report& report) {
+  prepare_for_criu(settings);
+  Redis redis(settings.mib);
+  Restorer restorer(redis, settings.criu);
+  record_restorable_chain(redis, restorer);
+  const double usual_rate = usual_rate_of(redis);
+
+  const auto service = [&](Clock::time_point start) {
+    redis.get(1, [] { return true; });
+    const double first = milliseconds_since(start);
+    serve_gets(redis, [&](double rate) {
+      return rate >= 0.9 * usual_rate || milliseconds_since(start) > 30'000;
+    });
+    const double full = milliseconds_since(start);
+    return Readings{{"first", first}, {"full", full}, {"peak", restorer.await_every_page()}};
+  };
+  std::vector<Contender> contenders{
+      {"deep",
+       [&] {
+         return service(restorer.restore_with_memimg({"chain/100", "--lazy"}));
+       }},
+      {"plain", [&] { return service(restorer.restore_plainly("flat")); }},
+      {"flat",
+       [&] {
+         return service(restorer.restore_with_memimg({"flat", "--lazy"}));
+       }},
+      {"stock", [&] { return service(restorer.restore_with_stock_daemon("flat")); }}};
+  const Words depths{"2", "100"};
+  for (const std::string& depth : depths) {
+    const Turn ours = [&] {
+      return Readings{
+          {"total", milliseconds_since(restorer.restore_with_memimg({"chain/" + depth}))}};
+    };
+    const Turn by_hand = [&] {
+      const double flatten = memimg({"flatten", "chain/" + depth, "-D", "out", "--no-sync"}).ms;
+      const double restore = milliseconds_since(restorer.restore_plainly("out"));
+      remove_all({"out"});
+      return Readings{{"total", flatten + restore}};
+    };
+    contenders.insert(contenders.end(), {{depth, ours}, {depth + " by hand", by_hand}});
   }
-  bench_first_reads(settings);
-  bench_redis(settings);
+  Results results = compare_restores(restorer, settings, contenders);
+
+  const auto add_service = [&](const std::string& source, const std::string& ours,
+                               const std::string& peer, const std::string& theirs,
+                               std::optional<double> at_most) {
+    report.add(Question::kRestore,
+               {"Redis's first `GET` from " + source, "ms", results[ours]["first"], peer,
+                results[theirs]["first"], at_most});
+    report.add(Question::kRestore, {"Redis at 90% of its throughput from " + source, "ms",
+                                    results[ours]["full"], peer, results[theirs]["full"]});
+  };
+  add_service("a zstd chain 100 deep", "deep", "plain restore, flat", "plain", 0.2);
+  add_service("a flat directory", "flat", "stock lazy restore", "stock", {});
+  add_peak_memory(report, "a lazy restore's daemon, zstd chain 100 deep", results["deep"]["peak"],
+                  static_cast<double>(settings.mib), kAllowanceMib);
+  for (const std::string& depth : depths) {
+    report.add(Question::kRestore,
+               {"Restore of Redis that is not lazy, zstd chain " + depth + " deep", "ms",
+                results[depth]["total"], "flatten, then criu restore",
+                results[depth + " by hand"]["total"], 0.7});
+  }
 }
 
 }  // namespace memimg::bench

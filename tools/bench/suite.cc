@@ -4,78 +4,53 @@
 
 #include <algorithm>
 
+#include "tools/bench/conditions.h"
+
 namespace memimg::bench {
 
-Samples Samples::take(int runs, const std::function<void(Samples&)>& round) {
-  Samples warm_up;
-  round(warm_up);
-  Samples samples;
-  for (int i = 0; i < runs; ++i) round(samples);
-  return samples;
+// Enough is warmed for one core of the target. Freeing much more wakes the hypervisor to take it.
+Rounds Settings::rounds() const {
+  return {runs, [this](Start start) { settle(start, mib + mib / 6); }};
 }
 
-double Samples::median(const std::string& name) const {
-  std::vector<double> values = values_.at(name);
-  std::ranges::sort(values);
-  return values[values.size() / 2];
+Rounds Settings::light_rounds() const {
+  return {runs, [](Start start) { settle(start, 0); }};
 }
 
-void print_row(const std::string& figure, const std::string& unit, double ours,
-               const std::string& peer, double theirs, std::optional<double> at_most) {
-  const auto amount = [&](double value) {
-    return fmt::format("{:.{}f} {}", value, value < 1 ? 3 : value < 100 ? 1 : 0, unit);
-  };
-  const auto ratio = [](double value) {
-    return value > 0 && value < 0.1 ? fmt::format("1/{:.0f}", 1 / value)
-                                    : fmt::format("{:.2f}", value);
-  };
-  const std::string verdict =
-      at_most ? ratio(*at_most) + (ours / theirs <= *at_most ? "" : ", **missed**") : "";
-  std::puts(fmt::format("| {} | {} | {}: {} | {} | {} |", figure, amount(ours), peer,
-                        amount(theirs), ratio(ours / theirs), verdict)
-                .c_str());
-  std::fflush(stdout);
+Rounds Settings::large_rounds() const { return {std::min(runs, 3), rounds().settle, false}; }
+
+std::string size_name(uint64_t mib) {
+  return mib % 1024 == 0 ? fmt::format("{} GiB", mib / 1024) : fmt::format("{} MiB", mib);
 }
 
-Timing time_memimg(const Target& target, const Words& arguments, const std::string& output) {
-  Finished finished;
-  const double stall = target.stall_during([&] { finished = memimg(arguments); });
-  remove_all({output});
-  return {stall, finished};
+void add_peak_memory(Report& report, const std::string& of, const Figure& peak_mib,
+                     double target_mib, int allowance_mib) {
+  report.add(Question::kMemory,
+             {"Peak memory of " + of, "MiB", peak_mib, fmt::format("{} MiB + 1%", allowance_mib),
+              allowance_mib + target_mib / 100, 1});
 }
 
-std::string write_gcore(const Target& target) {
-  run({"gcore", "-o", "gcore", target.id()});
-  return "gcore." + target.id();
+void add_written(Report& report, const std::string& by, const Figure& written_mib,
+                 const Figure& changed_mib) {
+  report.add(Question::kDisk, {"Written by " + by, "MiB", written_mib, "1.05 x changed + 256 KiB",
+                               changed_mib * 1.05 + 0.25, 1});
 }
 
-Timing time_gcore(const Target& target) {
-  Finished finished;
-  const double stall = target.stall_during([&] {
-    finished = run({"gcore", "-o", "timed", target.id()});
-  });
-  remove_all({"timed." + target.id()});
-  return {stall, finished};
+void add_live_stall(Report& report, const std::string& of, const Results& results, double at_most) {
+  const auto& live = results.at("live");
+  report.add(Question::kStopped, {"Stall of `--live`, " + of, "ms", live.at("stall"), "gcore",
+                                  results.at("gcore").at("stall"), at_most});
+  report.add(Question::kStopped, {"Longest freeze within `--live`, " + of, "ms", live.at("frozen"),
+                                  "longest gap with no dump", live.at("noise")});
 }
 
-double time_hash_floor(const Target& target) {
-  return std::stod(run({built("bench_floor"), target.id(), "hash"}).output);
-}
-
-double time_copy_floor(const Target& target) {
-  const double ms = std::stod(run({built("bench_floor"), target.id(), "copy", "floor"}).output);
-  remove_all({"floor"});
-  return ms;
-}
-
-double time_copy(const std::string& path) {
-  const double ms = run({"cp", "--reflink=never", path, "copy"}).ms;
-  remove_all({"copy"});
-  return ms;
-}
-
-double json_number(const std::string& json, const std::string& key) {
-  return std::stod(json.substr(json.find('"' + key + "\":") + key.size() + 3));
+void bench_cold_freeze(const Target& target, const std::string& name, const Rounds& rounds,
+                       Report& report) {
+  Results results = compare(
+      rounds, {{"ours", plain_dump(target), Start::kCold}, {"gcore", gcore(target), Start::kCold}});
+  report.add(Question::kStopped,
+             {"Freeze of a full dump after 4 idle seconds, " + name, "ms", results["ours"]["stall"],
+              "gcore", results["gcore"]["stall"], 0.6});
 }
 
 }  // namespace memimg::bench

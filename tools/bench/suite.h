@@ -1,8 +1,8 @@
+// The parts of the benchmark, and what they share.
 #pragma once
 
-#include <map>
-
-#include "tools/bench/targets.h"
+#include "tools/bench/contenders.h"
+#include "tools/bench/report.h"
 
 namespace memimg::bench {
 
@@ -10,43 +10,45 @@ struct Settings {
   uint64_t mib = 1024;
   int runs = 9;
   std::string criu;  // Its path; empty to leave it out.
+
+  Rounds rounds() const;
+  // For contenders that take next to no memory, so that none need be warmed.
+  Rounds light_rounds() const;
+  // For turns of many seconds, which a warm-up would not change.
+  Rounds large_rounds() const;
 };
 
-// Measurements by name, taken in turn so that all contenders meet the same noise.
-class Samples {
- public:
-  // Calls `round` once to warm up, discarding what it adds, and then `runs` times.
-  static Samples take(int runs, const std::function<void(Samples&)>& round);
-
-  void add(const std::string& name, double value) { values_[name].push_back(value); }
-  bool has(const std::string& name) const { return values_.contains(name); }
-  double median(const std::string& name) const;
-
- private:
-  std::map<std::string, std::vector<double>> values_;
+// Thrown by a part that cannot run here.
+struct Skipped : std::runtime_error {
+  using std::runtime_error::runtime_error;
 };
 
-// One row of the table. `at_most` is the target for ours / theirs, if there is one.
-void print_row(const std::string& figure, const std::string& unit, double ours,
-               const std::string& peer, double theirs, std::optional<double> at_most = {});
+// As "1 GiB" or "256 MiB".
+std::string size_name(uint64_t mib);
 
-// The contenders. Each writes in the current directory, and removes what it wrote.
-struct Timing {
-  double stall_ms;
-  Finished finished;
-};
-Timing time_memimg(const Target& target, const Words& arguments, const std::string& output);
-Timing time_gcore(const Target& target);
-// Leaves its file, and returns the name.
-std::string write_gcore(const Target& target);
-double time_hash_floor(const Target& target);
-double time_copy_floor(const Target& target);
-double time_copy(const std::string& path);
-// A number from memimg's JSON.
-double json_number(const std::string& json, const std::string& key);
+// A row that holds `peak_mib` to `allowance_mib` and a hundredth of the target.
+void add_peak_memory(Report& report, const std::string& of, const Figure& peak_mib,
+                     double target_mib, int allowance_mib = 48);
+// A row that holds what an incremental dump wrote to what had changed.
+void add_written(Report& report, const std::string& by, const Figure& written_mib,
+                 const Figure& changed_mib);
+// The rows for the contenders "live" and "gcore": the stall, and the machine's own noise.
+void add_live_stall(Report& report, const std::string& of, const Results& results, double at_most);
+// Compares the freeze of a plain dump with gcore's, both from a cold start.
+void bench_cold_freeze(const Target& target, const std::string& name, const Rounds& rounds,
+                       Report& report);
 
-using Section = void(const Settings&);
-Section bench_dump, bench_export, bench_large, bench_live, bench_tracking, bench_store,
-    bench_history, bench_analysis, bench_restore;
+// Each starts in an empty directory.
+using Part = void(const Settings&, Report&);
+Part bench_dump_redis, bench_dump_synthetic, bench_dump_cold, bench_dump_sparse;
+Part bench_export_chain, bench_export_criu, bench_export_open;
+Part bench_live_redis, bench_live_podman, bench_live_postgres, bench_live_shared,
+    bench_live_io_uring, bench_live_watch;
+Part bench_tracking_huge, bench_tracking_redis;
+Part bench_store_redis, bench_store_forks;
+Part bench_history_redis, bench_history_keep;
+Part bench_analysis;
+Part bench_restore_dumps, bench_restore_reads, bench_restore_redis;
+Part bench_large_redis, bench_large_cold;
 
 }  // namespace memimg::bench

@@ -1,16 +1,13 @@
-#include "tools/bench/targets.h"
+#include "tools/bench/redis.h"
 
-#include <fcntl.h>
 #include <fmt/core.h>
-#include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <array>
-#include <csignal>
-#include <filesystem>
+#include <iostream>
 #include <random>
 
 namespace memimg::bench {
@@ -18,12 +15,7 @@ namespace {
 
 using namespace std::chrono_literals;
 
-std::string fresh_name(std::string_view prefix) {
-  static int count = 0;
-  return fmt::format("{}-{}", prefix, ++count);
-}
-
-uint64_t pages_in(double mib) { return static_cast<uint64_t>(mib * (1 << 20)) / getpagesize(); }
+constexpr int kWritesPerSecond = 5000;
 
 std::string document(std::mt19937_64& random) {
   constexpr std::array kWords{"order",   "basket",    "invoice", "shipped", "pending",  "refund",
@@ -94,89 +86,17 @@ class Client {
   std::mt19937_64 random_;
 };
 
-uint64_t touched_pages(const Synthetic::Shape& shape) {
-  return shape.touched_pages == 0 ? pages_in(static_cast<double>(shape.mib)) : shape.touched_pages;
-}
-
-Words synthetic_command(const Synthetic::Shape& shape) {
-  Words command{built("bench_synthetic"), std::to_string(shape.mib),
-                std::to_string(touched_pages(shape)), std::to_string(shape.forks)};
-  if (shape.huge_pages) command.emplace_back("huge");
-  return command;
-}
-
-Words redis_command(const std::string& socket) {
-  return {"redis-server", "--port", "0",         "--unixsocket", socket,
-          "--save",       "",       "--logfile", "/dev/null"};
-}
-
 }  // namespace
 
-Target::Target(const Words& command, Probe probe) {
-  if (probe == Probe::kWithout) {
-    process_.emplace(command);
-    return;
+Redis::Redis(uint64_t mib, Setting setting) : socket_(probe_.directory() + "/redis.sock") {
+  const Words command = (setting == Setting::kUnprobed ? Words{} : probe_.preload()) +
+                        Words{"redis-server", "--port", "0",         "--unixsocket", socket_,
+                              "--save",       "",       "--logfile", "/dev/null"};
+  if (setting == Setting::kPodman) {
+    pid_ = container_.emplace(command, probe_.directory()).pid();
+  } else {
+    start(command);
   }
-  const std::string path = std::filesystem::absolute(fresh_name("probe"));
-  const int file = open(path.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-  if (file < 0 || ftruncate(file, sizeof(ProbeState)) != 0)
-    throw std::system_error(errno, std::generic_category(), path);
-  probe_ = static_cast<ProbeState*>(
-      mmap(nullptr, sizeof(ProbeState), PROT_READ | PROT_WRITE, MAP_SHARED, file, 0));
-  close(file);
-  Words probed{"env", "LD_PRELOAD=" + built("libbench_probe.so"),
-               fmt::format("{}={}", kProbeVariable, path)};
-  probed.insert(probed.end(), command.begin(), command.end());
-  process_.emplace(probed);
-}
-
-Target::~Target() {
-  if (probe_ != nullptr) munmap(probe_, sizeof(ProbeState));
-}
-
-double Target::resident_mib() const { return process_->memory_mib("status", "VmRSS:"); }
-double Target::huge_page_mib() const {
-  return process_->memory_mib("smaps_rollup", "AnonHugePages:");
-}
-
-double Target::stall_during(const std::function<void()>& work) const {
-  const auto await_turns = [&] {
-    for (const uint64_t before = probe_->turns; probe_->turns < before + 2;)
-      std::this_thread::sleep_for(1ms);
-  };
-  await_turns();
-  probe_->longest_gap_ns = 0;
-  work();
-  await_turns();
-  return static_cast<double>(probe_->longest_gap_ns) / 1e6;
-}
-
-Synthetic::Synthetic(const Shape& shape)
-    : Target(synthetic_command(shape), shape.touched_pages == 0 ? Probe::kWith : Probe::kWithout),
-      pages_(touched_pages(shape)) {
-  process_->read_line();
-}
-
-void Synthetic::change(double share) {
-  sigqueue(process_->pid(), SIGUSR1, {static_cast<int>(share * static_cast<double>(pages_))});
-  process_->read_line();
-}
-
-void Synthetic::read(double share) const {
-  sigset_t answer;
-  sigemptyset(&answer);
-  sigaddset(&answer, SIGUSR2);
-  pthread_sigmask(SIG_BLOCK, &answer, nullptr);
-  sigqueue(pid(), SIGUSR2, {static_cast<int>(share * static_cast<double>(pages_))});
-  const timespec patience{60, 0};
-  while (sigtimedwait(&answer, nullptr, &patience) < 0) {
-    if (errno != EINTR) throw std::runtime_error("the synthetic target does not answer");
-  }
-}
-
-Redis::Redis(uint64_t mib)
-    : Target(redis_command(fmt::format("redis-{}.sock", mib)), Probe::kWith),
-      socket_(fmt::format("redis-{}.sock", mib)) {
   constexpr uint64_t kAtOnce = 2000;
   for (Client client(socket_); resident_mib() < static_cast<double>(mib); keys_ += kAtOnce) {
     client.set(kAtOnce, [&](uint64_t index) { return keys_ + index; });
@@ -188,14 +108,19 @@ void Redis::change(double share) {
   Client(socket_).overwrite(pages_in(resident_mib() * share) / 3, keys_);
 }
 
-std::jthread Redis::keep_writing(int per_second) const {
-  return std::jthread([this, per_second](const std::stop_token& stop) {
-    Client client(socket_);
-    // Writes that a freeze holds up are not made up for in a burst.
-    for (auto due = Clock::now(); !stop.stop_requested();
-         due = std::max(due + 1ms, Clock::now() - 20ms)) {
-      std::this_thread::sleep_until(due);
-      client.overwrite(per_second / 1000, keys_);
+std::jthread Redis::keep_writing() const {
+  return std::jthread([this](const std::stop_token& stop) {
+    try {
+      Client client(socket_);
+      // Writes that a freeze holds up are not made up for in a burst.
+      for (auto due = Clock::now(); !stop.stop_requested();
+           due = std::max(due + 1ms, Clock::now() - 20ms)) {
+        std::this_thread::sleep_until(due);
+        client.overwrite(kWritesPerSecond / 1000, keys_);
+      }
+    } catch (const std::runtime_error& error) {
+      // Redis is gone, so the turn fails too.
+      std::cerr << "memimg_bench: " << error.what() << '\n';
     }
   });
 }
