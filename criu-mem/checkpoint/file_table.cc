@@ -2,6 +2,7 @@
 
 #include "criu-mem/checkpoint/criu_constants.h"
 #include "criu-mem/model/file_evidence.h"
+#include "images/runs/page_set_name.h"
 #include "images/util/input_limits.h"
 #include "images/util/text.h"
 
@@ -111,7 +112,7 @@ void FileTable::use_ghost(FileRecord& file, uint32_t ghost_id) {
 }
 
 size_t FileTable::add_object(MappedFile description, uint64_t object_id) {
-  const std::string page_set = fmt::format("shmem-{}", object_id);
+  const std::string page_set = shared_page_set(object_id);
   const auto [known, is_new] = by_identity_.try_emplace(page_set, data_.files.size());
   if (is_new) use_page_set(data_.files.emplace_back(std::move(description)), page_set);
   return known->second;
@@ -133,7 +134,7 @@ size_t FileTable::sysv_segment(uint64_t object_id) {
     // CRIU saves a segment only with its IPC namespace.
     file.runs.add(Run::missing(Range::everything(), MissingReason::kNotSaved));
   }
-  if (level_.has(names::pagemap(fmt::format("shmem-{}", object_id))) ||
+  if (level_.has(names::pagemap(shared_page_set(object_id))) ||
       (segment != segments_.end() && segment->second.record.in_pagemap())) {
     return add_object(file, object_id);
   }

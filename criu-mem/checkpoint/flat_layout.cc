@@ -2,13 +2,14 @@
 
 #include "criu-mem/checkpoint/checkpoint_plan.h"
 #include "criu-mem/checkpoint/passing_on.h"
+#include "images/runs/page_set_name.h"
 #include "images/util/text.h"
 
 namespace memimg {
 namespace {
 
 bool is_read_by_criu(const std::string& page_set) {
-  return parse_number<int>(page_set) || page_set.starts_with("shmem-");
+  return parse_number<int>(page_set) || shared_object_id(page_set);
 }
 
 // Calls `adjust` on each page set first.
@@ -59,7 +60,7 @@ void require_restorable(const SnapshotData& data, const std::string& source) {
   };
   for (const ProcessRecord& process : data.processes()) require_pages(process.own);
   for (const std::string& name : data.originals()->page_sets()) {
-    if (name.starts_with("shmem-")) require_pages(data.originals()->pages_of(name));
+    if (shared_object_id(name)) require_pages(data.originals()->pages_of(name));
   }
 }
 

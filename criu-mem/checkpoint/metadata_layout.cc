@@ -7,6 +7,7 @@
 #include "criu-mem/model/file_evidence.h"
 #include "criu-mem/model/unstopped.h"
 #include "images/format/framing.h"
+#include "images/runs/page_set_name.h"
 #include "images/util/text.h"
 #include "proto/memory.pb.h"
 
@@ -26,7 +27,7 @@ std::string as_text(std::string name) {
 }
 
 uint32_t object_id_of(const FileRecord& file) {
-  return parse_number<uint32_t>(between(file.page_set, "shmem-", "").value_or("")).value_or(0);
+  return shared_object_id(file.page_set).value_or(0);
 }
 
 bool is_memory_file(const FileRecord& file) {

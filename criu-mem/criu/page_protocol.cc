@@ -5,6 +5,7 @@
 
 #include "criu-mem/criu/code_patch.h"
 #include "images/runs/backings.h"
+#include "images/runs/page_set_name.h"
 
 namespace memimg {
 namespace {
@@ -81,7 +82,7 @@ class PageSession {
       return std::ranges::count(kinds, set_id & 0xff) > 0;
     };
     if (is_one_of({1, 10, 11})) return std::to_string(set_id >> 8);
-    if (is_one_of({2, 33, 34})) return fmt::format("shmem-{}", set_id >> 8);
+    if (is_one_of({2, 33, 34})) return shared_page_set(set_id >> 8);
     refuse("{:#x} names no process or object", set_id);
   }
 
@@ -122,7 +123,7 @@ class PageSession {
     promised_.erase(set_id);
     receiver_.begin_set(page_set, kind_);
     set_id_ = set_id;
-    is_process_ = !page_set.starts_with("shmem-");
+    is_process_ = !shared_object_id(page_set);
     end_ = Address(0);
   }
 

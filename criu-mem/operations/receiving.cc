@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "criu-mem/checkpoint/passing_on.h"
+#include "images/runs/page_set_name.h"
 
 namespace memimg {
 namespace {
@@ -26,7 +27,7 @@ class WritingReceiver final : public PageReceiver {
     end_set();
     kind_ = kind;
     PageSetRules rules{page_set};
-    if (page_set.starts_with("shmem-")) rules.zero_by_default = RangeSet(Range::everything());
+    if (shared_object_id(page_set)) rules.zero_by_default = RangeSet(Range::everything());
     // CRIU says what is mapped only afterwards, and the parent is the best guess.
     if (parent_ != nullptr)
       rules.always_plain = restore_rules_of(parent_->level(0), page_set).always_plain;

@@ -17,6 +17,7 @@
 #include "criu-mem/operations/open.h"
 #include "images/format/level.h"
 #include "images/runs/laid_out_directory.h"
+#include "images/runs/page_set_name.h"
 #include "images/runs/pending_file.h"
 #include "images/util/text.h"
 
@@ -35,7 +36,7 @@ uint64_t bytes_to_restore(const SnapshotData& data) {
   for (const ProcessRecord& process : data.processes())
     bytes += process.own.ranges(ExtentKind::kStored).bytes();
   for (const FileRecord& file : data.files()) {
-    if (file.page_set.starts_with("shmem-")) bytes += file.runs.ranges(ExtentKind::kStored).bytes();
+    if (shared_object_id(file.page_set)) bytes += file.runs.ranges(ExtentKind::kStored).bytes();
   }
   return bytes;
 }
