@@ -81,15 +81,27 @@ bool File::is_still_at_its_path() const {
   return now && same_inode(*now, status());
 }
 
-RangeSet File::data_ranges(Range range) const {
+RangeSet File::data_ranges(const RangeSet& ranges) const {
   RangeSet data;
-  for (Address at = range.start; at < range.end;) {
-    const off_t start = lseek(descriptor_, static_cast<off_t>(at.value()), SEEK_DATA);
-    if (start < 0 && errno == ENXIO) break;
-    const off_t end = start < 0 ? -1 : lseek(descriptor_, start, SEEK_HOLE);
-    if (end <= start) return RangeSet(range);  // The filesystem does not say.
-    at = Address(end);
-    data.add(range.intersect({Address(start), at}));
+  // The search for a hole takes time for each page on the way, so it is made only where needed.
+  Range next_data;
+  for (Range rest : ranges) {
+    while (!rest.empty()) {
+      if (next_data.end <= rest.start) {
+        const off_t start = lseek(descriptor_, static_cast<off_t>(rest.start.value()), SEEK_DATA);
+        if (start < 0) return errno == ENXIO ? data : ranges;  // Else the filesystem does not say.
+        next_data = Range::of(Address(start), 0);
+      }
+      if (next_data.start >= rest.end) break;
+      if (next_data.empty()) {
+        const auto start = static_cast<off_t>(next_data.start.value());
+        const off_t end = lseek(descriptor_, start, SEEK_HOLE);
+        if (end <= start) return ranges;
+        next_data.end = Address(end);
+      }
+      data.add(rest.intersect(next_data));
+      rest.start = std::min(rest.end, next_data.end);
+    }
   }
   return data;
 }

@@ -41,7 +41,8 @@ class File {
   // Whether its path still leads to it.
   bool is_still_at_its_path() const;
   // The parts of `range` that are not holes.
-  RangeSet data_ranges(Range range) const;
+  RangeSet data_ranges(Range range) const { return data_ranges(RangeSet(range)); }
+  RangeSet data_ranges(const RangeSet& ranges) const;
 
   // Fewer bytes only at the end of the file.
   size_t read_some_at(uint64_t offset, MutableBytes out) const;
