@@ -47,7 +47,7 @@ HostCheck check_host() {
   add("userfaultfd", best_tracker_kind() == TrackerKind::kUserfaultfd,
       "track writes for live dumps and watch",
       "use Linux 6.7 or later on x86-64, with userfaultfd(2) allowed");
-  const bool soft_dirty = has_soft_dirty() && MappingLog().follow(getpid());
+  const bool soft_dirty = has_soft_dirty() && MappingLog().listen();
   add("soft-dirty", soft_dirty, "track writes where userfaultfd cannot",
       "run as root, on a kernel built with CONFIG_MEM_SOFT_DIRTY and CONFIG_PERF_EVENTS");
   add("bpf", AreaReader().use_iterator(),
