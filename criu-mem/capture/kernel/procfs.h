@@ -89,6 +89,13 @@ struct Area {
   ino_t inode = 0;
   std::string name;
 
+  // These two come only from the BPF iterator.
+
+  // It changes whenever the kernel locks the area to alter it, or to copy it for fork or mremap.
+  std::optional<uint32_t> revision = {};
+  // How many areas on the machine could write to its file.
+  uint32_t writers = 0;
+
   bool has(Mapping::Flag flag) const { return (flags & flag) != 0; }
   bool has(Trait trait) const { return (traits & trait) != 0; }
   std::string map_files_name() const;

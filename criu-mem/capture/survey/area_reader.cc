@@ -15,6 +15,8 @@ namespace {
 struct FlagsRecord {
   uint64_t start;
   uint64_t vm_flags;
+  uint64_t revision;
+  uint64_t writers;
 };
 
 File load_program() {
@@ -25,23 +27,40 @@ File load_program() {
   const auto flags = types->offset_of("vm_area_struct", "vm_flags");
   if (!hook || !start || !flags) return {};
 
+  // Where one of these is lacking, the revision fails its test and neither is used.
+  const auto revision = types->offset_of("vm_area_struct", "vm_lock_seq");
+  const auto file = types->offset_of("vm_area_struct", "vm_file");
+  const auto cache = types->offset_of("file", "f_mapping");
+  const auto writers = types->offset_of("address_space", "i_mmap_writable");
+
   // The context in r1 is {meta, task, vma}, and meta begins with the output file.
-  const auto code = std::to_array<bpf_insn>({
-      {kBpfLoad, 2, 1, 16, 0},                  // r2 = vma
-      {BPF_JMP | BPF_JEQ, 2, 0, 10, 0},         // if (!r2) goto end
-      {kBpfLoad, 3, 2, *start, 0},              // record.start = vma->vm_start
-      {kBpfStore, 10, 3, -16, 0},               //
-      {kBpfLoad, 3, 2, *flags, 0},              // record.vm_flags = vma->vm_flags
-      {kBpfStore, 10, 3, -8, 0},                //
-      {kBpfLoad, 1, 1, 0, 0},                   // r1 = meta->seq
-      {kBpfLoad, 1, 1, 0, 0},                   //
-      {kBpfCopy, 2, 10, 0, 0},                  // r2 = &record
-      {kBpfAdd, 2, 0, 0, -16},                  //
-      {kBpfSet, 3, 0, 0, sizeof(FlagsRecord)},  //
-      {kBpfCall, 0, 0, 0, BPF_FUNC_seq_write},
-      {kBpfSet, 0, 0, 0, 0},  // end: return 0
-      {kBpfReturn, 0, 0, 0, 0},
-  });
+  std::vector<bpf_insn> code{{kBpfLoad, 2, 1, 16, 0},          // r2 = vma
+                             {BPF_JMP | BPF_JNE, 2, 0, 2, 0},  // if (!r2) return 0
+                             {kBpfSet, 0, 0, 0, 0},            //
+                             {kBpfReturn, 0, 0, 0, 0},         //
+                             {kBpfLoad, 3, 2, *start, 0},      // record.start = vma->vm_start
+                             {kBpfStore, 10, 3, -32, 0},       //
+                             {kBpfLoad, 3, 2, *flags, 0},      // record.vm_flags = vma->vm_flags
+                             {kBpfStore, 10, 3, -24, 0},       //
+                             {kBpfSet, 3, 0, 0, 0},            // r3 = r4 = 0
+                             {kBpfSet, 4, 0, 0, 0}};
+  if (revision && file && cache && writers) {
+    code.insert(code.end(), {{kBpfLoadHalf, 3, 2, *revision, 0},  // r3 = vma->vm_lock_seq
+                             {kBpfLoad, 4, 2, *file, 0},          // r4 = vma->vm_file
+                             {BPF_JMP | BPF_JEQ, 4, 0, 2, 0},     // if (r4)
+                             {kBpfLoad, 4, 4, *cache, 0},  //   r4 = r4->f_mapping->i_mmap_writable
+                             {kBpfLoadHalf, 4, 4, *writers, 0}});
+  }
+  code.insert(code.end(), {{kBpfStore, 10, 3, -16, 0},  // record.revision = r3
+                           {kBpfStore, 10, 4, -8, 0},   // record.writers = r4
+                           {kBpfLoad, 1, 1, 0, 0},      // seq_write(meta->seq, &record)
+                           {kBpfLoad, 1, 1, 0, 0},
+                           {kBpfCopy, 2, 10, 0, 0},
+                           {kBpfAdd, 2, 0, 0, -32},
+                           {kBpfSet, 3, 0, 0, sizeof(FlagsRecord)},
+                           {kBpfCall, 0, 0, 0, BPF_FUNC_seq_write},
+                           {kBpfSet, 0, 0, 0, 0},
+                           {kBpfReturn, 0, 0, 0, 0}});
   return load_bpf_iterator("memimg_vm_flags", *hook, code);
 }
 
@@ -54,18 +73,23 @@ bool AreaReader::use_iterator() {
 
   // The bits of vm_flags are not an ABI, so see the one that matters most come and go.
   const Buffer probe(getpagesize());
-  const auto is_marked_after = [&](int advice) -> std::optional<bool> {
+  const auto probe_after = [&](int advice) -> std::optional<Area> {
     madvise(probe.bytes().data(), probe.bytes().size(), advice);
     // Our own mappings are not frozen, so only the probe's is compared.
     std::vector<Area> areas = read_maps(getpid());
     const Address address(reinterpret_cast<uintptr_t>(probe.bytes().data()));
     std::erase_if(areas, [&](const Area& area) { return !area.range.contains(address); });
     if (areas.size() != 1 || !add_flags(getpid(), areas)) return std::nullopt;
-    return areas[0].has(Mapping::kDontDump);
+    return areas[0];
   };
-  if (is_marked_after(MADV_DODUMP) != false || is_marked_after(MADV_DONTDUMP) != true)
-    program_ = {};
-  return program_.is_open();
+  has_revisions_ = true;
+  const std::optional<Area> plain = probe_after(MADV_DODUMP);
+  const std::optional<Area> marked = probe_after(MADV_DONTDUMP);
+  const bool works =
+      plain && marked && !plain->has(Mapping::kDontDump) && marked->has(Mapping::kDontDump);
+  has_revisions_ = works && plain->revision != marked->revision;
+  if (!works) program_ = {};
+  return works;
 }
 
 bool AreaReader::add_flags(int tid, std::vector<Area>& areas) const {
@@ -93,6 +117,8 @@ bool AreaReader::add_flags(int tid, std::vector<Area>& areas) const {
         area->flags |= flag.mapping_flag;
         area->traits |= flag.trait;
       }
+      if (has_revisions_) area->revision = record.revision;
+      area->writers = record.writers;
       ++area;
     }
   }

@@ -19,6 +19,7 @@ class AreaReader {
   bool add_flags(int tid, std::vector<Area>& areas) const;
 
   File program_;
+  bool has_revisions_ = false;
 };
 
 }  // namespace memimg
