@@ -53,10 +53,14 @@ PageStates TargetMemory::scan(const RangeSet& ranges, Scan how, Pace pace) const
   return all;
 }
 
+RangeSet TargetMemory::unwritten(const RangeSet& ranges) const {
+  return scan(ranges, Scan::kProtected).unchanged;
+}
+
 void TargetMemory::scan_by_ioctl(Range range, Scan how, PageStates& states) const {
   using namespace kernel;
   static std::atomic<uint64_t> guard_category = kPageGuard;
-  const bool tracked = how == Scan::kProtected || how == Scan::kProtectedArm;
+  const bool tracked = how != Scan::kAnonymous;
   // As many as the kernel buffers: with more, Linux before 6.13 could report a wrong walk_end.
   std::array<PageRegion, 512> regions;
   PageScan request;
@@ -115,6 +119,7 @@ void TargetMemory::scan_by_entries(Range range, Scan how, PageStates& states) co
       } else {
         states.own.add(page);
         if (entry & kEntrySwapped) states.swapped.add(page);
+        if (how == Scan::kFileBacked && (entry & kEntryProtected)) states.unchanged.add(page);
         if (how == Scan::kSoftDirty) states.frames.push_back(entry & kEntryPlace);
         // A page that was discarded and then read is the shared zero page, which is never dirty.
         if (how == Scan::kSoftDirty && !(entry & kEntrySoftDirty) &&

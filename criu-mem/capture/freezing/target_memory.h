@@ -26,7 +26,7 @@ class TargetMemory final : public Backing {
  public:
   enum class Scan {
     kAnonymous,
-    kFileBacked,    // Three times slower, because it has to tell `own` from `of_file`.
+    kFileBacked,    // As kProtected, but three times slower, to tell `own` from `of_file`.
     kProtected,     // Also finds `unchanged`, by userfaultfd write-protection.
     kProtectedArm,  // The same, and protects the rest in the same step.
     kSoftDirty,     // Also finds `unchanged`, by soft-dirty bits.
@@ -37,6 +37,8 @@ class TargetMemory final : public Backing {
   TargetMemory(int pid, int tid, std::weak_ptr<Tracer> tracer);
 
   PageStates scan(const RangeSet& ranges, Scan how, Pace pace = Pace::kAllCores) const;
+  // Of ranges that a userfaultfd tracks, while frozen: the pages that are still armed.
+  RangeSet unwritten(const RangeSet& ranges) const;
   // From /proc/PID/pagemap, one for each page.
   std::vector<uint64_t> entries(Range range) const;
   // The pages of `ranges` that cannot be read. It never waits on a userfaultfd.

@@ -42,6 +42,7 @@ inline constexpr uint64_t kPageGuard = 1 << 8;  // Linux 6.15.
 inline constexpr uint64_t kEntryFrame = (1ULL << 55) - 1;  // Zeros without CAP_SYS_ADMIN.
 inline constexpr uint64_t kEntrySoftDirty = 1ULL << 55;
 inline constexpr uint64_t kEntryExclusive = 1ULL << 56;
+inline constexpr uint64_t kEntryProtected = 1ULL << 57;  // By a userfaultfd.
 inline constexpr uint64_t kEntryGuard = 1ULL << 58;
 inline constexpr uint64_t kEntryOfFile = 1ULL << 61;
 inline constexpr uint64_t kEntrySwapped = 1ULL << 62;

@@ -5,6 +5,7 @@
 #include "criu-mem/capture/survey/copy_up.h"
 #include "criu-mem/capture/survey/own_page.h"
 #include "images/runs/backings.h"
+#include "images/runs/page_set_name.h"
 
 namespace memimg {
 
@@ -80,7 +81,7 @@ bool FileSurvey::must_be_stored(const FileUse& use) {
   return true;
 }
 
-void FileSurvey::add_contents() {
+void FileSurvey::add_contents(const KnownPages& known) {
   std::set<uint32_t> object_ids;
   for (size_t i = 0; i < uses_.size(); ++i) {
     const FileUse& use = uses_[i];
@@ -95,10 +96,15 @@ void FileSurvey::add_contents() {
     while (!object_ids.insert(id).second) ++id;
     FileRecord& record = data_.files[i];
     if (!use.written) record.evidence.digest = file.digest;  // For a core that leaves it out.
-    record.page_set = fmt::format("shmem-{}", id);
+    record.page_set = shared_page_set(id);
     // In a tree, its server may be among the frozen.
     File opened = file.is_remote && options_.tree ? File() : file.open();
-    opened.is_open() ? read_directly(std::move(opened), use, record) : read_through_targets(i);
+    if (opened.is_open()) {
+      read_directly(std::move(opened), use, known.contains(&file) ? known.at(&file) : RangeSet(),
+                    record);
+    } else {
+      read_through_targets(i);
+    }
   }
   choose_files_to_digest();
 }
@@ -140,18 +146,16 @@ void FileSurvey::choose_files_to_digest() {
 }
 
 // The object itself knows which of its pages exist, whoever touched them.
-void FileSurvey::read_directly(File opened, const FileUse& use, FileRecord& record) {
+void FileSurvey::read_directly(File opened, const FileUse& use, const RangeSet& known,
+                               FileRecord& record) {
   const Range all = mappable_range(opened.size(), data_.page_size);
   const bool whole = use.file->is_elf && choice_ != FileChoice::kMappedParts;
   if (whole) record.part = FileRecord::Part::kWhole;
   const RangeSet wanted = whole ? RangeSet(all) : use.captured_offsets().within(all);
-  RangeSet with_data;
+  const RangeSet with_data =
+      (wanted & known) | opened.data_ranges(wanted - known).rounded_out(data_.page_size);
   RunMap zeros;
-  for (const Range& range : wanted) {
-    zeros.add(Run::zero(range));
-    for (const Range& found : opened.data_ranges(range).rounded_out(data_.page_size))
-      with_data.add(found);
-  }
+  for (const Range& range : wanted) zeros.add(Run::zero(range));
   RunMap last_page;
   if (std::string page = overrun_last_page(opened); !page.empty())
     last_page.add(Run::stored({all.end - data_.page_size, all.end},

@@ -17,6 +17,9 @@ enum class FileChoice {
   kEvenUnstable,
 };
 
+// The offsets at which shared objects are known to have pages, which would be slow to ask.
+using KnownPages = std::map<const LiveFile*, RangeSet>;
+
 // The files and shared objects of one snapshot: which are stored, and where their bytes come from.
 class FileSurvey {
  public:
@@ -27,7 +30,7 @@ class FileSurvey {
   // Gives `mapping` its kind, name and file. `area` is one of the space's, and both must last.
   void add_mapping(const AddressSpace& space, const Area& area, Mapping& mapping);
   // Once all mappings are added.
-  void add_contents();
+  void add_contents(const KnownPages& known);
 
   const std::string& first_page(size_t file) const { return uses_[file].file->first_page; }
 
@@ -48,7 +51,7 @@ class FileSurvey {
   bool must_be_stored(const FileUse& use);
   void choose_files_to_digest();
   void leave_to_file(size_t index);
-  void read_directly(File opened, const FileUse& use, FileRecord& record);
+  void read_directly(File opened, const FileUse& use, const RangeSet& known, FileRecord& record);
   void read_through_targets(size_t index);
 
   FileCatalog& catalog_;

@@ -89,6 +89,7 @@ class Surveyor::Survey {
     if (!space.memory) return;
     RangeSet anonymous;
     RangeSet file_backed;
+    RangeSet shared;
     RangeSet left_out;
     RangeSet supplied_by_target;
     RunMap stand_ins;
@@ -105,6 +106,7 @@ class Surveyor::Survey {
       // find.
       if (!area.has(Area::kEmpty))
         (mapping.kind == MappingKind::kAnonymous ? anonymous : file_backed).add(area.range);
+      if (area.has(Mapping::kShared)) shared.add(area.range);
       if (area.has(Area::kUserfaultMissing)) supplied_by_target.add(area.range);
       if (mapping.kind == MappingKind::kVdso)
         add_vdso(space, data_.processes[index].machine, area, stand_ins);
@@ -112,7 +114,12 @@ class Surveyor::Survey {
     }
 
     const TargetMemory& memory = *space.memory;
-    const PageStates of_files = memory.scan(file_backed, TargetMemory::Scan::kFileBacked);
+    PageStates of_files =
+        memory.scan(file_backed - scanned.ranges, TargetMemory::Scan::kFileBacked);
+    // A userfaultfd's mark on an empty entry looks like a page in swap.
+    const RangeSet bare_marks = of_files.unchanged & shared;
+    of_files.own = of_files.own - bare_marks;
+    of_files.swapped = of_files.swapped - bare_marks;
     const PageStates rest = memory.scan(anonymous - scanned.ranges, TargetMemory::Scan::kAnonymous);
     const auto all = [&](RangeSet PageStates::*set) {
       return of_files.*set | rest.*set | scanned.states.*set;
@@ -136,7 +143,7 @@ class Surveyor::Survey {
     data_.processes[index].own = gaps.over(RunMap::stored(own, memory).over(stand_ins));
   }
 
-  void add_file_contents() { files_.add_contents(); }
+  void add_file_contents(const KnownPages& known) { files_.add_contents(known); }
 
   SnapshotBuilder result() { return std::move(data_); }
 
@@ -185,6 +192,7 @@ void Surveyor::examine_files_of(int pid) {
   const std::vector<Area> areas = read_maps(*live);
   for (const Area& area : areas) {
     if (area.device != 0 && !area.is_private_anonymous()) catalog_.find(*live, area);
+    expects_large_objects_ |= area.has(Mapping::kShared) && area.range.size() >= kLargeObjectBytes;
   }
   // Below this, smaps takes less time than loading the iterator.
   constexpr uint64_t kSmallKiB = 128 * kKiB;
@@ -241,17 +249,18 @@ std::vector<Area> Surveyor::anonymous_areas(const AddressSpace& space) const {
 SnapshotBuilder Surveyor::survey_files(const std::vector<AddressSpace>& spaces) {
   Survey survey(*this, spaces);
   for (size_t i = 0; i < spaces.size(); ++i) survey.add_mappings(i);
-  survey.add_file_contents();
+  survey.add_file_contents({});
   return survey.result();
 }
 
-SnapshotBuilder Surveyor::survey(const std::vector<AddressSpace>& spaces, const Scans& scans) {
+SnapshotBuilder Surveyor::survey(const std::vector<AddressSpace>& spaces, const Scans& scans,
+                                 const KnownPages& known) {
   Survey survey(*this, spaces);
   for (size_t i = 0; i < spaces.size(); ++i) {
     survey.add_process(i);
     survey.add_mappings(i);
   }
-  survey.add_file_contents();
+  survey.add_file_contents(known);
   const Scanned nothing;
   for (size_t i = 0; i < spaces.size(); ++i) {
     const auto scan = scans.find(spaces[i].process.pid);

@@ -6,6 +6,7 @@
 #include "criu-mem/capture/survey/area_reader.h"
 #include "criu-mem/capture/survey/file_catalog.h"
 #include "criu-mem/capture/survey/file_survey.h"
+#include "criu-mem/capture/survey/shared_object.h"
 #include "criu-mem/model/snapshot_builder.h"
 
 namespace memimg {
@@ -23,16 +24,28 @@ class Surveyor {
   std::vector<AddressSpace> look_at(const Freeze& freeze,
                                     const std::shared_ptr<Tracer>& tracer) const;
 
+  // In the same freeze, after we have changed them.
+  std::vector<Area> look_again_at(const AddressSpace& space) const {
+    return area_reader_.read(space.process.live_tid());
+  }
+
+  // Whether prepare() saw a sign of any, and those that a freeze finds.
+  bool expects_large_objects() const { return expects_large_objects_; }
+  std::vector<SharedObject> large_objects(const std::vector<AddressSpace>& spaces) {
+    return find_large_objects(spaces, catalog_, options_);
+  }
+
   // The anonymous areas whose pages are to be captured.
   std::vector<Area> anonymous_areas(const AddressSpace& space) const;
 
-  // A caller that has already scanned some anonymous ranges passes the result on.
+  // A caller that has already scanned some ranges passes the result on.
   struct Scanned {
     RangeSet ranges;
     PageStates states;
   };
   using Scans = std::map<int, Scanned>;  // By pid.
-  SnapshotBuilder survey(const std::vector<AddressSpace>& spaces, const Scans& scans = {});
+  SnapshotBuilder survey(const std::vector<AddressSpace>& spaces, const Scans& scans = {},
+                         const KnownPages& known = {});
   // Just the files and shared objects, which is not enough to build. The target may be running.
   SnapshotBuilder survey_files(const std::vector<AddressSpace>& spaces);
 
@@ -45,6 +58,7 @@ class Surveyor {
 
   int pid_;
   bool is_small_ = true;
+  bool expects_large_objects_ = false;
   bool has_tried_iterator_ = false;
   CaptureOptions options_;
   FileChoice files_ = FileChoice::kWholePrograms;
