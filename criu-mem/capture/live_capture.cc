@@ -14,6 +14,7 @@ std::shared_ptr<const SnapshotData> LiveCapture::take(Spooler& spooler, FileChoi
   target_.surveyor().prepare(files);
   const bool was_tracking = !tracked_.empty();
   if (!was_tracking) root_hints_ = inspect_descriptors(target_.pid());
+  if (target_.surveyor().expects_large_objects()) tracking_.mapping_log.listen();
 
   for (int number = 1;; ++number) {
     copy_while_running(spooler, progress);
@@ -22,11 +23,15 @@ std::shared_ptr<const SnapshotData> LiveCapture::take(Spooler& spooler, FileChoi
     const Spaces spaces = target_.look_at(freeze);
     FreezeFindings findings = follow_mappings(spaces, number);
     findings.has_copied = was_tracking || number > 1;
-    if (should_finish(findings, is_dying()))
-      return finish(std::move(freeze), spaces, spooler, progress);
+    const bool is_final = should_finish(findings, is_dying());
+    if (!is_final || use_ != Use::kOnce) shared_.begin(spaces);
+    if (is_final) {
+      return finish(std::move(freeze), spaces, is_last_chance(number, /*is_dying=*/false), spooler,
+                    progress);
+    }
     release(std::move(freeze));
 
-    if (number == 1) copy_shared_objects(spaces, spooler, progress);
+    if (number == 1) copy_untracked_objects(spaces, spooler, progress);
   }
 }
 
@@ -38,8 +43,13 @@ void LiveCapture::copy_while_running(Spooler& spooler, const Progress& progress)
     found.push_back(make_pass(found.empty(), spooler, progress));
 }
 
-// Returns how much it found to copy.
-uint64_t LiveCapture::make_pass(bool is_first, Spooler& spooler, const Progress& progress) {
+// Arms every tracker, and then outwaits the system calls that may have pinned what is stale.
+void LiveCapture::arm_all() {
+  bool is_shared_stale = false;
+  for (auto& [page_set, object] : shared_.objects()) {
+    object.arm();
+    is_shared_stale = is_shared_stale || !object.stale().empty();
+  }
   std::optional<Freeze> freeze;
   if (std::ranges::any_of(tracked_, [](const auto& entry) {
         return entry.second.tracker().needs_freeze_to_collect();
@@ -47,11 +57,16 @@ uint64_t LiveCapture::make_pass(bool is_first, Spooler& spooler, const Progress&
     freeze.emplace(target_.freeze());
   for (auto& [pid, process] : tracked_) {
     process.arm(freeze ? TargetMemory::Pace::kAllCores : TargetMemory::Pace::kGentle);
-    if (!process.stale().empty())
-      process.outwait_pins(target_.tracer(), freeze ? &*freeze : nullptr);
+    if (process.stale().empty() && !is_shared_stale) continue;
+    if (process.outwait_pins(target_.tracer(), freeze ? &*freeze : nullptr)) continue;
+    for (auto& [page_set, object] : shared_.objects()) object.skip_pass();
   }
   if (freeze) release(std::move(*freeze));
+}
 
+// Returns how much it found to copy.
+uint64_t LiveCapture::make_pass(bool is_first, Spooler& spooler, const Progress& progress) {
+  arm_all();
   const ScopedYield yielding;
   uint64_t bytes = 0;
   for (auto& [pid, process] : tracked_) {
@@ -59,8 +74,11 @@ uint64_t LiveCapture::make_pass(bool is_first, Spooler& spooler, const Progress&
     process.find_pinned();
     bytes += process.stale().bytes();
   }
+  for (auto& [page_set, object] : shared_.objects()) bytes += object.stale().bytes();
+
   Meter meter(progress, bytes);
   for (auto& [pid, process] : tracked_) process.copy(spooler.spool(process.page_set()), meter);
+  for (auto& [page_set, object] : shared_.objects()) object.copy(spooler.spool(page_set), meter);
   return bytes;
 }
 
@@ -88,6 +106,7 @@ FreezeFindings LiveCapture::follow_mappings(const Spaces& spaces, int freeze_num
     slowest_tracker_ = slower_of(kind, slowest_tracker_.value_or(kind));
   }
   root_hints_.reset();
+  findings.new_bytes += shared_.follow(spaces);
   return findings;
 }
 
@@ -114,9 +133,9 @@ TrackedProcess* LiveCapture::begin_tracking(const AddressSpace& space, bool last
               .first->second;
 }
 
-// Nothing tracks these, so the freeze compares them all; but it then has little to write.
-void LiveCapture::copy_shared_objects(const Spaces& spaces, Spooler& spooler,
-                                      const Progress& progress) {
+// The freeze compares all of these, but it then has little to write.
+void LiveCapture::copy_untracked_objects(const Spaces& spaces, Spooler& spooler,
+                                         const Progress& progress) {
   SnapshotBuilder data;
   try {
     data = target_.surveyor().survey_files(spaces);
@@ -126,7 +145,7 @@ void LiveCapture::copy_shared_objects(const Spaces& spaces, Spooler& spooler,
   const ScopedYield yielding;
   Meter meter(progress, data.stored_bytes());
   for (const FileRecord& file : data.files) {
-    if (file.page_set.empty()) continue;
+    if (file.page_set.empty() || shared_.objects().contains(file.page_set)) continue;
     spooler.spool(file.page_set)
         .update(file.runs, file.runs.ranges(ExtentKind::kStored), Spool::OnFault::kSkip, meter);
   }
@@ -134,7 +153,7 @@ void LiveCapture::copy_shared_objects(const Spaces& spaces, Spooler& spooler,
 
 // Copies what is not up to date, and ends the freeze.
 std::shared_ptr<const SnapshotData> LiveCapture::finish(Freeze freeze, const Spaces& spaces,
-                                                        Spooler& spooler,
+                                                        bool was_last_chance, Spooler& spooler,
                                                         const Progress& progress) {
   const Tracker::Arm arm = use_ == Use::kOnce ? Tracker::Arm::kNo : Tracker::Arm::kYes;
   Surveyor::Scans scans;
@@ -146,7 +165,9 @@ std::shared_ptr<const SnapshotData> LiveCapture::finish(Freeze freeze, const Spa
         process->tracker().followed(), process->collect_final(space.process, arm)};
     up_to_date[process->page_set()] = scan.states.unchanged;
   }
-  SnapshotBuilder data = target_.surveyor().survey(spaces, scans);
+  const KnownPages known = shared_.collect_final(scans);
+  SnapshotBuilder data = target_.surveyor().survey(spaces, scans, known);
+  shared_.vouch(spaces, data, was_last_chance, up_to_date);
   spooler.copy(data, up_to_date, progress);
   release(std::move(freeze));
 
@@ -181,14 +202,18 @@ void LiveCapture::audit(const std::function<const RunMap&(const std::string&)>& 
   const ScopedYield yielding;
   for (auto& [pid, process] : tracked_)
     process.audit(stored(process.page_set()), hasher, audits_, progress);
+  for (auto& [page_set, object] : shared_.objects())
+    object.audit(stored(page_set), hasher, audits_, progress);
   ++audits_;
 }
 
 void LiveCapture::start_afresh() {
   for (auto& [pid, process] : tracked_) process.forget_copy();
+  for (auto& [page_set, object] : shared_.objects()) object.forget_copy();
 }
 
 void LiveCapture::detach() {
+  shared_.objects().clear();
   // A gentle finish takes a freeze, which would wait for a stuck thread all over again.
   if (target_.detach()) {
     for (auto& [pid, process] : tracked_)

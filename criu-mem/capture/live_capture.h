@@ -1,5 +1,6 @@
 #pragma once
 
+#include "criu-mem/capture/shared_tracking.h"
 #include "criu-mem/capture/spooler.h"
 #include "criu-mem/capture/target.h"
 #include "criu-mem/capture/tracking/pacing.h"
@@ -47,11 +48,13 @@ class LiveCapture {
   // The phases, in order.
   void copy_while_running(Spooler& spooler, const Progress& progress);
   FreezeFindings follow_mappings(const Spaces& spaces, int freeze_number);
-  void copy_shared_objects(const Spaces& spaces, Spooler& spooler, const Progress& progress);
-  std::shared_ptr<const SnapshotData> finish(Freeze freeze, const Spaces& spaces, Spooler& spooler,
+  void copy_untracked_objects(const Spaces& spaces, Spooler& spooler, const Progress& progress);
+  std::shared_ptr<const SnapshotData> finish(Freeze freeze, const Spaces& spaces,
+                                             bool was_last_chance, Spooler& spooler,
                                              const Progress& progress);
 
   uint64_t make_pass(bool is_first, Spooler& spooler, const Progress& progress);
+  void arm_all();
   TrackedProcess* begin_tracking(const AddressSpace& space, bool last_chance);
   TrackedProcess* find_tracked(const AddressSpace& space);
   bool is_dying() const { return target_.fatal_signal() != 0; }
@@ -60,7 +63,8 @@ class LiveCapture {
   Target target_;
   Use use_;
   TrackingState tracking_;
-  std::map<int, TrackedProcess> tracked_;      // By pid.
+  TrackedProcesses tracked_;
+  SharedTracking shared_{target_.surveyor(), tracked_, tracking_};
   std::optional<DescriptorHints> root_hints_;  // Taken before the first freeze, to shorten it.
   uint64_t audits_ = 0;
   std::chrono::nanoseconds longest_freeze_{};

@@ -14,8 +14,9 @@ bool ChosenTracker::is_available() const {
 }
 
 void watch_closely(const Puppet& puppet, const std::string& store, int count,
-                   const std::function<void(int, const StoreResult&)>& after) {
+                   const std::function<void(int, const StoreResult&)>& after, bool tree) {
   WatchOptions options;
+  options.dump.capture.tree = tree;
   options.dump.capture.timeout = std::chrono::seconds(60);
   options.dump.store.sync = false;
   options.every = {};

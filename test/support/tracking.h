@@ -26,7 +26,7 @@ class ChosenTracker {
 // Takes `count` checkpoints one after the other in STORE, and calls `after` with the number of
 // each, from 1.
 void watch_closely(const Puppet& puppet, const std::string& store, int count,
-                   const std::function<void(int, const StoreResult&)>& after);
+                   const std::function<void(int, const StoreResult&)>& after, bool tree = false);
 
 struct WatchedDump {
   StoreResult result;

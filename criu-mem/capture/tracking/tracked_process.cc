@@ -23,6 +23,14 @@ class ThroughTracker final : public Backing {
 
 }  // namespace
 
+void TrackingState::distrust(int pid, TrackerKind kind, std::string_view missed_place) {
+  distrusted.insert(pid);
+  warnings.push_back(fmt::format(
+      "the {} tracker missed a write to process {} at {}; this checkpoint is right, but up to {} "
+      "before it may have stale pages; from now on all its pages are compared during the freeze",
+      name(kind), pid, missed_place, kAuditTurns));
+}
+
 bool TrackedProcess::can_go_on(std::span<const Area> areas) const {
   return memory_->is_current() && tracker_->still_suits(areas) &&
          (!tracker_->vouches() || !state_.distrusted.contains(pid_));
@@ -44,13 +52,8 @@ uint64_t TrackedProcess::follow(int tid, std::shared_ptr<TargetMemory> memory,
 PageStates TrackedProcess::collect(Tracker::Arm arm, TargetMemory::Pace pace) {
   PageStates states = tracker_->collect(*memory_, arm, pace);
   const RangeSet missed = std::exchange(suspects_, {}) & up_to_date_ & states.unchanged;
-  if (!missed.empty()) {
-    state_.distrusted.insert(pid_);
-    state_.warnings.push_back(fmt::format(
-        "the {} tracker missed a write to process {} at {}; this checkpoint is right, but up to {} "
-        "before it may have stale pages; from now on all its pages are compared during the freeze",
-        name(tracker_->kind()), pid_, missed.begin()->start, kAuditTurns));
-  }
+  if (!missed.empty())
+    state_.distrust(pid_, tracker_->kind(), fmt::format("{}", missed.begin()->start));
   if (state_.distrusted.contains(pid_)) states.unchanged = {};
   return states;
 }

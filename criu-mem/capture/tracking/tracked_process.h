@@ -15,6 +15,8 @@ struct TrackingState {
   bool has_tried_frame_holds = false;
   std::set<int> distrusted;  // The processes whose tracker has missed a write.
   std::vector<std::string> warnings;
+
+  void distrust(int pid, TrackerKind kind, std::string_view missed_place);
 };
 
 // One process of a live capture: its tracker, and which pages of its copy are up to date.
@@ -33,6 +35,8 @@ class TrackedProcess {
 
   const std::string& page_set() const { return page_set_; }
   Tracker& tracker() const { return *tracker_; }
+  const TargetMemory& memory() const { return *memory_; }
+  bool may_pin_pages() const { return may_pin_pages_; }
 
   // In each freeze that looks at mappings.
 
@@ -90,5 +94,7 @@ class TrackedProcess {
   RangeSet pinned_;    // Those that may have been pinned when they were last copied.
   RangeSet suspects_;  // Found to differ by the last audit. Most have simply been written.
 };
+
+using TrackedProcesses = std::map<int, TrackedProcess>;  // By pid.
 
 }  // namespace memimg

@@ -42,6 +42,12 @@ class Tracker {
   // Whether a write between its looking and its arming would be lost.
   virtual bool needs_freeze_to_collect() const { return false; }
 
+  // While frozen: takes on a shared mapping, whose pages the caller is to arm and scan. False if it
+  // cannot.
+  virtual bool take_on(const Area& /*shared*/) { return false; }
+  // Arms all pages of such mappings in `ranges`, even those that the process has yet to touch.
+  virtual void arm_shared(const RangeSet& /*ranges*/) {}
+
   // Takes its marks off the target, stalling it as little as it can. Destruction alone is as safe.
   // Returns how long it froze the target.
   virtual std::chrono::nanoseconds finish(std::chrono::milliseconds /*timeout*/) { return {}; }

@@ -115,13 +115,25 @@ class UserfaultfdTracker final : public Tracker {
     return states;
   }
 
+  bool take_on(const Area& shared) override {
+    bool is_ours = false;
+    holder_.run([&] { is_ours = enrol(descriptor_, shared.range, UFFDIO_REGISTER_MODE_WP); });
+    if (is_ours) taken_on_.add(shared.range);
+    return is_ours;
+  }
+
+  // The kernel drops entries of a shared mapping at will, and with them the sign of a write. But it
+  // keeps a mark in their place, so an empty entry can be counted as written.
+  void arm_shared(const RangeSet& ranges) override { protect(ranges, UFFDIO_WRITEPROTECT_MODE_WP); }
+
   // Closing the descriptor walks every page of a write-protected mapping with the mmap lock held
   // for writing. So the marks are cleared a little at a time, and the mappings are then switched to
   // a mode that needs no walk.
   std::chrono::nanoseconds finish(std::chrono::milliseconds timeout) override {
+    const RangeSet ours = followed_ | taken_on_;
     RangeSet large;
     for (const Area& area : read_maps(pid_)) {
-      if (is_large(area) && !followed_.within(area.range).empty()) large.add(area.range);
+      if (is_large(area) && !ours.within(area.range).empty()) large.add(area.range);
     }
     const RangeSet clear = unprotect(large);
     if (clear.empty()) return {};
@@ -166,15 +178,18 @@ class UserfaultfdTracker final : public Tracker {
   }
 
   static bool is_large(const Area& area) {
-    return area.is_private_anonymous() && area.range.size() >= 32 * kMiB;
+    return (area.is_private_anonymous() || area.has(Mapping::kShared)) &&
+           area.range.size() >= 32 * kMiB;
   }
 
+  RangeSet unprotect(const RangeSet& ranges) { return protect(ranges, 0); }
+
   // Returns where it succeeded.
-  RangeSet unprotect(const RangeSet& ranges) {
+  RangeSet protect(const RangeSet& ranges, uint64_t mode) {
     RangeSet done;
     holder_.run([&] {
       walk_gently(ranges, [&](Range range) {
-        uffdio_writeprotect request{{range.start.value(), range.size()}, 0};
+        uffdio_writeprotect request{{range.start.value(), range.size()}, mode};
         if (ioctl(descriptor_, UFFDIO_WRITEPROTECT, &request) == 0) done.add(range);
       });
     });
@@ -182,6 +197,7 @@ class UserfaultfdTracker final : public Tracker {
   }
 
   int pid_;
+  RangeSet taken_on_;
   RangeSet never_armed_;  // Since it was registered.
   int descriptor_ = -1;   // In the holder's table.
   TaskThread holder_;
