@@ -6,6 +6,7 @@
 #include <spawn.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -79,6 +80,11 @@ bool has_filesystem(const std::string& name) {
   return can_unshare(CLONE_NEWNS) && contains(read_file("/proc/filesystems"), "\t" + name + "\n");
 }
 
+bool can_run_containers() {
+  return is_root() && can_unshare(CLONE_NEWNS | CLONE_NEWPID | CLONE_NEWNET) &&
+         access("/sys/fs/cgroup", W_OK) == 0;
+}
+
 bool has_io_uring() {
   io_uring_params parameters{};
   return gives_descriptor(syscall(SYS_io_uring_setup, 1, &parameters));
@@ -99,6 +105,8 @@ const std::map<std::string, bool (*)()> kProbes{
     {"guard-regions", [] { return on_a_written_page(takes_guard_regions); }},
     {"pagemap-scan", knows_pagemap_scan},
     {"write-protection", offers_async_write_protection},
+    {"seccomp-filters", [] { return prctl(PR_GET_SECCOMP) == 0 && can_unshare(CLONE_NEWNS); }},
+    {"containers", can_run_containers},
     {"userfaultfd", [] { return gives_descriptor(syscall(SYS_userfaultfd, 0)); }},
     {"cachestat", [] { return syscall(451, -1, nullptr, nullptr, 0) != 0 && errno == EBADF; }},
     {"btf", [] { return status_of("/sys/kernel/btf/vmlinux").has_value(); }},

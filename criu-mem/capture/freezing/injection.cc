@@ -1,6 +1,7 @@
 #include "criu-mem/capture/freezing/injection.h"
 
 #include <sys/ptrace.h>
+#include <sys/syscall.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -8,6 +9,7 @@
 #include <csignal>
 
 #include "criu-mem/capture/freezing/registers.h"
+#include "criu-mem/capture/freezing/seccomp.h"
 #include "criu-mem/capture/kernel/kernel_abi.h"
 #include "criu-mem/capture/native/native.h"
 #include "criu-mem/model/elf_image.h"
@@ -17,6 +19,8 @@ namespace memimg {
 namespace {
 
 using namespace std::string_view_literals;
+
+constexpr uint64_t kUserfaultFlags = O_CLOEXEC | O_NONBLOCK | kernel::kUserfaultUserModeOnly;
 
 [[noreturn]] void refuse(std::string_view why) { fail(ErrorCode::kUnsupported, "{}", why); }
 
@@ -63,13 +67,22 @@ bool is_in_restartable_sequence(Tracer& tracer, int tid, const File& memory, uin
   return pc - section.start < section.size;
 }
 
-void check_calls_are_allowed(int tid) {
+// Throws unless the thread can run the stub without us. Returns what userfaultfd would then do.
+CallFate check_calls_are_harmless(int tid) {
+  const Injector& injector = *kNative.injector;
   const ProcFields status(read_proc(tid, "status"));
-  if (status.number("Seccomp") != 0) refuse("its seccomp filter might kill it for the system call");
-  kNative.injector->check_thread(status);
+  injector.check_thread(status);
   std::array<uint64_t, 4> dispatch{};
   trace(kernel::kGetSyscallDispatch, tid, sizeof dispatch, address_of(dispatch));
   if (dispatch[0] != 0) refuse("it intercepts its own system calls");
+  const SeccompFilters filters = read_seccomp_filters(tid, status);
+  const CallFate fate =
+      fate_of(filters, injector.audit_arch, {"userfaultfd", SYS_userfaultfd, {kUserfaultFlags}});
+  for (const SystemCall& call : injector.later_calls) {
+    if (fate_of(filters, injector.audit_arch, call) != CallFate::kCarriedOut)
+      refuse(fmt::format("its seccomp filter does not allow {}", call.name));
+  }
+  return fate;
 }
 
 // For PTRACE_GETREGSET or PTRACE_SETREGSET. False if the thread has gone.
@@ -82,21 +95,19 @@ bool transfer_registers(int request, int tid, Registers& registers) {
 // A stopped thread that is made to run the stub, and then put back as it was.
 class BorrowedThread {
  public:
-  BorrowedThread(int pid, int tid, Registers registers, Address stub,
-                 std::chrono::nanoseconds patience)
-      : pid_(pid), tid_(tid), saved_(std::move(registers)), stub_(stub), patience_(patience) {}
+  BorrowedThread(Tracer& tracer, int pid, int tid, Registers registers, Address stub)
+      : tracer_(tracer), pid_(pid), tid_(tid), saved_(std::move(registers)), stub_(stub) {}
 
   // Each step leaves the thread able to finish alone, so a failure needs no undoing.
-  void run(const TakeDescriptor& take) {
+  void run(CallFate under_filter, const TakeDescriptor& take) {
     const Injector& injector = *kNative.injector;
     call(PTRACE_GETSIGMASK, sizeof mask_, address_of(mask_));
     if (!write_code(injector.stub_for(saved_, mask_))) refuse("its vdso cannot be written");
-    set_registers(
-        injector.entering(saved_, stub_, O_CLOEXEC | O_NONBLOCK | kernel::kUserfaultUserModeOnly));
+    set_registers(injector.entering(saved_, stub_, kUserfaultFlags));
     uint64_t all_signals = UINT64_MAX;
     call(PTRACE_SETSIGMASK, sizeof all_signals, address_of(all_signals));
 
-    const auto descriptor = static_cast<int>(finish_system_call());
+    const auto descriptor = call_userfaultfd(under_filter);
     const int error_number = descriptor < 0 ? -descriptor : take(descriptor);
     finish_system_call();
 
@@ -112,7 +123,7 @@ class BorrowedThread {
 
  private:
   void call(int request, uintptr_t address = 0, uintptr_t data = 0) const {
-    if (trace(request, tid_, address, data) != 0) fail_exited(pid_);
+    if (trace(request, tid_, address, data) < 0) fail_exited(pid_);
   }
 
   void set_registers(Registers registers) const {
@@ -128,7 +139,7 @@ class BorrowedThread {
   }
 
   void advance(int request, std::initializer_list<Stop::Kind> goals) const {
-    const auto deadline = std::chrono::steady_clock::now() + patience_;
+    const auto deadline = std::chrono::steady_clock::now() + tracer_.patience();
     for (int signal = 0;;) {
       call(request, 0, signal);
       std::optional<Stop> stop;
@@ -143,19 +154,36 @@ class BorrowedThread {
     }
   }
 
-  uint64_t finish_system_call() const {
+  void finish_system_call() const {
     advance(PTRACE_SYSCALL, {Stop::Kind::kSystemCall});
     advance(PTRACE_SYSCALL, {Stop::Kind::kSystemCall});
-    Registers registers;
-    if (!transfer_registers(PTRACE_GETREGSET, tid_, registers)) fail_exited(pid_);
-    return registers[kNative.injector->result_slot];
   }
 
+  // Another process in its sandbox may have rewritten the stub, to get a call past the filter.
+  bool is_entering_userfaultfd() const {
+    __ptrace_syscall_info info{};
+    call(PTRACE_GET_SYSCALL_INFO, sizeof info, address_of(info));
+    return info.op == PTRACE_SYSCALL_INFO_ENTRY && info.arch == kNative.injector->audit_arch &&
+           info.entry.nr == SYS_userfaultfd && info.entry.args[0] == kUserfaultFlags;
+  }
+
+  // The kernel runs the filters after the entry stop.
+  int call_userfaultfd(CallFate under_filter) const {
+    advance(PTRACE_SYSCALL, {Stop::Kind::kSystemCall});
+    if (under_filter == CallFate::kFails && is_entering_userfaultfd())
+      tracer_.suspend_seccomp(pid_, tid_);
+    advance(PTRACE_SYSCALL, {Stop::Kind::kSystemCall});
+    if (!tracer_.restore_seccomp(pid_, tid_)) fail_exited(pid_);
+    Registers registers;
+    if (!transfer_registers(PTRACE_GETREGSET, tid_, registers)) fail_exited(pid_);
+    return static_cast<int>(registers[kNative.injector->result_slot]);
+  }
+
+  Tracer& tracer_;
   int pid_;
   int tid_;
   Registers saved_;
   Address stub_;
-  std::chrono::nanoseconds patience_;
   uint64_t mask_ = 0;
 };
 
@@ -194,13 +222,9 @@ void make_userfaultfd_in(Tracer& tracer, const FrozenProcess& process, std::span
         pc == 0 || is_in_restartable_sequence(tracer, tid, memory, pc)) {
       continue;
     }
-    BorrowedThread borrowed(process.pid, tid, registers,
-                            find_room(memory, areas, kNative.injector->stub_bytes),
-                            tracer.patience());
-    return tracer.run([&] {
-      check_calls_are_allowed(tid);
-      borrowed.run(take);
-    });
+    BorrowedThread borrowed(tracer, process.pid, tid, registers,
+                            find_room(memory, areas, kNative.injector->stub_bytes));
+    return tracer.run([&] { borrowed.run(check_calls_are_harmless(tid), take); });
   }
   fail(ErrorCode::kBusy, "none of its threads was at a safe place to make a system call");
 }

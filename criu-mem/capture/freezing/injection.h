@@ -16,6 +16,10 @@ using TakeDescriptor = std::function<int(int)>;
 // restores the signal mask and the registers and jumps back. So if we die at any instant, the
 // thread finishes by itself. Unlike a signal frame, a stub needs no room on the stack, which a
 // goroutine or a coroutine may not have.
+//
+// Our death also brings back a seccomp filter that we have suspended. So the filter must carry out
+// the stub's later calls, and either carry out userfaultfd or fail it. Only then is it suspended,
+// for that one call.
 void make_userfaultfd_in(Tracer& tracer, const FrozenProcess& process, std::span<const Area> areas,
                          const TakeDescriptor& take);
 

@@ -129,6 +129,27 @@ void Tracer::run(const std::function<void()>& work) {
   waiting_for != 0 ? fail_to_stop(pid_, waiting_for, options_.timeout) : check_not_given_up();
 }
 
+bool Tracer::stays_attached_to(int pid) const {
+  return attachment_ == Attachment::kUntilFatalSignal && pid == pid_;
+}
+
+int Tracer::ptrace_options_for(int pid) const {
+  return PTRACE_O_TRACESYSGOOD | (stays_attached_to(pid) ? PTRACE_O_TRACECLONE : 0);
+}
+
+// If the kernel refuses, the filter's verdict stands, and the call reports that.
+void Tracer::suspend_seccomp(int pid, int tid) {
+  unfiltered_.insert(tid);
+  trace(PTRACE_SETOPTIONS, tid, 0, ptrace_options_for(pid) | PTRACE_O_SUSPEND_SECCOMP);
+}
+
+bool Tracer::restore_seccomp(int pid, int tid) {
+  if (!unfiltered_.contains(tid)) return true;
+  if (trace(PTRACE_SETOPTIONS, tid, 0, ptrace_options_for(pid)) != 0) return false;
+  unfiltered_.erase(tid);
+  return true;
+}
+
 bool Tracer::seize(int tid, int options) {
   seizing_ = tid;
   const long result = TaskThread::call_cancellably(SYS_ptrace, PTRACE_SEIZE, tid, 0, options);
@@ -207,10 +228,12 @@ void Tracer::reap_the_dying() {
 }
 
 void Tracer::let_go(int pid, const Stop& stop) {
-  if (attachment_ == Attachment::kWhileFrozen || pid != pid_) {
+  if (!stays_attached_to(pid)) {
     if (!repeat_fault_of_init(stop)) kill(pid, SIGKILL);
     if (trace(PTRACE_DETACH, stop.tid, 0, stop.signal) != 0) dying_[stop.tid] = pid;
   } else if (fatal_signal_ == 0) {
+    // Only detaching ends a suspension by itself. A thread that has yet to stop comes here again.
+    if (!restore_seccomp(pid, stop.tid)) return;
     trace(stop.kind == Stop::Kind::kJobControl ? PTRACE_LISTEN : PTRACE_CONT, stop.tid, 0,
           stop.signal);
   } else {
@@ -220,10 +243,9 @@ void Tracer::let_go(int pid, const Stop& stop) {
 
 // False if the thread has exited.
 bool Tracer::attach_to(int pid, int tid) {
-  const bool stays = attachment_ == Attachment::kUntilFatalSignal && pid == pid_;
-  const int options = PTRACE_O_TRACESYSGOOD | (stays ? PTRACE_O_TRACECLONE : 0);
+  const bool stays = stays_attached_to(pid);
   if (((stays || stragglers_.contains(tid)) && trace(PTRACE_INTERRUPT, tid) == 0) ||
-      seize(tid, options)) {
+      seize(tid, ptrace_options_for(pid))) {
     // A leader that has exited stays attached, and never stops.
     return !stays || tid != pid || !has_exited(tid);
   }

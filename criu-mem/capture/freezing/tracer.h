@@ -55,6 +55,13 @@ class Tracer {
   // Runs `work` where it may call ptrace.
   void run(const std::function<void()>& work);
 
+  // These two are for `work`. The first frees a thread of process `pid` from its seccomp filters.
+  // It must be at the entry stop of a system call, and be moved on only to the exit stop. Whatever
+  // then fails, the tracer does not let it go without them. The second is false if it is not
+  // stopped.
+  void suspend_seccomp(int pid, int tid);
+  bool restore_seccomp(int pid, int tid);
+
   std::chrono::nanoseconds patience() const { return patience_of(options_); }
 
   // The signal that the root will die of when the tracer ends, or 0. A freeze is then partial if
@@ -76,6 +83,8 @@ class Tracer {
   void abandon_freeze();
 
   std::optional<std::chrono::nanoseconds> attend_to_tracees();
+  bool stays_attached_to(int pid) const;
+  int ptrace_options_for(int pid) const;
   bool seize(int tid, int options);
   bool attach_to(int pid, int tid);
   void let_all_go();
@@ -103,6 +112,7 @@ class Tracer {
   std::atomic<int> fatal_signal_ = 0;
   FrozenThread faulting_;  // As it was at that signal.
   std::set<int> held_;
+  std::set<int> unfiltered_;  // Threads whose seccomp filters are suspended.
 
   int own_tid_ = 0;
   TaskThread thread_;

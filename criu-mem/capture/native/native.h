@@ -3,6 +3,7 @@
 // rest.
 #pragma once
 
+#include <array>
 #include <csignal>
 #include <span>
 
@@ -15,9 +16,18 @@ namespace memimg {
 // The general register set, in words.
 using Registers = std::vector<uint64_t>;
 
+// A system call, with those of its arguments that are known beforehand.
+struct SystemCall {
+  std::string_view name;
+  uint32_t number;
+  std::array<std::optional<uint64_t>, 6> arguments;
+};
+
 // The processor's part of injection.h.
 struct Injector {
   size_t stub_bytes;
+  uint32_t audit_arch;                      // As a seccomp filter sees the stub's calls.
+  std::span<const SystemCall> later_calls;  // All that the stub makes after its first.
   // Throws kUnsupported, saying why, if a thread with this /proc status must not run the stub.
   void (*check_thread)(const ProcFields& status);
   // Code that makes the system call that it is entered for, closes the descriptor that this

@@ -1,4 +1,5 @@
 #include <elf.h>
+#include <linux/audit.h>
 #include <sys/ptrace.h>
 #include <sys/user.h>
 
@@ -117,8 +118,16 @@ Registers entering(const Registers& stopped, Address stub, uint64_t flags) {
   return {words.begin(), words.end()};
 }
 
-constexpr Injector kInjector{kStubBytes, check_thread, stub_for, entering,
-                             offsetof(user_regs_struct, rax) / sizeof(uint64_t)};
+constexpr auto kLaterCalls = std::to_array<SystemCall>(
+    {{"close", SYS_close, {}},
+     {"rt_sigprocmask", SYS_rt_sigprocmask, {SIG_SETMASK, std::nullopt, 0, sizeof(uint64_t)}}});
+constexpr Injector kInjector{.stub_bytes = kStubBytes,
+                             .audit_arch = AUDIT_ARCH_X86_64,
+                             .later_calls = kLaterCalls,
+                             .check_thread = check_thread,
+                             .stub_for = stub_for,
+                             .entering = entering,
+                             .result_slot = offsetof(user_regs_struct, rax) / sizeof(uint64_t)};
 constexpr auto kOwnSets = std::to_array<uint32_t>({NT_PRFPREG, NT_X86_XSTATE});
 constexpr auto kCompatSets =
     std::to_array<uint32_t>({NT_PRFPREG, NT_PRXFPREG, NT_X86_XSTATE, NT_386_TLS});

@@ -1,8 +1,5 @@
 // Live dumps, and the trackers behind them.
-#include <linux/filter.h>
-#include <linux/seccomp.h>
 #include <linux/userfaultfd.h>
-#include <sys/prctl.h>
 
 #include <csignal>
 #include <thread>
@@ -136,23 +133,10 @@ TEST_CASE("a target that it is unsafe to inject into gets the next tracker", "[c
   NEEDS("write-protection");
   const Scratch scratch;
   Puppet puppet;
-  const std::string obstacle = GENERATE("seccomp", "userfaultfd");
-  if (obstacle == "seccomp") {
-    struct {
-      sock_fprog program;
-      std::array<sock_filter, 4> code{{BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
-                                       BPF_JUMP(BPF_JMP | BPF_JEQ, SYS_userfaultfd, 0, 1),
-                                       BPF_STMT(BPF_RET, SECCOMP_RET_KILL_PROCESS),
-                                       BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW)}};
-    } filter{{4, std::bit_cast<sock_filter*>(puppet.put("").value() + sizeof(sock_fprog))}};
-    puppet.call(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1);
-    puppet.call(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 0, puppet.put(text_of(object_bytes(filter))));
-  } else {
-    puppet.call(SYS_userfaultfd, UFFD_USER_MODE_ONLY);
-  }
+  puppet.call(SYS_userfaultfd, UFFD_USER_MODE_ONLY);
   const Json result = memimg_json({"dump", puppet.id(), "--live", "-D", scratch / "1"});
   CHECK(result["tracker"] != "userfaultfd");
-  CHECK(contains(result["warnings"].dump(), obstacle));
+  CHECK(contains(result["warnings"].dump(), "already has a userfaultfd"));
   check_matches(Snapshot::open(scratch / "1"), truth_of(puppet.pid()));
 }
 

@@ -7,6 +7,7 @@
 
 #include <memimg/checkpoint.h>
 
+#include "test/criu-mem/capture/freezing/filters.h"
 #include "test/support/puppet.h"
 
 namespace memimg::test {
@@ -177,13 +178,26 @@ Words observable_state(const Puppet& puppet) {
   return state;
 }
 
+// The command for a memimg that gets SIGKILL as it is about to make that call, counting from 1.
+Words killed_at_ptrace_call(int call, const Words& arguments) {
+  Words command{"env", "ASAN_OPTIONS=verify_asan_link_order=0",
+                "LD_PRELOAD=" + built("libtripwire.so"), fmt::format("TRIPWIRE_CALL={}", call),
+                built("memimg")};
+  command.insert(command.end(), arguments.begin(), arguments.end());
+  return command;
+}
+
 TEST_CASE("memimg can be killed at any ptrace call", "[freezing][kernels]") {
-  NEEDS("strace");
-  const bool spinning = GENERATE(false, true);
+  const auto [sandbox, spinning] = GENERATE(table<Sandbox, bool>({{Sandbox::kNone, false},
+                                                                  {Sandbox::kNone, true},
+                                                                  {Sandbox::kFailing, true},
+                                                                  {Sandbox::kKilling, false}}));
+  if (sandbox != Sandbox::kNone) NEEDS("seccomp-filters", "write-protection");
   const Scratch scratch;
   for (int call = 1;; call += stride()) {
-    CAPTURE(spinning, call);
+    CAPTURE(sandbox, spinning, call);
     Puppet puppet;
+    confine(puppet, sandbox);
     puppet.call(SYS_rt_sigprocmask, SIG_BLOCK, puppet.put(std::string("\0\x02\0\0\0\0\0\0", 8)), 0,
                 8);
     const Address stop_spinning = puppet.put("");
@@ -191,9 +205,8 @@ TEST_CASE("memimg can be killed at any ptrace call", "[freezing][kernels]") {
     const std::string maps = proc_file(puppet.pid(), "maps");
     if (spinning) puppet.order(kSpin);
     const Outcome outcome =
-        run({"strace", "-f", "-o", "/dev/null", "-E", "ASAN_OPTIONS=detect_leaks=0", "-e",
-             "trace=ptrace", "-e", fmt::format("inject=ptrace:signal=KILL:when={}", call),
-             built("memimg"), "dump", puppet.id(), "--live", "--no-sync", "-D", scratch / "1"});
+        run(killed_at_ptrace_call(call, {"dump", puppet.id(), "--live", "--no-sync", "--json",
+                                         "--timeout", "60", "-D", scratch / "1"}));
     if (spinning) {
       File::open(fmt::format("/proc/{}/mem", puppet.pid()), O_WRONLY)
           .write_at(stop_spinning.value(), bytes_of("1"));
@@ -202,8 +215,11 @@ TEST_CASE("memimg can be killed at any ptrace call", "[freezing][kernels]") {
     check_runs_free(puppet);
     REQUIRE(observable_state(puppet) == before);
     REQUIRE(proc_file(puppet.pid(), "maps") == maps);
+    check_is_confined(puppet, sandbox);
     if (outcome.status == 0) {
       CHECK(call > 5);
+      if (machine_has("write-protection"))
+        CHECK(Json::parse(outcome.out)["tracker"] == "userfaultfd");
       break;
     }
     REQUIRE(outcome.status == 128 + SIGKILL);
@@ -213,8 +229,11 @@ TEST_CASE("memimg can be killed at any ptrace call", "[freezing][kernels]") {
 
 TEST_CASE("memimg can be killed at random instants", "[freezing][kernels]") {
   using Clock = std::chrono::steady_clock;
+  const Sandbox sandbox = GENERATE(Sandbox::kNone, Sandbox::kFailing, Sandbox::kKilling);
+  if (sandbox != Sandbox::kNone) NEEDS("seccomp-filters", "write-protection");
   const Scratch scratch;
   Puppet puppet;
+  confine(puppet, sandbox);
   puppet.map_filled(40 * kMiB, 1);  // Large enough for the gentle teardown.
   puppet.order(kStartChurn);
   const Words before = observable_state(puppet);
@@ -229,8 +248,8 @@ TEST_CASE("memimg can be killed at random instants", "[freezing][kernels]") {
 
   std::mt19937_64 random(4);
   int killed = 0;
-  for (int i = 0; killed < repetitions(500); ++i) {
-    CAPTURE(i);
+  for (int i = 0; killed < repetitions(sandbox == Sandbox::kNone ? 500 : 150); ++i) {
+    CAPTURE(sandbox, i);
     shell("rm -rf \"$1\"", {scratch / "1"});
     Child tool(command(i));
     std::this_thread::sleep_for(length * (random() % 1000) / 1000);
@@ -241,6 +260,7 @@ TEST_CASE("memimg can be killed at random instants", "[freezing][kernels]") {
     killed += outcome.status == 0 ? 0 : 1;
     REQUIRE(puppet.order(kCheckChurn) == 0);
     REQUIRE(observable_state(puppet) == before);
+    check_is_confined(puppet, sandbox);
     if (status_of(scratch / "1")) REQUIRE(verify(scratch / "1").faults.empty());
   }
 }
