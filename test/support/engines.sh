@@ -7,7 +7,7 @@ mount -t tmpfs none /run
 mount -t tmpfs none "$scratch"
 cd "$scratch"
 mkdir -p bin rootfs/{proc,dev,home}
-ln -s "$CRIU" bin/criu
+[[ -z ${CRIU:-} ]] || ln -s "$CRIU" bin/criu
 PATH=$scratch/bin:$built:$PATH
 cp "$built/shifter-static" rootfs/shifter
 
@@ -60,7 +60,8 @@ podman() {
     --tmpdir "$scratch/tmp" --runtime runc --cgroup-manager cgroupfs "$@" >&2
 }
 
-through_podman() {
+# Starts the container `first`, with the default seccomp profile.
+start_in_podman() {
   trap 'podman rm --force --time 0 --all; remove_cgroups' EXIT
   cat >conf <<EOF
 [containers]
@@ -71,12 +72,16 @@ events_logger="none"
 [network]
 network_config_dir="$scratch/net"
 EOF
-  local home=root/volumes/data/_data
+  home=root/volumes/data/_data
   tar -C rootfs -cf image.tar .
   podman import image.tar localhost/shifter
   podman run --detach --name first --network none --cgroups no-conmon --cgroup-parent "/$name" \
     --volume data:/home localhost/shifter /shifter /home 16
   await $home/answer
+}
+
+through_podman() {
+  start_in_podman
   echo first >$home/note
   podman container checkpoint --leave-running --export 1.tar.zst first
   ask $home "shift 1 1" >&2
@@ -91,6 +96,14 @@ EOF
   podman container restore --import out.tar.zst
   ask $home "check 1"
   cat $home/note
+}
+
+# Prints the container's pid, and keeps it until a line comes or the input ends.
+hold_in_podman() {
+  start_in_podman
+  podman inspect --format '{{.State.Pid}}' first 2>pid
+  tail -n 1 pid
+  read -r _ || true
 }
 
 "$3"
