@@ -121,5 +121,25 @@ TEST_CASE("a remedy names an option in the library, and a flag on the command li
   }
 }
 
+TEST_CASE("after a long freeze, a terminal is told what a live dump would do", "[cli]") {
+  NEEDS("strace", "script");
+  const Scratch scratch;
+  const Puppet puppet;
+  const auto slow_dump = [&](const std::string& name) {
+    return fmt::format(
+        "strace -f -o /dev/null -E ASAN_OPTIONS=detect_leaks=0 -e trace=process_vm_readv -e "
+        "inject=process_vm_readv:delay_exit=1s:when=1 '{}' dump {} --timeout 60 -D '{}' 2>&1",
+        built("memimg"), puppet.pid(), scratch / name);
+  };
+  const auto on_terminal = [](const std::string& command) {
+    return shell("script -qec \"$1\" /dev/null </dev/null", {command});
+  };
+  if (machine_has("write-protection"))
+    CHECK(contains(on_terminal(slow_dump("1")), "--live would copy while the process runs"));
+  CHECK_FALSE(contains(shell(slow_dump("2")), "--live"));
+  const Disabled disabled("userfaultfd,soft-dirty");
+  CHECK(contains(on_terminal(slow_dump("3")), "still read all its memory"));
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -1,10 +1,29 @@
+#include <unistd.h>
+
 #include <utility>
+
+#include <memimg/host.h>
 
 #include "arguments.h"
 #include "restore_options.h"
 
 namespace memimg::cli {
 namespace {
+
+std::string_view what_live_would_do() {
+  switch (check_host().tracker) {
+    case TrackerKind::kUserfaultfd:
+      return "copy while the process runs and freeze it for milliseconds, or say what prevents "
+             "that";
+    case TrackerKind::kSoftDirty:
+      return "copy while the process runs, and freeze it only to find and copy what it wrote "
+             "meanwhile";
+    case TrackerKind::kHash:
+      break;
+  }
+  return "write while the process runs, but still read all its memory in a freeze; `memimg check` "
+         "says why";
+}
 
 class Dump : public Command {
  public:
@@ -28,9 +47,16 @@ class Dump : public Command {
     if (restorable_ && (options.capture.live || options.capture.partial))
       throw UsageError(
           "--restorable stops every thread throughout, so it is not --live or --partial");
-    print_result(restorable_ ? dump_restorable(dump_.pid, directory, options, criu_.resolved())
-                             : dump(dump_.pid, directory, options),
-                 dump_.json);
+    const StoreResult result =
+        restorable_ ? dump_restorable(dump_.pid, directory, options, criu_.resolved())
+                    : dump(dump_.pid, directory, options);
+    print_result(result, dump_.json);
+    if (!restorable_ && !options.capture.live && result.frozen > std::chrono::seconds(1) &&
+        isatty(STDERR_FILENO) != 0) {
+      flush_output();
+      print_message(
+          fmt::format("that was a long freeze; here --live would {}", what_live_would_do()));
+    }
     return 0;
   }
 
