@@ -12,6 +12,19 @@
 #include "criu-mem/capture/kernel/procfs.h"
 
 namespace memimg {
+namespace {
+
+// As many as the kernel buffers: with more, Linux before 6.13 could report a wrong walk_end.
+using Regions = std::array<kernel::PageRegion, 512>;
+
+kernel::PageScan request_for(Range range, Regions& regions) {
+  return {.start = range.start.value(),
+          .end = range.end.value(),
+          .regions = reinterpret_cast<uintptr_t>(regions.data()),
+          .region_count = regions.size()};
+}
+
+}  // namespace
 
 void PageStates::append(const PageStates& later) {
   for (const auto set : {&PageStates::own, &PageStates::of_file, &PageStates::swapped,
@@ -37,6 +50,7 @@ bool TargetMemory::is_current() const {
 PageStates TargetMemory::scan(const RangeSet& ranges, Scan how, Pace pace) const {
   const bool by_ioctl = how != Scan::kSoftDirty && has_pagemap_scan();
   const auto scan_range = [&](Range range, PageStates& states) {
+    if (how == Scan::kOnlyUnchanged) return scan_for_unchanged(range, states);
     by_ioctl ? scan_by_ioctl(range, how, states) : scan_by_entries(range, how, states);
   };
   PageStates all;
@@ -54,21 +68,33 @@ PageStates TargetMemory::scan(const RangeSet& ranges, Scan how, Pace pace) const
 }
 
 RangeSet TargetMemory::unwritten(const RangeSet& ranges) const {
-  return scan(ranges, Scan::kProtected).unchanged;
+  return scan(ranges, has_quick_scan() ? Scan::kOnlyUnchanged : Scan::kProtected).unchanged;
+}
+
+// The kernel has a short loop for this very question.
+void TargetMemory::scan_for_unchanged(Range range, PageStates& states) const {
+  using namespace kernel;
+  Regions regions;
+  PageScan request = request_for(range, regions);
+  request.flags = kScanOnlyIfTracked;
+  request.all_of = request.returned = kPageWritten;
+  for (; request.start < request.end; request.start = request.walk_end) {
+    const int count = ioctl(pagemap_.descriptor(), kPagemapScan, &request);
+    if (count < 0) fail_errno("cannot scan the pages of process {} at {}", pid_, range.start);
+    for (const PageRegion& written : std::span(regions).first(count))
+      states.unchanged.add(
+          {std::exchange(range.start, Address(written.end)), Address(written.start)});
+  }
+  states.unchanged.add(range);
 }
 
 void TargetMemory::scan_by_ioctl(Range range, Scan how, PageStates& states) const {
   using namespace kernel;
   static std::atomic<uint64_t> guard_category = kPageGuard;
   const bool tracked = how != Scan::kAnonymous;
-  // As many as the kernel buffers: with more, Linux before 6.13 could report a wrong walk_end.
-  std::array<PageRegion, 512> regions;
-  PageScan request;
+  Regions regions;
+  PageScan request = request_for(range, regions);
   request.flags = how == Scan::kProtectedArm ? kScanProtectMatching : 0;
-  request.start = range.start.value();
-  request.end = range.end.value();
-  request.regions = reinterpret_cast<uintptr_t>(regions.data());
-  request.region_count = regions.size();
   // Protecting a page that is not there would make the kernel build tables for it.
   request.any_of = kPagePresent | kPageSwapped;
   while (request.start < request.end) {

@@ -26,10 +26,11 @@ class TargetMemory final : public Backing {
  public:
   enum class Scan {
     kAnonymous,
-    kFileBacked,    // As kProtected, but three times slower, to tell `own` from `of_file`.
-    kProtected,     // Also finds `unchanged`, by userfaultfd write-protection.
-    kProtectedArm,  // The same, and protects the rest in the same step.
-    kSoftDirty,     // Also finds `unchanged`, by soft-dirty bits.
+    kFileBacked,     // As kProtected, but three times slower, to tell `own` from `of_file`.
+    kProtected,      // Also finds `unchanged`, by userfaultfd write-protection.
+    kProtectedArm,   // The same, and protects the rest in the same step.
+    kOnlyUnchanged,  // Finds nothing else, in a third of the time. For unwritten().
+    kSoftDirty,      // Also finds `unchanged`, by soft-dirty bits.
   };
   // A running target waits for its mmap lock while we scan, so it is scanned a little at a time.
   enum class Pace { kAllCores, kGentle };
@@ -52,6 +53,7 @@ class TargetMemory final : public Backing {
 
  private:
   void scan_by_ioctl(Range range, Scan how, PageStates& states) const;
+  void scan_for_unchanged(Range range, PageStates& states) const;
   void scan_by_entries(Range range, Scan how, PageStates& states) const;
   void read_pinning(std::span<const Transfer> transfers) const;
   ssize_t read_past_protection(const Transfer& transfer) const;

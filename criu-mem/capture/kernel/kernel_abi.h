@@ -30,6 +30,7 @@ struct PageScan {
 
 inline constexpr unsigned long kPagemapScan = _IOWR('f', 16, PageScan);
 inline constexpr uint64_t kScanProtectMatching = 1 << 0;
+inline constexpr uint64_t kScanOnlyIfTracked = 1 << 1;
 
 inline constexpr uint64_t kPageWritten = 1 << 1;
 inline constexpr uint64_t kPageOfFile = 1 << 2;

@@ -7,6 +7,7 @@
 #include <cstdlib>
 
 #include "criu-mem/capture/kernel/kernel_abi.h"
+#include "criu-mem/capture/kernel/page_walk.h"
 #include "images/util/buffer.h"
 #include "images/util/file.h"
 #include "images/util/text.h"
@@ -22,6 +23,13 @@ uint64_t entry_of_a_written_page() {
   uint64_t entry = 0;
   if (pagemap.is_open()) pagemap.read_some_at(index * sizeof entry, object_bytes(entry));
   return entry;
+}
+
+File open_async_userfaultfd() {
+  File file(static_cast<int>(syscall(SYS_userfaultfd, O_CLOEXEC | kernel::kUserfaultUserModeOnly)),
+            "");
+  uffdio_api api{UFFD_API, kernel::kUserfaultProtectAsync, 0};
+  return ioctl(file.descriptor(), UFFDIO_API, &api) == 0 ? std::move(file) : File();
 }
 
 }  // namespace
@@ -44,13 +52,31 @@ bool has_pagemap_scan() {
 }
 
 bool has_async_write_protection() {
-  static const bool kWorks = [] {
-    const File file(
-        static_cast<int>(syscall(SYS_userfaultfd, O_CLOEXEC | kernel::kUserfaultUserModeOnly)), "");
-    uffdio_api api{UFFD_API, kernel::kUserfaultProtectAsync, 0};
-    return ioctl(file.descriptor(), UFFDIO_API, &api) == 0;
-  }();
+  static const bool kWorks = open_async_userfaultfd().is_open();
   return kWorks && has_pagemap_scan() && !is_disabled("userfaultfd");
+}
+
+bool has_quick_scan() {
+  static const bool kWorks = [] {
+    // Wherever it lies, it covers all that some page table would map.
+    const Buffer untouched(2 * page_table_bytes());
+    const uint64_t start = reinterpret_cast<uintptr_t>(untouched.bytes().data());
+    const uint64_t end = start + untouched.bytes().size();
+    const File userfaultfd = open_async_userfaultfd();
+    uffdio_register tracking{{start, end - start}, UFFDIO_REGISTER_MODE_WP, 0};
+    kernel::PageRegion found{};
+    kernel::PageScan scan{.start = start,
+                          .end = end,
+                          .regions = reinterpret_cast<uintptr_t>(&found),
+                          .region_count = 1,
+                          .all_of = kernel::kPageWritten,
+                          .returned = kernel::kPageWritten};
+    return ioctl(userfaultfd.descriptor(), UFFDIO_REGISTER, &tracking) == 0 &&
+           ioctl(File::try_open("/proc/self/pagemap").descriptor(), kernel::kPagemapScan, &scan) ==
+               1 &&
+           found.start == start && found.end == end;
+  }();
+  return kWorks && !is_disabled("quick-scan");
 }
 
 bool has_userfaultfd_events() {

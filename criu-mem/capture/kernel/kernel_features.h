@@ -11,6 +11,8 @@ bool is_disabled(std::string_view feature);
 // Each tries the feature on this process's own memory.
 bool has_pagemap_scan();
 bool has_async_write_protection();
+// Whether a scan for written pages also reports those that have lost their page table.
+bool has_quick_scan();
 bool has_userfaultfd_events();  // Those that a lazy restore needs.
 bool has_soft_dirty();  // With the right to see page frames, without which the bits mislead.
 

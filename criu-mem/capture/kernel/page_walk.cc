@@ -1,5 +1,7 @@
 #include "criu-mem/capture/kernel/page_walk.h"
 
+#include <unistd.h>
+
 #include <chrono>
 #include <thread>
 
@@ -23,6 +25,8 @@ Range take_piece(Range& rest, uint64_t unit) {
 }
 
 }  // namespace
+
+uint64_t page_table_bytes() { return getpagesize() / sizeof(uint64_t) * getpagesize(); }
 
 std::vector<RangeSet> split_for_walking(const RangeSet& ranges) {
   const uint64_t part_bytes = largest_piece(ranges);

@@ -8,6 +8,9 @@
 
 namespace memimg {
 
+// The addresses that one page table maps, which is also the size of a transparent huge page.
+uint64_t page_table_bytes();
+
 // Parts of about equal size, for the cores to share while the target is frozen.
 std::vector<RangeSet> split_for_walking(const RangeSet& ranges);
 

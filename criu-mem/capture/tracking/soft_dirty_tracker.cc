@@ -7,20 +7,18 @@
 
 #include "criu-mem/capture/kernel/kernel_abi.h"
 #include "criu-mem/capture/kernel/kernel_features.h"
+#include "criu-mem/capture/kernel/page_walk.h"
 #include "criu-mem/capture/tracking/tracker.h"
 
 namespace memimg {
 namespace {
-
-// The addresses that one page table maps.
-uint64_t table_bytes() { return getpagesize() / sizeof(uint64_t) * getpagesize(); }
 
 // Where each page is in memory or in swap, in a list for each page table; 0 where there is none.
 using Frames = std::map<Address, std::vector<uint64_t>>;
 
 Frames frames_by_table(const PageStates& states) {
   const uint64_t page = getpagesize();
-  const uint64_t table = table_bytes();
+  const uint64_t table = page_table_bytes();
   Frames frames;
   auto frame = states.frames.begin();
   auto list = frames.end();
@@ -45,7 +43,7 @@ RangeSet in_tables_that_stayed(const RangeSet& clean, const Frames& before, cons
   for (const auto& [start, frames] : now) {
     const auto earlier = before.find(start);
     if (earlier == before.end()) continue;
-    const Range table = Range::of(start, table_bytes());
+    const Range table = Range::of(start, page_table_bytes());
     const RangeSet witnesses = clean.within(table);
     bool agree = witnesses.bytes() >= kEnoughWitnesses * page;
     for (const Range& range : witnesses) {
@@ -97,15 +95,16 @@ class SoftDirtyTracker final : public Tracker {
     for (const auto& [offset, out] : transfers) {
       Address at(offset);
       for (const uint64_t entry : memory.entries(Range::of(at, out.size()))) {
-        const Address start(round_down(at.value(), table_bytes()));
+        const Address start(round_down(at.value(), page_table_bytes()));
         const auto armed = armed_frames_.find(start);
         const uint64_t before =
             armed == armed_frames_.end() ? 0 : armed->second[(at - start) / page];
         if (before != (entry & kernel::kEntryPlace)) {
           const std::lock_guard lock(mutex_);
           // A write can give one page a new frame; a clean page in a new frame casts doubt on all.
-          seen_away_.push_back((entry & kernel::kEntrySoftDirty) ? Range::of(at, page)
-                                                                 : Range::of(start, table_bytes()));
+          seen_away_.push_back((entry & kernel::kEntrySoftDirty)
+                                   ? Range::of(at, page)
+                                   : Range::of(start, page_table_bytes()));
         }
         at += page;
       }

@@ -49,8 +49,7 @@ uint64_t TrackedProcess::follow(int tid, std::shared_ptr<TargetMemory> memory,
 }
 
 // What the tracker says, unless it has been caught out.
-PageStates TrackedProcess::collect(Tracker::Arm arm, TargetMemory::Pace pace) {
-  PageStates states = tracker_->collect(*memory_, arm, pace);
+PageStates TrackedProcess::believe(PageStates states) {
   const RangeSet missed = std::exchange(suspects_, {}) & up_to_date_ & states.unchanged;
   if (!missed.empty())
     state_.distrust(pid_, tracker_->kind(), fmt::format("{}", missed.begin()->start));
@@ -61,7 +60,7 @@ PageStates TrackedProcess::collect(Tracker::Arm arm, TargetMemory::Pace pace) {
 void TrackedProcess::arm(TargetMemory::Pace pace) {
   stale_ = {};
   try {
-    const PageStates states = collect(Tracker::Arm::kYes, pace);
+    const PageStates states = believe(tracker_->collect(*memory_, Tracker::Arm::kYes, pace));
     up_to_date_ = up_to_date_ & states.unchanged;
     stale_ = states.own - up_to_date_;
   } catch (const Error&) {
@@ -118,7 +117,7 @@ void TrackedProcess::copy(Spool& spool, Meter& meter) {
 }
 
 PageStates TrackedProcess::collect_final(const FrozenProcess& process, Tracker::Arm arm) {
-  PageStates states = collect(arm, TargetMemory::Pace::kAllCores);
+  PageStates states = believe(tracker_->collect_in_freeze(*memory_, arm, up_to_date_));
   // A device writes to a pinned page without a fault, so no tracker sees it.
   up_to_date_ = process.unstopped.empty() ? (up_to_date_ & states.unchanged) - pinned_ : RangeSet();
   states.unchanged = up_to_date_;

@@ -79,7 +79,7 @@ class TrackedProcess {
   std::chrono::nanoseconds finish(std::chrono::milliseconds timeout);
 
  private:
-  PageStates collect(Tracker::Arm arm, TargetMemory::Pace pace);
+  PageStates believe(PageStates states);
   void suspect_pins_if(bool has_sign);
 
   int pid_;

@@ -35,6 +35,12 @@ class Tracker {
 
   // The states of the followed pages.
   virtual PageStates collect(const TargetMemory& memory, Arm arm, TargetMemory::Pace pace) = 0;
+  // The same while frozen. `copied` were the process's own when it last armed them, which may save
+  // it some work.
+  virtual PageStates collect_in_freeze(const TargetMemory& memory, Arm arm,
+                                       const RangeSet& /*copied*/) {
+    return collect(memory, arm, TargetMemory::Pace::kAllCores);
+  }
   // Reads what the last collect() armed, while the target runs.
   virtual void read(const TargetMemory& memory, std::span<const Transfer> transfers) {
     memory.read(transfers);

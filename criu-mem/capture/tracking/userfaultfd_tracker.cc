@@ -100,18 +100,24 @@ class UserfaultfdTracker final : public Tracker {
     return fresh;
   }
 
-  // A mapping can lose its registration and keep its marks, as when mremap moves it or merges
-  // another with it. Writes then leave the marks in place, and arming passes over a marked page. So
-  // in a mapping that we have not armed yet, every mark is false and is cleared first.
   PageStates collect(const TargetMemory& memory, Arm arm, TargetMemory::Pace pace) override {
-    const auto scan =
-        arm == Arm::kYes ? TargetMemory::Scan::kProtectedArm : TargetMemory::Scan::kProtected;
-    PageStates states = memory.scan(followed_, scan, pace);
-    const RangeSet falsely_marked = states.unchanged & never_armed_;
-    if (!falsely_marked.empty()) states.unchanged = states.unchanged - falsely_marked;
-    if (arm == Arm::kNo) return states;
-    never_armed_ = falsely_marked.empty() ? RangeSet() : falsely_marked - unprotect(falsely_marked);
-    memory.scan(falsely_marked, scan, pace);
+    return collect_within(followed_, memory, arm, pace);
+  }
+
+  // A quick scan finds the copied pages that are still armed, and the full one passes over them.
+  PageStates collect_in_freeze(const TargetMemory& memory, Arm arm,
+                               const RangeSet& copied) override {
+    constexpr uint64_t kWorthSkipping = kMiB;  // Scanning less takes as long as a system call.
+    RangeSet skipped;
+    if (has_quick_scan()) {
+      for (const Range& range : (memory.unwritten(followed_) & copied) - never_armed_) {
+        if (range.size() >= kWorthSkipping) skipped.add(range);
+      }
+    }
+    PageStates states =
+        collect_within(followed_ - skipped, memory, arm, TargetMemory::Pace::kAllCores);
+    states.own = states.own | skipped;
+    states.unchanged = states.unchanged | skipped;
     return states;
   }
 
@@ -175,6 +181,22 @@ class UserfaultfdTracker final : public Tracker {
       if (descriptor_ < 0) error_number = errno;
     });
     return error_number;
+  }
+
+  // A mapping can lose its registration and keep its marks, as when mremap moves it or merges
+  // another with it. Writes then leave the marks in place, and arming passes over a marked page. So
+  // in a mapping that we have not armed yet, every mark is false and is cleared first.
+  PageStates collect_within(const RangeSet& ranges, const TargetMemory& memory, Arm arm,
+                            TargetMemory::Pace pace) {
+    const auto scan =
+        arm == Arm::kYes ? TargetMemory::Scan::kProtectedArm : TargetMemory::Scan::kProtected;
+    PageStates states = memory.scan(ranges, scan, pace);
+    const RangeSet falsely_marked = states.unchanged & never_armed_;
+    if (!falsely_marked.empty()) states.unchanged = states.unchanged - falsely_marked;
+    if (arm == Arm::kNo) return states;
+    never_armed_ = falsely_marked.empty() ? RangeSet() : falsely_marked - unprotect(falsely_marked);
+    memory.scan(falsely_marked, scan, pace);
+    return states;
   }
 
   static bool is_large(const Area& area) {

@@ -34,6 +34,27 @@ TEST_CASE("writes are seen in a mapping that mremap has merged with another",
   });
 }
 
+TEST_CASE("pages that are discarded with their page tables are seen to have gone",
+          "[tracking][kernels]") {
+  NEEDS("write-protection");
+  const Disabled disabled(GENERATE("", "quick-scan"));
+  const Scratch scratch;
+  Puppet puppet;
+  const Range range = puppet.map(40 * kMiB);
+  puppet.advise(range, GENERATE(MADV_NOHUGEPAGE, MADV_HUGEPAGE));
+  puppet.fill(range, 1);
+  // At the end of each pass, so that only the freeze can see the last. The write makes for a
+  // second.
+  Address next = range.start;
+  const WatchedDump dump = dump_closely(puppet, scratch / "1", [&](uint64_t done, uint64_t total) {
+    if (done < total || !contains(proc_file(puppet.pid(), "smaps"), " uw")) return true;
+    puppet.advise(Range::of(std::exchange(next, next + 4 * kMiB), 4 * kMiB), MADV_DONTNEED);
+    puppet.fill(Range::of(range.end - kPage, kPage), next.value());
+    return true;
+  });
+  check_is_current(dump.result, puppet, range);
+}
+
 // Two buffers that mremap moves by whole page tables.
 struct SwappableBuffers {
   explicit SwappableBuffers(Puppet& owner)
