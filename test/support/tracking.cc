@@ -29,6 +29,22 @@ void watch_closely(const Puppet& puppet, const std::string& store, int count,
   REQUIRE(watch(puppet.pid(), store, options) == WatchEnd::kCountReached);
 }
 
+DumpOptions Witness::options() {
+  DumpOptions options;
+  options.capture.live = true;
+  options.capture.timeout = std::chrono::seconds(60);
+  options.store.sync = false;
+  options.store.progress = [this](uint64_t done, uint64_t /*total*/) {
+    // A thread that has just been let go may still show as stopped, but it is no longer traced.
+    const std::string switches = status_field(pid_, "voluntary_ctxt_switches");
+    if (state_of(pid_) != 't') return true;
+    if (std::exchange(seen_at_, switches) != switches) truth_ = look_(pid_);
+    read_while_frozen_ = done;
+    return true;
+  };
+  return options;
+}
+
 WatchedDump dump_closely(const Puppet& puppet, const std::string& directory,
                          const Progress& between_batches) {
   WatchedDump watched;

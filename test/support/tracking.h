@@ -28,6 +28,25 @@ class ChosenTracker {
 void watch_closely(const Puppet& puppet, const std::string& store, int count,
                    const std::function<void(int, const StoreResult&)>& after, bool tree = false);
 
+// Reads the target's own memory during its last freeze, from inside the progress callback.
+class Witness {
+ public:
+  explicit Witness(int pid, std::function<Truth(int pid)> look = truth_of)
+      : pid_(pid), look_(std::move(look)) {}
+
+  // For a live dump that it is to see.
+  DumpOptions options();
+  Truth take() { return std::exchange(truth_, {}); }
+  uint64_t read_while_frozen() const { return read_while_frozen_; }
+
+ private:
+  int pid_;
+  std::function<Truth(int)> look_;
+  std::string seen_at_;
+  Truth truth_;
+  uint64_t read_while_frozen_ = 0;
+};
+
 struct WatchedDump {
   StoreResult result;
   uint64_t read_while_frozen = 0;  // In bytes.

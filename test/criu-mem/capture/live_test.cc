@@ -14,38 +14,6 @@ namespace {
 
 using namespace std::chrono_literals;
 
-// Reads the target's own memory during its last freeze, from inside the progress callback.
-class Witness {
- public:
-  explicit Witness(int pid) : pid_(pid) {}
-
-  Progress progress() {
-    return [this](uint64_t /*done*/, uint64_t /*total*/) {
-      // A thread that has just been let go may still show as stopped, but it is no longer traced.
-      const std::string switches = status_field(pid_, "voluntary_ctxt_switches");
-      if (state_of(pid_) == 't' && std::exchange(seen_at_, switches) != switches)
-        truth_ = truth_of(pid_);
-      return true;
-    };
-  }
-
-  Truth take() { return std::exchange(truth_, {}); }
-
- private:
-  int pid_;
-  std::string seen_at_;
-  Truth truth_;
-};
-
-DumpOptions witnessed_by(Witness& witness) {
-  DumpOptions options;
-  options.capture.live = true;
-  options.capture.timeout = 60s;
-  options.store.sync = false;
-  options.store.progress = witness.progress();
-  return options;
-}
-
 void check_dumps_are_exact(TrackerKind tracker) {
   const Scratch scratch;
   Puppet puppet;
@@ -53,7 +21,7 @@ void check_dumps_are_exact(TrackerKind tracker) {
   Witness witness(puppet.pid());
   for (int i = 0; i < repetitions(200); ++i) {
     CAPTURE(i);
-    DumpOptions options = witnessed_by(witness);
+    DumpOptions options = witness.options();
     if (i % 4 != 0) options.store.parent = scratch / std::to_string(i - 1);
     const StoreResult result = dump(puppet.pid(), scratch / std::to_string(i), options);
     REQUIRE(result.tracker == tracker);
@@ -67,7 +35,7 @@ void check_dumps_are_exact(TrackerKind tracker) {
   }
 
   WatchOptions options;
-  options.dump = witnessed_by(witness);
+  options.dump = witness.options();
   options.every = 0s;
   options.count = repetitions(100);
   options.keep = GENERATE(std::optional<uint64_t>(), std::optional<uint64_t>(3));

@@ -1,9 +1,10 @@
 // Real programs, through every kind of dump and core, against gdb attached to the same process.
 #include <csignal>
 #include <numeric>
+#include <sstream>
 
 #include "test/support/debuggers.h"
-#include "test/support/puppet.h"
+#include "test/support/tracking.h"
 
 namespace memimg::test {
 namespace {
@@ -108,28 +109,96 @@ TEST_CASE("nginx", "[operations][programs]") {
   CHECK(check_program(server, scratch) == 3);
 }
 
+// A server with its data and its socket in a scratch directory.
+class Postgres {
+ public:
+  Postgres() {
+    output_of({"chown", "postgres", scratch_.path()});
+    output_of(command({"initdb", "--no-sync", "-D", "data"}));
+    server_.emplace(
+        command({"postgres", "-D", "data", "-k", scratch_.path(), "-c", "listen_addresses=", "-c",
+                 "autovacuum=off", "-c", "fsync=off", "-c", "shared_buffers=48MB"}));
+    REQUIRE(eventually([&] { return ask("select 6 * 7") == "42\n"; }));
+  }
+
+  const Child& server() const { return *server_; }
+
+  Words command(Words words) const {
+    const std::string as_owner =
+        R"(cd "$0"; PATH=$(ls -d /usr/lib/postgresql/*/bin | tail -1):$PATH; export PGHOST=$0 PGPORT=5432; exec setpriv --reuid=postgres --regid=postgres --clear-groups "$@")";
+    words.insert(words.begin(), {"sh", "-c", as_owner, scratch_.path()});
+    return words;
+  }
+  std::string ask(const std::string& query) const {
+    return run(command({"psql", "-Atc", query})).out;
+  }
+
+  // So that it removes its shared memory.
+  void stop() {
+    kill(server_->pid(), SIGINT);
+    CHECK(server_->wait().status == 0);
+  }
+
+ private:
+  Scratch scratch_;
+  std::optional<Child> server_;
+};
+
 TEST_CASE("PostgreSQL", "[operations][programs]") {
   NEEDS("root", "gdb", "pg_createcluster");
-  const Scratch scratch;
-  const std::string as_owner =
-      R"(cd "$0"; PATH=$(ls -d /usr/lib/postgresql/*/bin | tail -1):$PATH; exec setpriv --reuid=postgres --regid=postgres --clear-groups "$@")";
-  const auto command = [&](Words words) {
-    words.insert(words.begin(), {"sh", "-c", as_owner, scratch.path()});
-    return words;
+  Postgres postgres;
+  CHECK(check_program(postgres.server(), Scratch()) >= 4);
+  CHECK(postgres.ask("select 6 * 7") == "42\n");
+  postgres.stop();
+}
+
+Truth shared_memory_of(int pid) {
+  Truth truth;
+  std::istringstream maps(proc_file(pid, "maps"));
+  for (std::string line; std::getline(maps, line);) {
+    if (!contains(line, " rw-s ") || !line.ends_with("(deleted)")) continue;
+    const Range range{Address(std::stoull(line, nullptr, 16)),
+                      Address(std::stoull(line.substr(line.find('-') + 1), nullptr, 16))};
+    truth.emplace_back(range, memory_of(pid, range));
+  }
+  return truth;
+}
+
+// For a busy program with some 64 MiB of shared memory. Every dump must be exact. One that meets a
+// fork or a new mapping may read it all in the freeze, but not all of them may.
+void check_shared_memory_is_tracked(const Child& child) {
+  Witness witness(child.pid(), shared_memory_of);
+  int tracked = 0;
+  for (int i = 0; i < 30 && tracked < 3; ++i) {
+    const Scratch scratch;
+    DumpOptions options = witness.options();
+    options.capture.tree = true;
+    const StoreResult result = dump(child.pid(), scratch / "1", options);
+    const Truth truth = witness.take();
+    REQUIRE_FALSE(truth.empty());
+    check_matches(Snapshot::open(result.directory), truth);
+    if (witness.read_while_frozen() < 32 * kMiB) ++tracked;
+  }
+  CHECK(tracked == 3);
+}
+
+TEST_CASE("PostgreSQL's buffers are tracked under pgbench", "[operations][programs]") {
+  NEEDS("root", "write-protection", "btf", "pg_createcluster");
+  Postgres postgres;
+  output_of(postgres.command({"pgbench", "-iq", "-s", "4"}));
+  const auto commits = [&] {
+    return std::stoi(postgres.ask("select count(*) from pgbench_history"));
   };
-  output_of({"chown", "postgres", scratch.path()});
-  output_of(command({"initdb", "--no-sync", "-D", "data"}));
-  Child server(command({"postgres", "-D", "data", "-k", scratch.path(), "-p", "5432", "-c",
-                        "listen_addresses=", "-c", "autovacuum=off"}));
-  const auto answers = [&] {
-    return run(command({"psql", "-h", scratch.path(), "-p", "5432", "-Atc", "select 6 * 7"})).out ==
-           "42\n";
-  };
-  REQUIRE(eventually(answers));
-  CHECK(check_program(server, scratch) >= 4);
-  CHECK(answers());
-  kill(server.pid(), SIGINT);  // So that it removes its shared memory.
-  CHECK(server.wait().status == 0);
+  {
+    const Child load(postgres.command({"pgbench", "-n", "-c", "2", "-R", "500", "-T", "600"}));
+    REQUIRE(eventually([&] { return commits() > 0; }));
+    check_shared_memory_is_tracked(postgres.server());
+    const int before = commits();
+    CHECK(eventually([&] { return commits() > before; }));
+  }
+  CHECK(postgres.ask("select (select sum(abalance) from pgbench_accounts) = sum(delta) from "
+                     "pgbench_history") == "t\n");
+  postgres.stop();
 }
 
 // For programs that print a line when they are ready, and then echo one.
@@ -166,6 +235,29 @@ TEST_CASE("a JVM", "[operations][programs]") {
     var input = new java.util.Scanner(System.in); System.out.println("ready"); System.out.println(input.nextLine()); } })");
   output_of({"javac", scratch / "Echo.java"});
   check_echoing_program({"java", "-cp", scratch.path(), "Echo"}, scratch);
+}
+
+TEST_CASE("the heap of a JVM with ZGC is tracked", "[operations][programs]") {
+  NEEDS("root", "write-protection", "btf", "javac");
+  const Scratch scratch;
+  write_file(scratch / "Churn.java",
+             R"(class Churn { public static void main(String[] unused) throws Exception {
+    var kept = new int[6000][];
+    for (int i = 0; System.in.available() == 0; ++i) {
+      java.util.Arrays.fill(kept[i % kept.length] = new int[1000], i % kept.length);
+      if (i == 4 * kept.length) System.out.println("ready");
+      if (i > 4 * kept.length && i % 4 == 0) Thread.sleep(1);
+    }
+    int wrong = 0;
+    for (int i = 0; i < kept.length; ++i) for (int word : kept[i]) if (word != i) ++wrong;
+    System.out.println("wrong " + wrong); } })");
+  output_of({"javac", scratch / "Churn.java"});
+  const Child jvm({"java", "-XX:+UseZGC", "-Xms64m", "-Xmx64m", "-XX:+AlwaysPreTouch",
+                   "-Xlog:disable", "-cp", scratch.path(), "Churn"});
+  REQUIRE(jvm.receive_line() == "ready");
+  check_shared_memory_is_tracked(jvm);
+  jvm.send("\n");
+  CHECK(jvm.receive_line() == "wrong 0");
 }
 
 TEST_CASE("a Go program, in Delve too", "[operations][programs]") {
