@@ -46,7 +46,7 @@ HostCheck check_host() {
       "use Linux 6.7 or later");
   add("userfaultfd", best_tracker_kind() == TrackerKind::kUserfaultfd,
       "track writes for live dumps and watch",
-      "use Linux 6.7 or later on x86-64, with userfaultfd(2) allowed");
+      "use Linux 6.7 or later on x86-64, or 6.10 on arm64, with userfaultfd(2) allowed");
   const bool soft_dirty = has_soft_dirty() && MappingLog().listen();
   add("soft-dirty", soft_dirty, "track writes where userfaultfd cannot",
       "run as root, on a kernel built with CONFIG_MEM_SOFT_DIRTY and CONFIG_PERF_EVENTS");

@@ -68,12 +68,10 @@ bool knows_pagemap_scan() {
          errno != ENOTTY;
 }
 
-// memimg's stub is for x86-64.
 bool offers_async_write_protection() {
   const File file(static_cast<int>(syscall(SYS_userfaultfd, UFFD_USER_MODE_ONLY)), "");
   uffdio_api api{UFFD_API, 0, 0};
-  return output_of({"uname", "-m"}) == "x86_64\n" &&
-         ioctl(file.descriptor(), UFFDIO_API, &api) == 0 && (api.features >> 15 & 1) != 0;
+  return ioctl(file.descriptor(), UFFDIO_API, &api) == 0 && (api.features >> 15 & 1) != 0;
 }
 
 bool has_filesystem(const std::string& name) {
@@ -110,6 +108,7 @@ const std::map<std::string, bool (*)()> kProbes{
     {"userfaultfd", [] { return gives_descriptor(syscall(SYS_userfaultfd, 0)); }},
     {"cachestat", [] { return syscall(451, -1, nullptr, nullptr, 0) != 0 && errno == EBADF; }},
     {"btf", [] { return status_of("/sys/kernel/btf/vmlinux").has_value(); }},
+    {"sve", [] { return prctl(PR_SVE_GET_VL) >= 0; }},
     {"io_uring", has_io_uring},
     {"xdp", [] { return gives_descriptor(socket(AF_XDP, SOCK_RAW, 0)); }},
 };

@@ -126,7 +126,33 @@ static int64_t fork_zombie(void) {
   return child;
 }
 
-/* Holds a known value in each register that a system call uses, and in the carry flag. */
+#if defined(__aarch64__)
+/* These two return 0 once `*stop` is set, or 1 if a register has changed. */
+int64_t spin_on_all_registers(volatile char* stop);
+int64_t spin_on_a_predicate(volatile char* stop);
+__asm__(
+    ".pushsection .text; .arch_extension sve\n"
+    ".macro each_kept op; .irp n,19,20,21,22,23,24,25,26,27,28,29,30\n"
+    "\\op x\\n, [sp, 8 * (\\n - 18)]; .endr; .endm\n"
+    ".macro each op; .irp "
+    "n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30\n"
+    "\\op \\n; .endr; .endm\n"
+    ".macro set_one n; mov x\\n, 100 + \\n; .endm\n"
+    ".macro check_one n; cmp x\\n, 100 + \\n; b.ne 2f; .endm\n"
+    "spin_on_all_registers: sub sp, sp, 112; str x0, [sp]; each_kept str; each set_one\n"
+    "1: mov x0, 100; cmp x0, x0; ccmp x0, x0, 15, ne; .rept 200; nop; .endr\n"
+    /* An emulator stops a thread only at a branch. */
+    "b.pl 2f; b.ne 2f; b.cc 2f; b.vc 2f; each check_one\n"
+    "ldr x0, [sp]; ldrb w0, [x0]; cbz w0, 1b; mov x0, 0; b 3f\n"
+    "2: mov x0, 1\n"
+    "3: each_kept ldr; add sp, sp, 112; ret\n"
+    "spin_on_a_predicate: ptrue p1.b\n"
+    "1: ptest p1, p1.b; b.none 2f; ldrb w1, [x0]; cbz w1, 1b\n"
+    "2: cset x0, eq; ret\n"
+    ".popsection");
+#endif
+
+/* Holds a known value in the flags, and in at least each register that a system call uses. */
 static int64_t spin(void) {
   answer(0);
   int64_t changed = 0;
@@ -142,6 +168,8 @@ static int64_t spin(void) {
       : "+b"(changed)
       : "m"(scratch[0])
       : "rax", "rdi", "rsi", "rdx", "rcx", "r10", "r11", "cc", "memory");
+#elif defined(__aarch64__)
+  changed = spin_on_all_registers(scratch);
 #endif
   while (scratch[0] == 0) continue;
   return changed;
@@ -193,6 +221,11 @@ static int64_t obey(const struct PuppetRequest* request) {
       return signals_handled;
     case kSpin:
       return spin();
+#if defined(__aarch64__)
+    case kSpinOnVectors:
+      answer(0);
+      return spin_on_a_predicate(scratch);
+#endif
     case kStartChurn:
       return start_churn();
     case kCheckChurn:
@@ -221,5 +254,6 @@ int main(int argc, char** argv) {
   }
   const struct sigaction action = {.sa_handler = count_signal, .sa_flags = SA_RESTART};
   sigaction(SIGRTMIN, &action, NULL);
+  sigaction(SIGRTMIN + 1, &(struct sigaction){.sa_handler = count_signal}, NULL);
   serve(NULL);
 }

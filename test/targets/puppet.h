@@ -18,8 +18,9 @@ enum PuppetOrder {
   kBlock,         /* a PuppetThread: answers, and then the main thread becomes one */
   kExitMain,      /* another thread takes over the requests */
   kInterruptions, /* a PuppetThread -> how often its call has come back */
-  kSignals,       /* -> how many SIGRTMINs it has handled */
+  kSignals,       /* -> how many it has handled of SIGRTMIN, which has SA_RESTART, and the next */
   kSpin,          /* answers, spins on its registers until scratch[0] is set, -> how many changed */
+  kSpinOnVectors, /* the same with an SVE predicate */
   kStartChurn,    /* -> where the churning memory begins */
   kCheckChurn,    /* -> how many of its pages are wrong */
 };

@@ -1,5 +1,6 @@
 #include "criu-mem/capture/freezing/injection.h"
 
+#include <elf.h>
 #include <sys/ptrace.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
@@ -10,9 +11,9 @@
 
 #include "criu-mem/capture/freezing/registers.h"
 #include "criu-mem/capture/freezing/seccomp.h"
+#include "criu-mem/capture/freezing/stub_room.h"
 #include "criu-mem/capture/kernel/kernel_abi.h"
 #include "criu-mem/capture/native/native.h"
-#include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/machine.h"
 
 namespace memimg {
@@ -23,27 +24,6 @@ using namespace std::string_view_literals;
 constexpr uint64_t kUserfaultFlags = O_CLOEXEC | O_NONBLOCK | kernel::kUserfaultUserModeOnly;
 
 [[noreturn]] void refuse(std::string_view why) { fail(ErrorCode::kUnsupported, "{}", why); }
-
-// Zeros past the end of the vdso's ELF image. A stub that an earlier, killed memimg left may still
-// have a thread in it, so it is never written over.
-Address find_room(const File& memory, std::span<const Area> areas, size_t size) {
-  const auto vdso = std::ranges::find(areas, "[vdso]", &Area::name);
-  if (vdso == areas.end() || !vdso->has(Mapping::kExecute)) refuse("it has no vdso");
-  const std::string bytes = memory.read_string_at(vdso->range.start.value(), vdso->range.size());
-  const auto image = ElfImage::parse([&](uint64_t offset, uint64_t count) {
-    return bytes.substr(std::min<uint64_t>(offset, bytes.size()), count);
-  });
-  if (!image) refuse("its vdso is not an ELF image");
-  uint64_t used =
-      image->header.e_shoff + uint64_t{image->header.e_shnum} * image->header.e_shentsize;
-  for (const Elf64_Phdr& segment : image->segments)
-    used = std::max(used, segment.p_offset + segment.p_memsz);
-  for (size_t end = bytes.size(); end >= size && end - size >= used; end -= size) {
-    if (all_zero(bytes_of(bytes).subspan(end - size, size)))
-      return vdso->range.start + (end - size);
-  }
-  refuse("its vdso has no spare room");
-}
 
 // Leaving such a section for our stub would cancel the abort that the kernel owes the thread.
 bool is_in_restartable_sequence(Tracer& tracer, int tid, const File& memory, uint64_t pc) {
@@ -95,28 +75,30 @@ bool transfer_registers(int request, int tid, Registers& registers) {
 // A stopped thread that is made to run the stub, and then put back as it was.
 class BorrowedThread {
  public:
-  BorrowedThread(Tracer& tracer, int pid, int tid, Registers registers, Address stub)
-      : tracer_(tracer), pid_(pid), tid_(tid), saved_(std::move(registers)), stub_(stub) {}
+  BorrowedThread(Tracer& tracer, int pid, int tid, Registers registers, WayBack way_back,
+                 StubRoom room)
+      : tracer_(tracer),
+        pid_(pid),
+        tid_(tid),
+        saved_(std::move(registers)),
+        way_back_(std::move(way_back)),
+        room_(std::move(room)) {}
 
   // Each step leaves the thread able to finish alone, so a failure needs no undoing.
   void run(CallFate under_filter, const TakeDescriptor& take) {
     const Injector& injector = *kNative.injector;
     call(PTRACE_GETSIGMASK, sizeof mask_, address_of(mask_));
-    if (!write_code(injector.stub_for(saved_, mask_))) refuse("its vdso cannot be written");
-    set_registers(injector.entering(saved_, stub_, kUserfaultFlags));
+    if (!write_code(injector.stub_for(saved_, room_.start, mask_)))
+      refuse("its code cannot be written");
+    set_registers(injector.entering(saved_, room_.start, kUserfaultFlags));
     uint64_t all_signals = UINT64_MAX;
     call(PTRACE_SETSIGMASK, sizeof all_signals, address_of(all_signals));
 
-    const auto descriptor = call_userfaultfd(under_filter);
+    const int descriptor = call_userfaultfd(under_filter);
     const int error_number = descriptor < 0 ? -descriptor : take(descriptor);
     finish_system_call();
-
-    // Back to the kind of stop that it was in, from which the kernel restarts an interrupted call.
-    call(PTRACE_INTERRUPT);
-    advance(PTRACE_CONT, {Stop::Kind::kInterrupt, Stop::Kind::kJobControl});
-    call(PTRACE_SETSIGMASK, sizeof mask_, address_of(mask_));
-    set_registers(saved_);
-    write_code(std::string(injector.stub_bytes, '\0'));
+    put_back();
+    write_code(room_.contents);
     if (error_number != 0)
       refuse(system_error(error_number, "it cannot give us a userfaultfd").what());
   }
@@ -132,7 +114,7 @@ class BorrowedThread {
 
   bool write_code(std::string_view code) const {
     for (size_t at = 0; at < code.size(); at += sizeof(uint64_t)) {
-      if (trace(PTRACE_POKETEXT, tid_, stub_.value() + at, load<uint64_t>(code, at)) != 0)
+      if (trace(PTRACE_POKETEXT, tid_, room_.start.value() + at, load<uint64_t>(code, at)) != 0)
         return false;
     }
     return true;
@@ -159,6 +141,21 @@ class BorrowedThread {
     advance(PTRACE_SYSCALL, {Stop::Kind::kSystemCall});
   }
 
+  // To the kind of stop that it was in, from which the kernel restarts an interrupted call.
+  void put_back() {
+    const bool is_direct = way_back_.at_third_exit.empty();
+    const auto stop = [&] {
+      advance(PTRACE_CONT, {Stop::Kind::kInterrupt, Stop::Kind::kJobControl});
+    };
+    if (!is_direct) finish_system_call();
+    // Even if we die, this has the kernel look for a restart code before the thread runs.
+    call(PTRACE_INTERRUPT);
+    if (is_direct) stop();
+    call(PTRACE_SETSIGMASK, sizeof mask_, address_of(mask_));
+    set_registers(is_direct ? saved_ : way_back_.at_third_exit);
+    if (!is_direct) stop();
+  }
+
   // Another process in its sandbox may have rewritten the stub, to get a call past the filter.
   bool is_entering_userfaultfd() const {
     __ptrace_syscall_info info{};
@@ -183,7 +180,8 @@ class BorrowedThread {
   int pid_;
   int tid_;
   Registers saved_;
-  Address stub_;
+  WayBack way_back_;
+  StubRoom room_;
   uint64_t mask_ = 0;
 };
 
@@ -211,21 +209,33 @@ void make_userfaultfd_in(Tracer& tracer, const FrozenProcess& process, std::span
   if (has_exited(process.pid)) refuse("its main thread has exited");
   if (is_in_frozen_cgroup(process.pid)) refuse("its cgroup is frozen");
   const File memory = File::open(proc_path(process.live_tid(), "mem"));
+  const Injector& injector = *kNative.injector;
+  bool lacks_room = false;
   for (const FrozenThread& thread : process.threads) {
     const int tid = thread.stop.tid;
     Registers registers;
-    tracer.run([&] { transfer_registers(PTRACE_GETREGSET, tid, registers); });
+    bool can_call = false;
+    tracer.run([&] {
+      can_call =
+          transfer_registers(PTRACE_GETREGSET, tid, registers) && injector.can_afford_a_call(tid);
+    });
     const uint64_t pc = registers[Abi::of(kNative.own.machine).pc_slot];
     // The kernel's I/O workers are listed as threads, but have no user stack or code.
     if ((thread.stop.kind != Stop::Kind::kInterrupt &&
          thread.stop.kind != Stop::Kind::kJobControl) ||
-        pc == 0 || is_in_restartable_sequence(tracer, tid, memory, pc)) {
+        !can_call || pc == 0 || is_in_restartable_sequence(tracer, tid, memory, pc)) {
       continue;
     }
-    BorrowedThread borrowed(tracer, process.pid, tid, registers,
-                            find_room(memory, areas, kNative.injector->stub_bytes));
+    const std::optional<WayBack> way_back = injector.find_way_back(tid, registers, memory);
+    if (!way_back) continue;
+    const std::optional<StubRoom> room = find_stub_room(memory, areas, Address(pc));
+    lacks_room = !room;
+    if (lacks_room && !injector.reach) refuse("it has no vdso with spare room");
+    if (lacks_room) continue;
+    BorrowedThread borrowed(tracer, process.pid, tid, registers, *way_back, *room);
     return tracer.run([&] { borrowed.run(check_calls_are_harmless(tid), take); });
   }
+  if (lacks_room) fail(ErrorCode::kBusy, "there is no spare room near the code that it runs");
   fail(ErrorCode::kBusy, "none of its threads was at a safe place to make a system call");
 }
 

@@ -12,7 +12,7 @@ using TakeDescriptor = std::function<int(int)>;
 // the thread close its own. Throws kUnsupported, saying why, where that would not
 // be safe, and kBusy if no thread can be borrowed just now. kNative must have an injector.
 //
-// The thread runs a stub, written in the unused tail of its vdso, that makes both calls and then
+// The thread runs a stub, written where stub_room.h finds room, that makes both calls and then
 // restores the signal mask and the registers and jumps back. So if we die at any instant, the
 // thread finishes by itself. Unlike a signal frame, a stub needs no room on the stack, which a
 // goroutine or a coroutine may not have.

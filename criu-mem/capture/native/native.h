@@ -23,16 +23,30 @@ struct SystemCall {
   std::array<std::optional<uint64_t>, 6> arguments;
 };
 
+// How a borrowed thread gets back to the stop that it was in.
+struct WayBack {
+  // If empty, it is stopped again and given its old registers. Otherwise it gets these at the exit
+  // of the stub's third call, and the kernel makes the old ones of them on its way to the stop.
+  Registers at_third_exit;
+};
+
 // The processor's part of injection.h.
 struct Injector {
-  size_t stub_bytes;
+  std::string_view blank_stub;
+  std::optional<uint64_t> reach;            // Of its jump back, in bytes, if that has a limit.
   uint32_t audit_arch;                      // As a seccomp filter sees the stub's calls.
   std::span<const SystemCall> later_calls;  // All that the stub makes after its first.
   // Throws kUnsupported, saying why, if a thread with this /proc status must not run the stub.
   void (*check_thread)(const ProcFields& status);
-  // Code that makes the system call that it is entered for, closes the descriptor that this
-  // returns, sets the signal mask, and goes on as a thread that was stopped with `stopped` would.
-  std::string (*stub_for)(const Registers& stopped, uint64_t signal_mask);
+  // Whether a system call would leave this stopped thread's other registers alone. On its tracer's
+  // thread.
+  bool (*can_afford_a_call)(int tid);
+  // Nothing if a thread that is stopped like this cannot be put back. It may read `memory`.
+  std::optional<WayBack> (*find_way_back)(int tid, const Registers& stopped, const File& memory);
+  // Code for `stub` that makes the system call that it is entered for, closes the descriptor that
+  // this returns, sets the signal mask, and goes on as a thread that was stopped with `stopped`
+  // would.
+  std::string (*stub_for)(const Registers& stopped, Address stub, uint64_t signal_mask);
   // The registers with which to enter it at `stub`, for userfaultfd(`flags`).
   Registers (*entering)(const Registers& stopped, Address stub, uint64_t flags);
   size_t result_slot;  // Of a system call.

@@ -6,10 +6,9 @@
 #include "criu-mem/capture/kernel/ptrace.h"
 #include "criu-mem/capture/native/idle_calls.h"
 #include "criu-mem/capture/native/native.h"
+#include "criu-mem/capture/native/restart_codes.h"
 
 namespace memimg {
-
-constexpr int64_t kRestartUnlessHandled = -514;  // The kernel's ERESTARTNOHAND.
 
 // From x86_64.S.
 extern "C" {
@@ -81,8 +80,6 @@ user_regs_struct named(const Registers& registers) {
 
 // The registers with which the kernel would return to the thread, were it let go now.
 user_regs_struct as_resumed(user_regs_struct registers) {
-  constexpr int64_t kRestartSystem = -512;
-  constexpr int64_t kRestartFromBlock = -516;
   constexpr uint64_t kSyscallBytes = 2;
   if (static_cast<int64_t>(registers.orig_rax) < 0) return registers;
   const auto result = static_cast<int64_t>(registers.rax);
@@ -99,7 +96,13 @@ void check_thread(const ProcFields& status) {
     fail(ErrorCode::kUnsupported, "it has a shadow stack");
 }
 
-std::string stub_for(const Registers& stopped, uint64_t signal_mask) {
+// The registers show an interrupted call, so putting them back is enough.
+std::optional<WayBack> find_way_back(int /*tid*/, const Registers& /*stopped*/,
+                                     const File& /*memory*/) {
+  return WayBack{};
+}
+
+std::string stub_for(const Registers& stopped, Address /*stub*/, uint64_t signal_mask) {
   const user_regs_struct back = as_resumed(named(stopped));
   const auto values = std::to_array<uint64_t>({back.rax, back.rdi, back.rsi, back.rdx, back.rcx,
                                                back.r10, back.r11, back.rip, signal_mask});
@@ -121,10 +124,13 @@ Registers entering(const Registers& stopped, Address stub, uint64_t flags) {
 constexpr auto kLaterCalls = std::to_array<SystemCall>(
     {{"close", SYS_close, {}},
      {"rt_sigprocmask", SYS_rt_sigprocmask, {SIG_SETMASK, std::nullopt, 0, sizeof(uint64_t)}}});
-constexpr Injector kInjector{.stub_bytes = kStubBytes,
+constexpr Injector kInjector{.blank_stub = {memimg_stub.data(), kStubBytes},
+                             .reach = std::nullopt,
                              .audit_arch = AUDIT_ARCH_X86_64,
                              .later_calls = kLaterCalls,
                              .check_thread = check_thread,
+                             .can_afford_a_call = [](int /*tid*/) { return true; },
+                             .find_way_back = find_way_back,
                              .stub_for = stub_for,
                              .entering = entering,
                              .result_slot = offsetof(user_regs_struct, rax) / sizeof(uint64_t)};

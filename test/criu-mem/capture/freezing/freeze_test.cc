@@ -181,7 +181,7 @@ Words observable_state(const Puppet& puppet) {
 // The command for a memimg that gets SIGKILL as it is about to make that call, counting from 1.
 Words killed_at_ptrace_call(int call, const Words& arguments) {
   Words command{"env", "ASAN_OPTIONS=verify_asan_link_order=0",
-                "LD_PRELOAD=" + built("libtripwire.so"), fmt::format("TRIPWIRE_CALL={}", call),
+                "LD_PRELOAD=" + built("libcountdown.so"), fmt::format("COUNTDOWN_CALLS={}", call),
                 built("memimg")};
   command.insert(command.end(), arguments.begin(), arguments.end());
   return command;

@@ -1,4 +1,4 @@
-/* Preloaded, it kills its process just before ptrace call number $TRIPWIRE_CALL. Unlike strace it
+/* Preloaded, it kills its process just before ptrace call number $COUNTDOWN_CALLS. Unlike strace it
  * runs in a guest, and unlike a seccomp filter it leaves memimg able to read a target's. */
 #include <dlfcn.h>
 #include <signal.h>
@@ -14,7 +14,7 @@ static atomic_long calls;
 long syscall(long number, ...) {
   static long (*_Atomic real)(long, ...);
   if (real == NULL) real = (long (*)(long, ...))dlsym(RTLD_NEXT, "syscall");
-  if (number == SYS_ptrace && ++calls == strtol(secure_getenv("TRIPWIRE_CALL"), NULL, 10))
+  if (number == SYS_ptrace && ++calls == strtol(secure_getenv("COUNTDOWN_CALLS"), NULL, 10))
     kill(getpid(), SIGKILL);
   long a[6];
   va_list list;
