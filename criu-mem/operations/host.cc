@@ -51,7 +51,7 @@ HostCheck check_host() {
   add("soft-dirty", soft_dirty, "track writes where userfaultfd cannot",
       "run as root, on a kernel built with CONFIG_MEM_SOFT_DIRTY and CONFIG_PERF_EVENTS");
   add("bpf", AreaReader().use_iterator(),
-      "read mapping flags without smaps, which lengthens a freeze",
+      "shorten freezes: do without smaps, track shared memory, and find pinned pages",
       "run as root on Linux 6.1 or later, built with CONFIG_DEBUG_INFO_BTF");
   result.tracker = best_tracker_kind();
   if (result.tracker == TrackerKind::kSoftDirty && !soft_dirty) result.tracker = TrackerKind::kHash;
