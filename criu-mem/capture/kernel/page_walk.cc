@@ -46,12 +46,25 @@ std::vector<RangeSet> split_for_walking(const RangeSet& ranges) {
   return parts;
 }
 
+namespace {
+
+using namespace std::chrono_literals;
+using Clock = std::chrono::steady_clock;
+
+constexpr Clock::duration kTurn = 400us;
+
+// Unlike the time of day, this leaves out waits for a lock or a core.
+std::chrono::nanoseconds processor_time() {
+  timespec time{};
+  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+  return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
+}
+
+}  // namespace
+
 // Changing a page's protection costs from nanoseconds to, under shadow paging, microseconds. So the
 // size of a piece follows the time of the last.
 void walk_gently(const RangeSet& ranges, const std::function<void(Range)>& visit) {
-  using namespace std::chrono_literals;
-  using Clock = std::chrono::steady_clock;
-  constexpr Clock::duration kTurn = 400us;
   const uint64_t largest = largest_piece(ranges);
   Clock::duration since_pause{};
   for (Range rest : ranges) {
@@ -71,6 +84,21 @@ void walk_gently(const RangeSet& ranges, const std::function<void(Range)>& visit
       unit = std::clamp(std::bit_floor(in_one_turn), kHugePageBytes, std::min(2 * unit, largest));
     }
   }
+}
+
+void walk_at_targets_pace(const RangeSet& ranges, const std::function<void(Range)>& visit) {
+  constexpr int kProof = 2;  // One slow table could be chance.
+  constexpr Clock::duration kTargetsTurn = 1ms;
+  int slow_tables = 0;
+  walk_gently(ranges, [&](Range rest) {
+    while (!rest.empty()) {
+      const Range piece = take_piece(rest, kHugePageBytes);
+      const std::chrono::nanoseconds before = processor_time();
+      visit(piece);
+      if (processor_time() - before > kTurn) ++slow_tables;
+      if (slow_tables >= kProof) std::this_thread::sleep_for(kTargetsTurn);
+    }
+  });
 }
 
 }  // namespace memimg

@@ -144,7 +144,7 @@ void TrackedProcess::audit(const RunMap& stored, const PageHasher& hasher, uint6
 
 std::chrono::nanoseconds TrackedProcess::finish(std::chrono::milliseconds timeout) {
   try {
-    if (memory_->is_current()) return tracker_->finish(timeout);
+    if (memory_->is_current()) return tracker_->finish(*memory_, timeout);
   } catch (const std::exception&) {
     // Closing the tracker does the same, less gently.
   }

@@ -56,7 +56,10 @@ class Tracker {
 
   // Takes its marks off the target, stalling it as little as it can. Destruction alone is as safe.
   // Returns how long it froze the target.
-  virtual std::chrono::nanoseconds finish(std::chrono::milliseconds /*timeout*/) { return {}; }
+  virtual std::chrono::nanoseconds finish(const TargetMemory& /*memory*/,
+                                          std::chrono::milliseconds /*timeout*/) {
+    return {};
+  }
 
  protected:
   RangeSet followed_;

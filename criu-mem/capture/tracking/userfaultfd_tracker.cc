@@ -135,13 +135,19 @@ class UserfaultfdTracker final : public Tracker {
   // Closing the descriptor walks every page of a write-protected mapping with the mmap lock held
   // for writing. So the marks are cleared a little at a time, and the mappings are then switched to
   // a mode that needs no walk.
-  std::chrono::nanoseconds finish(std::chrono::milliseconds timeout) override {
+  std::chrono::nanoseconds finish(const TargetMemory& memory,
+                                  std::chrono::milliseconds timeout) override {
     const RangeSet ours = followed_ | taken_on_;
     RangeSet large;
     for (const Area& area : read_maps(pid_)) {
       if (is_large(area) && !ours.within(area.range).empty()) large.add(area.range);
     }
-    const RangeSet clear = unprotect(large);
+    const PageStates states =
+        memory.scan(large, TargetMemory::Scan::kProtected, TargetMemory::Pace::kGentle);
+    const RangeSet read_only =
+        (states.unchanged - states.swapped).rounded_out(page_table_bytes()) & large;
+    const RangeSet clear =
+        protect(read_only, 0, walk_at_targets_pace) | unprotect(large - read_only);
     if (clear.empty()) return {};
 
     // In that mode a fault would wait for us. A new tracer inherits the holder's table and becomes
@@ -207,10 +213,11 @@ class UserfaultfdTracker final : public Tracker {
   RangeSet unprotect(const RangeSet& ranges) { return protect(ranges, 0); }
 
   // Returns where it succeeded.
-  RangeSet protect(const RangeSet& ranges, uint64_t mode) {
+  RangeSet protect(const RangeSet& ranges, uint64_t mode,
+                   decltype(walk_gently)& walk = walk_gently) {
     RangeSet done;
     holder_.run([&] {
-      walk_gently(ranges, [&](Range range) {
+      walk(ranges, [&](Range range) {
         uffdio_writeprotect request{{range.start.value(), range.size()}, mode};
         if (ioctl(descriptor_, UFFDIO_WRITEPROTECT, &request) == 0) done.add(range);
       });
