@@ -128,7 +128,7 @@ void PageSetWriter::copy(const RunMap& runs, const RangeSet& to_read, Meter& met
     file_ = common_.draft.create(names::pages(out_.pagemap.pages_id));
     const PageOptions& options = common_.options;
     if (parent_.empty() && options.compression == Compression::kNone && !options.share_pages)
-      file_->reserve(to_read.bytes());
+      file_->reserve_to_stream(to_read.bytes());
   }
   if (to_read.empty()) return;
   const size_t needed = (out_.pagemap.stored_bytes() + to_read.bytes()) / page_ * sizeof(Hash);

@@ -1,6 +1,11 @@
 #include "images/runs/blob.h"
 
+#include <unistd.h>
+
 #include <array>
+
+#include "images/util/buffer.h"
+#include "images/util/text.h"
 
 namespace memimg {
 namespace {
@@ -24,6 +29,18 @@ void read_scattered(const File& file, std::span<const Transfer> transfers) {
     end = offset + out.size();
   }
   if (!pieces.empty()) file.read_at(start, pieces);
+}
+
+// How much can be written before the kernel starts on the disk, soon after which writers wait.
+uint64_t dirty_allowance() {
+  const File file = File::try_open("/proc/vmstat");
+  const std::string text = file.is_open() ? file.read_to_end() : "";
+  for (std::string_view lines = text; !lines.empty();) {
+    std::string_view line = take_until(lines, '\n');
+    if (take_word(line) == "nr_dirty_background_threshold")
+      return parse_number(take_word(line)).value_or(0) * getpagesize();
+  }
+  return UINT64_MAX;
 }
 
 class FileBlob final : public Blob {
@@ -79,6 +96,41 @@ std::shared_ptr<const Blob> blob_of(File file) {
 
 void WritableFile::read(std::span<const Transfer> transfers) const {
   read_scattered(file_, transfers);
+}
+
+void WritableFile::write(uint64_t offset, Bytes data) {
+  if (offset < first_cached_ &&
+      (offset | data.size() | reinterpret_cast<uintptr_t>(data.data())) % getpagesize() == 0)
+    return write_piece(uncached_, offset, data);
+  // A larger write takes a larger block of free memory. Hypervisors take those back while they lie
+  // unused, and the first touch of one is then several times slower than the copy.
+  constexpr uint64_t kPieceBytes = 64 * kKiB;
+  while (!data.empty()) {
+    const Bytes piece =
+        data.first(std::min<uint64_t>(data.size(), kPieceBytes - offset % kPieceBytes));
+    write_piece(file_, offset, piece);
+    offset += piece.size();
+    data = data.subspan(piece.size());
+  }
+}
+
+// What the cache cannot hold must wait for the disk anyway. So the disk gets it from the first
+// moment, with no memory to find for it, and the cache takes the end at full speed.
+void WritableFile::reserve_to_stream(uint64_t size) {
+  constexpr uint64_t kSmall = 64 * kMiB;
+  if (!file_.reserve(0, size) || size < kSmall) return;
+  const uint64_t allowance = dirty_allowance();
+  if (size / 2 > allowance) bypass_cache_below(size - allowance);
+}
+
+void WritableFile::bypass_cache_below(uint64_t offset) {
+  const File again =
+      File::try_open(fmt::format("/proc/self/fd/{}", file_.descriptor()), O_RDWR | O_DIRECT);
+  // A disk whose blocks are larger than a page refuses this.
+  const Buffer page(getpagesize());
+  if (pread(again.descriptor(), page.bytes().data(), page.bytes().size(), 0) < 0) return;
+  uncached_ = File::duplicate(again.descriptor(), file_.path());
+  first_cached_ = offset;
 }
 
 }  // namespace memimg

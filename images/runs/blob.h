@@ -37,6 +37,8 @@ class WritableBlob : public Backing {
   virtual void write(uint64_t offset, Bytes data) = 0;
   // A hint that about this much will be written.
   virtual void reserve(uint64_t size) = 0;
+  // The same, and that it will be written once, in about its order, and not read back.
+  virtual void reserve_to_stream(uint64_t size) { reserve(size); }
 };
 
 // A regular file, which is open only while it is in use. `status` is what `path` leads to.
@@ -49,14 +51,22 @@ class WritableFile : public WritableBlob {
   explicit WritableFile(File file) : file_(std::move(file)) {}
 
   void read(std::span<const Transfer> transfers) const override;
-  void write(uint64_t offset, Bytes data) override { file_.write_at(offset, data); }
-  void reserve(uint64_t size) override { file_.reserve(0, size); }
+  void write(uint64_t offset, Bytes data) final;
+  void reserve(uint64_t size) final { file_.reserve(0, size); }
+  void reserve_to_stream(uint64_t size) final;
+
+  // Has whole pages that start below `offset` go straight to the disk, if the filesystem can.
+  void bypass_cache_below(uint64_t offset);
 
  protected:
-  const File& file() const { return file_; }
+  virtual void write_piece(const File& file, uint64_t offset, Bytes data) {
+    file.write_at(offset, data);
+  }
 
  private:
   File file_;
+  File uncached_;
+  uint64_t first_cached_ = 0;
 };
 
 }  // namespace memimg

@@ -48,9 +48,11 @@ class DirectoryStore::DraftFile final : public WritableFile {
   DraftFile(DirectoryStore& store, const std::string& path)
       : WritableFile(store.create(path)), store_(store) {}
 
-  void write(uint64_t offset, Bytes data) override { store_.write(file(), offset, data); }
-
  private:
+  void write_piece(const File& file, uint64_t offset, Bytes data) override {
+    store_.write(file, offset, data);
+  }
+
   DirectoryStore& store_;
 };
 

@@ -195,13 +195,13 @@ void File::truncate(uint64_t size) const {
   if (ftruncate(descriptor_, static_cast<off_t>(size)) != 0) fail_errno("cannot write {}", path_);
 }
 
-void File::reserve(uint64_t offset, uint64_t size) const {
+bool File::reserve(uint64_t offset, uint64_t size) const {
   struct statfs filesystem {};
-  if (size < kMiB || fstatfs(descriptor_, &filesystem) != 0) return;
-  if (filesystem.f_type != EXT4_SUPER_MAGIC && filesystem.f_type != XFS_SUPER_MAGIC) return;
+  if (size < kMiB || fstatfs(descriptor_, &filesystem) != 0) return false;
+  if (filesystem.f_type != EXT4_SUPER_MAGIC && filesystem.f_type != XFS_SUPER_MAGIC) return false;
   // The size is only an upper bound, so it must not be what fills the disk.
-  if (size > filesystem.f_bavail * filesystem.f_bsize / 2) return;
-  fallocate(descriptor_, 0, static_cast<off_t>(offset), static_cast<off_t>(size));
+  if (size > filesystem.f_bavail * filesystem.f_bsize / 2) return false;
+  return fallocate(descriptor_, 0, static_cast<off_t>(offset), static_cast<off_t>(size)) == 0;
 }
 
 std::optional<struct stat> status_of(const std::string& path) {

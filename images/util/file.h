@@ -56,8 +56,9 @@ class File {
   void write_sparsely_at(uint64_t offset, Bytes data) const;
   void write(Bytes data) const;
   void truncate(uint64_t size) const;
-  // Allocates blocks ahead of writes, on filesystems where that makes them faster.
-  void reserve(uint64_t offset, uint64_t size) const;
+  // Allocates blocks ahead of writes, on filesystems where that makes them faster. Returns whether
+  // it did.
+  bool reserve(uint64_t offset, uint64_t size) const;
 
  private:
   int descriptor_ = -1;
