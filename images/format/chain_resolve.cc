@@ -1,6 +1,6 @@
 // Flattening a chain's pagemaps into one map of runs.
 #include "images/format/chain.h"
-#include "images/util/buffer.h"
+#include "images/util/overlay.h"
 
 namespace memimg {
 
@@ -48,19 +48,20 @@ struct Chain::Entry : PagemapEntry {
     if (!range.empty()) out.push_back(gap(range));
   }
 
-  // `newer`, with what it leaves to its parent taken from `older`.
-  static Entries inherit(const Entries& newer, const Entries& older) {
-    Entries result;
-    reserve_to_fill(result, newer.size() + older.size());
-    auto cursor = older.begin();
-    for (const Entry& entry : newer) {
-      if (entry.placement == Placement::kInParent) {
-        cut(older, cursor, entry.range, result);
-      } else {
-        result.push_back(entry);
-      }
+  // What a level settles by itself: all but what it leaves to its parent. Between its entries that
+  // is `unlisted`.
+  static Entries settled_by(const Entries& level, Entry unlisted) {
+    Entries settled;
+    unlisted.range.start = Address(0);
+    for (const Entry& entry : level) {
+      unlisted.range.end = entry.range.start;
+      if (!unlisted.range.empty()) settled.push_back(unlisted);
+      if (entry.placement != Placement::kInParent) settled.push_back(entry);
+      unlisted.range.start = entry.range.end;
     }
-    return result;
+    unlisted.range.end = Range::everything().end;
+    if (!unlisted.range.empty()) settled.push_back(unlisted);
+    return {settled.begin(), settled.end()};  // With no room to spare.
   }
 };
 
@@ -174,30 +175,19 @@ RunMap Chain::to_runs(const Entries& entries, const std::string& page_set, const
 
 RunMap Chain::resolve_at(size_t level, const std::string& page_set) {
   const std::lock_guard guard(mutex_);
-  // Levels are merged as in a merge sort, equal spans with each other. Merging each into the result
-  // so far would cost depth times entries.
-  struct Span {
-    Entries entries;
-    size_t levels;
-  };
-  std::vector<Span> spans;
-  const auto merge_last_two = [&] {
-    const Span older = std::move(spans.back());
-    spans.pop_back();
-    spans.back() = {Entry::inherit(spans.back().entries, older.entries),
-                    spans.back().levels + older.levels};
-  };
+  // What the newest level does not list is no memory at all. No other entry is left in a parent.
+  const Entry not_memory{{{}, Placement::kInParent}};
+  Overlay<Entry> overlay;
   RunMap omitted;
-  for (bool needs_parent = true; needs_parent; ++level) {
-    spans.push_back({load(level, page_set, spans.empty() ? &omitted : nullptr), 1});
-    needs_parent = std::ranges::any_of(spans.back().entries, [](const Entry& entry) {
-      return entry.placement == Placement::kInParent;
-    });
-    while (spans.size() > 1 && spans.back().levels == spans[spans.size() - 2].levels)
-      merge_last_two();
+  for (size_t older = level;; ++older) {
+    const Entries listed = load(older, page_set, older == level ? &omitted : nullptr);
+    overlay.put_below(Entry::settled_by(listed, older == level ? not_memory : Entry::gap({})));
+    if (std::ranges::count(listed, Placement::kInParent, &Entry::placement) == 0) break;
   }
-  while (spans.size() > 1) merge_last_two();
-  RunMap runs = to_runs(spans[0].entries, page_set, nullptr);
+  Entries entries = std::move(overlay).flatten();
+  std::erase_if(entries,
+                [](const Entry& entry) { return entry.placement == Placement::kInParent; });
+  RunMap runs = to_runs(entries, page_set, nullptr);
   return omitted.empty() ? std::move(runs) : omitted.over(runs);
 }
 

@@ -13,7 +13,7 @@ namespace {
 void read_scattered(const File& file, std::span<const Transfer> transfers) {
   if (transfers.size() == 1) return file.read_at(transfers[0].offset, transfers[0].out);
   // Reading through a little that nobody wants costs less than another system call.
-  std::array<std::byte, 8 * kKiB> unwanted;
+  std::array<std::byte, 32 * kKiB> unwanted;
   std::vector<iovec> pieces;
   uint64_t start = 0;
   uint64_t end = 0;
