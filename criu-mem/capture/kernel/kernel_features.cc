@@ -1,6 +1,7 @@
 #include "criu-mem/capture/kernel/kernel_features.h"
 
 #include <linux/userfaultfd.h>
+#include <sys/mman.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -77,6 +78,20 @@ bool has_quick_scan() {
            found.start == start && found.end == end;
   }();
   return kWorks && !is_disabled("quick-scan");
+}
+
+bool has_shadow_paging() {
+  using Clock = std::chrono::steady_clock;
+  constexpr int kTries = 16;
+  constexpr Clock::duration kSlowFault = std::chrono::microseconds(3);
+  const Buffer page(1);
+  for (int i = 0; i < kTries; ++i) {
+    madvise(page.bytes().data(), 1, MADV_DONTNEED);
+    const Clock::time_point start = Clock::now();
+    *static_cast<volatile std::byte*>(page.bytes().data()) = std::byte{1};
+    if (Clock::now() - start < kSlowFault) return false;
+  }
+  return true;
 }
 
 bool has_userfaultfd_events() {

@@ -46,25 +46,12 @@ std::vector<RangeSet> split_for_walking(const RangeSet& ranges) {
   return parts;
 }
 
-namespace {
-
-using namespace std::chrono_literals;
-using Clock = std::chrono::steady_clock;
-
-constexpr Clock::duration kTurn = 400us;
-
-// Unlike the time of day, this leaves out waits for a lock or a core.
-std::chrono::nanoseconds processor_time() {
-  timespec time{};
-  clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
-  return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
-}
-
-}  // namespace
-
 // Changing a page's protection costs from nanoseconds to, under shadow paging, microseconds. So the
 // size of a piece follows the time of the last.
 void walk_gently(const RangeSet& ranges, const std::function<void(Range)>& visit) {
+  using namespace std::chrono_literals;
+  using Clock = std::chrono::steady_clock;
+  constexpr Clock::duration kTurn = 400us;
   const uint64_t largest = largest_piece(ranges);
   Clock::duration since_pause{};
   for (Range rest : ranges) {
@@ -87,18 +74,12 @@ void walk_gently(const RangeSet& ranges, const std::function<void(Range)>& visit
 }
 
 void walk_at_targets_pace(const RangeSet& ranges, const std::function<void(Range)>& visit) {
-  constexpr int kProof = 2;  // One slow table could be chance.
-  constexpr Clock::duration kTargetsTurn = 1ms;
-  int slow_tables = 0;
-  walk_gently(ranges, [&](Range rest) {
+  for (Range rest : ranges) {
     while (!rest.empty()) {
-      const Range piece = take_piece(rest, kHugePageBytes);
-      const std::chrono::nanoseconds before = processor_time();
-      visit(piece);
-      if (processor_time() - before > kTurn) ++slow_tables;
-      if (slow_tables >= kProof) std::this_thread::sleep_for(kTargetsTurn);
+      visit(take_piece(rest, kHugePageBytes));
+      std::this_thread::sleep_for(std::chrono::milliseconds(1));
     }
-  });
+  }
 }
 
 }  // namespace memimg

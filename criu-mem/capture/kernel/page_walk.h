@@ -18,9 +18,8 @@ std::vector<RangeSet> split_for_walking(const RangeSet& ranges);
 // millisecond on this machine, and pauses so that the target can take its lock.
 void walk_gently(const RangeSet& ranges, const std::function<void(Range)>& visit);
 
-// The same, for making pages writable, in ranges that have page tables. Under shadow paging most of
-// that work is left to the target, which does it in one go when it next runs. So where page tables
-// prove slow, this gives the target time for each before it goes on.
+// The same, for making pages writable under shadow paging. Most of that work is then left to the
+// target, which does it in one go when it next runs; so this gives it time for each page table.
 void walk_at_targets_pace(const RangeSet& ranges, const std::function<void(Range)>& visit);
 
 }  // namespace memimg

@@ -14,6 +14,8 @@
 namespace memimg {
 namespace {
 
+constexpr uint64_t kLargeAreaBytes = 256 * kKiB;  // Walking less is as quick as a system call.
+
 bool enrol(int userfaultfd, Range range, uint64_t mode) {
   uffdio_register request{{range.start.value(), range.size()}, mode, 0};
   return ioctl(userfaultfd, UFFDIO_REGISTER, &request) == 0;
@@ -137,17 +139,7 @@ class UserfaultfdTracker final : public Tracker {
   // a mode that needs no walk.
   std::chrono::nanoseconds finish(const TargetMemory& memory,
                                   std::chrono::milliseconds timeout) override {
-    const RangeSet ours = followed_ | taken_on_;
-    RangeSet large;
-    for (const Area& area : read_maps(pid_)) {
-      if (is_large(area) && !ours.within(area.range).empty()) large.add(area.range);
-    }
-    const PageStates states =
-        memory.scan(large, TargetMemory::Scan::kProtected, TargetMemory::Pace::kGentle);
-    const RangeSet read_only =
-        (states.unchanged - states.swapped).rounded_out(page_table_bytes()) & large;
-    const RangeSet clear =
-        protect(read_only, 0, walk_at_targets_pace) | unprotect(large - read_only);
+    const RangeSet clear = clear_large_areas(memory);
     if (clear.empty()) return {};
 
     // In that mode a fault would wait for us. A new tracer inherits the holder's table and becomes
@@ -165,7 +157,7 @@ class UserfaultfdTracker final : public Tracker {
       Freeze freeze = tracer->freeze();
       tracer->run([&] {
         for (const Area& area : read_maps(pid_)) {
-          if (is_large(area) && (RangeSet(area.range) - clear).empty())
+          if (can_be_large(area) && (RangeSet(area.range) - clear).empty())
             enrol(descriptor, area.range, UFFDIO_REGISTER_MODE_MISSING);
         }
         syscall(SYS_close, descriptor);
@@ -205,9 +197,30 @@ class UserfaultfdTracker final : public Tracker {
     return states;
   }
 
-  static bool is_large(const Area& area) {
+  static bool can_be_large(const Area& area) {
     return (area.is_private_anonymous() || area.has(Mapping::kShared)) &&
-           area.range.size() >= 32 * kMiB;
+           area.range.size() >= kLargeAreaBytes;
+  }
+
+  // Takes the marks off the areas with many pages, if they have enough in all to be worth a freeze.
+  // Returns where it succeeded.
+  RangeSet clear_large_areas(const TargetMemory& memory) {
+    const RangeSet ours = followed_ | taken_on_;
+    std::vector<Range> areas;
+    for (const Area& area : read_maps(pid_)) {
+      if (can_be_large(area) && !ours.within(area.range).empty()) areas.push_back(area.range);
+    }
+    const PageStates states =
+        memory.scan(RangeSet(areas), TargetMemory::Scan::kProtected, TargetMemory::Pace::kGentle);
+    if (states.own.bytes() < 16 * kMiB) return {};
+    std::erase_if(areas,
+                  [&](Range area) { return states.own.within(area).bytes() < kLargeAreaBytes; });
+    const RangeSet large(std::move(areas));
+    const RangeSet paced =
+        has_shadow_paging()
+            ? (states.unchanged - states.swapped).rounded_out(page_table_bytes()) & large
+            : RangeSet();
+    return protect(paced, 0, walk_at_targets_pace) | unprotect(large - paced);
   }
 
   RangeSet unprotect(const RangeSet& ranges) { return protect(ranges, 0); }

@@ -81,25 +81,15 @@ TEST_CASE("a gentle walk visits everything once, and in small pieces where that 
   CHECK(bytes == ranges.bytes());
 }
 
-TEST_CASE(
-    "a walk at the target's pace visits each page table alone, and waits once they prove slow",
-    "[capture]") {
-  using Clock = std::chrono::steady_clock;
+TEST_CASE("a walk at the target's pace visits each page table alone, and waits after it",
+          "[capture]") {
   const RangeSet ranges(Range::of(Address(kMiB), 9 * kMiB));
   std::vector<Range> pieces;
-  std::vector<Clock::duration> pauses;
-  Clock::time_point last = Clock::now();
-  walk_at_targets_pace(ranges, [&](Range piece) {
-    pauses.push_back(Clock::now() - last);
-    pieces.push_back(piece);
-    for (const clock_t start = clock();
-         pieces.size() <= 2 && clock() - start < CLOCKS_PER_SEC / 100;)
-      continue;
-    last = Clock::now();
-  });
+  const auto start = std::chrono::steady_clock::now();
+  walk_at_targets_pace(ranges, [&](Range piece) { pieces.push_back(piece); });
+  CHECK(std::chrono::steady_clock::now() - start >= 5ms);
+  CHECK(pieces.size() == 5);
   CHECK(RangeSet(pieces) == ranges);
-  REQUIRE(pieces.size() == 5);
-  for (size_t i = 2; i < pauses.size(); ++i) CHECK(pauses[i] >= 1ms);
 }
 
 TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture][kernels]") {

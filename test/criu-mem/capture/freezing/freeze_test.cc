@@ -235,6 +235,9 @@ TEST_CASE("memimg can be killed at random instants", "[freezing][kernels]") {
   Puppet puppet;
   confine(puppet, sandbox);
   puppet.map_filled(40 * kMiB, 1);  // Large enough for the gentle teardown.
+  // Half of it has pages, and it is large enough to be tracked.
+  const Range shared = puppet.map(16 * kMiB, MAP_SHARED | MAP_ANONYMOUS);
+  puppet.fill(Range::of(shared.start, 8 * kMiB), 1);
   puppet.order(kStartChurn);
   const Words before = observable_state(puppet);
   const auto command = [&](int i) {
@@ -260,6 +263,7 @@ TEST_CASE("memimg can be killed at random instants", "[freezing][kernels]") {
     killed += outcome.status == 0 ? 0 : 1;
     REQUIRE(puppet.order(kCheckChurn) == 0);
     REQUIRE(observable_state(puppet) == before);
+    REQUIRE(puppet.try_call(SYS_getrandom, shared.end - (1 + i % 1000) * kPage, 8, 0) == 8);
     check_is_confined(puppet, sandbox);
     if (status_of(scratch / "1")) REQUIRE(verify(scratch / "1").faults.empty());
   }
