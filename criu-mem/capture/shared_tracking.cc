@@ -1,5 +1,12 @@
 #include "criu-mem/capture/shared_tracking.h"
 
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "criu-mem/capture/freezing/registers.h"
+#include "criu-mem/capture/kernel/kernel_abi.h"
+#include "criu-mem/capture/native/native.h"
+
 namespace memimg {
 namespace {
 
@@ -13,6 +20,20 @@ std::string page_set_behind(const SharedObject::View& view, const std::vector<Ad
   return file ? data.files[*file].page_set : "";
 }
 
+// The kernel cannot put a guard region in place of a mark in shared memory, and tries for ever. So
+// a thread that is found trying has the marks taken out of its way.
+void make_way_for_guards(const FrozenProcess& process, Tracker& tracker) {
+  for (const FrozenThread& thread : process.threads) {
+    if (machine_of(thread.registers) != kNative.own.machine) continue;
+    const auto word = [&](size_t index) {
+      return load<uint64_t>(thread.registers.front().contents,
+                            kNative.call_slots.at(index) * sizeof(uint64_t));
+    };
+    if (word(0) == SYS_madvise && word(3) == kernel::kAdviseInstallGuard)
+      tracker.disarm_shared(Range::of(Address(word(1)), round_up(word(2), getpagesize())));
+  }
+}
+
 }  // namespace
 
 std::string SharedTracking::obstacle_to(const SharedObject& object) const {
@@ -24,13 +45,15 @@ std::string SharedTracking::obstacle_to(const SharedObject& object) const {
     if (process == processes_.end() ||
         process->second.tracker().kind() != TrackerKind::kUserfaultfd)
       return fmt::format("process {} maps it and has no userfaultfd tracker", pid);
-    if (process->second.may_pin_pages())
-      return fmt::format("process {} maps it and may have pinned pages", pid);
     if (area.has(Mapping::kHugetlb)) return "it is in hugetlb pages";
     if (!area.revision || !state_.mapping_log.listen())
       return "only root, on a kernel with BTF and perf events, can tell who else writes to it";
     if (area.writers != object.views.size()) return "a process that is not in the dump maps it";
     mapped_bytes += area.range.size();
+  }
+  // A pin outlasts the mapping that it was taken through.
+  for (const auto& [pid, process] : processes_) {
+    if (process.may_pin_pages()) return fmt::format("process {} may have pinned its pages", pid);
   }
   if (mapped_bytes > kMostViews * object.captured.bytes())
     return fmt::format("it is mapped over {} times, and tracking adds page tables to each",
@@ -41,17 +64,26 @@ std::string SharedTracking::obstacle_to(const SharedObject& object) const {
 uint64_t SharedTracking::follow(const Spaces& spaces) {
   waiting_.clear();
   obstacles_.clear();
+  for (const AddressSpace& space : spaces) {
+    const auto process = processes_.find(space.process.pid);
+    if (process != processes_.end() &&
+        process->second.tracker().kind() == TrackerKind::kUserfaultfd)
+      make_way_for_guards(space.process, process->second.tracker());
+  }
   const std::optional<MappingLog::Files> newly_mapped = state_.mapping_log.take_written_files();
   // A thread that has not stopped may be in the middle of anything.
   const bool is_known = newly_mapped && std::ranges::all_of(spaces, [](const AddressSpace& space) {
                           return space.process.unstopped.empty();
                         });
+  std::set<std::string> named;
   std::set<std::string> undisturbed;
   uint64_t waiting_bytes = 0;
   for (SharedObject& object : surveyor_.large_objects(spaces)) {
     const Area& area = object.views.front().area;
     const auto tracked = objects_.find(object.page_set());
-    if (std::string obstacle = obstacle_to(object); !obstacle.empty()) {
+    if (!named.insert(object.page_set()).second) {
+      obstacles_[object.file] = "another object has the same inode number";
+    } else if (std::string obstacle = obstacle_to(object); !obstacle.empty()) {
       obstacles_[object.file] = std::move(obstacle);
     } else if (tracked != objects_.end() && is_known &&
                !newly_mapped->contains({area.device, area.inode}) &&

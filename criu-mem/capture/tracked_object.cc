@@ -42,18 +42,23 @@ TrackedObject::~TrackedObject() {
 bool TrackedObject::follow(const SharedObject& now) {
   if (!std::ranges::equal(object_.views, now.views, is_same_view)) return false;
   object_ = now;
-  return !is_guarded_ || has_tripwire(now.file->open());
+  if (!is_guarded_) return true;
+  // A truncation that began just before the tripwire was set leaves it in place.
+  const File file = now.file->open();
+  return has_tripwire(file) && file.size() == size_;
 }
 
 void TrackedObject::arm() {
   stale_ = {};
   try {
     const File file = file_.open();
-    if (!std::exchange(has_begun_, true)) is_guarded_ = set_tripwire(file);
+    if (!std::exchange(has_begun_, true)) {
+      size_ = file.size();
+      is_guarded_ = set_tripwire(file);
+    }
     // The bytes past its end can be seen only through a mapping, so a last part page is left out.
     const uint64_t page = getpagesize();
-    const RangeSet wanted =
-        object_.captured.within({Address(0), Address(round_down(file.size(), page))});
+    const RangeSet wanted = object_.captured.within({Address(0), Address(round_down(size_, page))});
     const RangeSet fresh = file.data_ranges(wanted - armed_).rounded_out(page);
     for (const SharedObject::View& view : object_.views) {
       const TrackedProcess& process = processes_.at(view.pid);

@@ -54,7 +54,8 @@ class TrackedObject {
   TrackingState& state_;
   bool has_begun_ = false;
   bool is_guarded_ = false;
-  RangeSet armed_;  // At least once.
+  uint64_t size_ = 0;  // Before the tripwire was set.
+  RangeSet armed_;     // At least once.
   RangeSet up_to_date_;
   RangeSet stale_;
   RangeSet suspects_;

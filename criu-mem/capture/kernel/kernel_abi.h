@@ -54,6 +54,8 @@ inline constexpr int kUserfaultUserModeOnly = 1;
 inline constexpr uint64_t kUserfaultProtectUnpopulated = 1 << 13;
 inline constexpr uint64_t kUserfaultProtectAsync = 1 << 15;
 
+inline constexpr uint64_t kAdviseInstallGuard = 102;
+
 inline constexpr long kCachestat = 451;
 struct CacheCounts {
   uint64_t cached;

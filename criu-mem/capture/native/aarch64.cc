@@ -103,6 +103,7 @@ constexpr auto kIdleCalls = idle_calls_with();
 const Native kNative{.own = {Machine::kAarch64, kOwnSets},
                      .compat = {Machine::kArm, kCompatSets},
                      .idle_calls = kIdleCalls,
+                     .call_slots = {kCallSlot, 0, 1, 2},
                      .hide_interruption = [](int /*tid*/) {},
                      .move_back_to_fault = move_back_to,
                      .injector = &kInjector};

@@ -64,6 +64,9 @@ struct Native {
   Personality compat;  // 32-bit.
   // The system calls in which a thread sleeps without a pin that anything writes through.
   std::span<const long> idle_calls;
+  // In the general register set of a thread that is stopped in a call that will restart: the call's
+  // number, and its first three arguments.
+  std::array<size_t, 4> call_slots;
 
   // These two are for a stopped thread, on its tracer's thread.
 

@@ -134,6 +134,10 @@ constexpr Injector kInjector{.blank_stub = {memimg_stub.data(), kStubBytes},
                              .stub_for = stub_for,
                              .entering = entering,
                              .result_slot = offsetof(user_regs_struct, rax) / sizeof(uint64_t)};
+constexpr std::array kCallSlots{offsetof(user_regs_struct, orig_rax) / sizeof(uint64_t),
+                                offsetof(user_regs_struct, rdi) / sizeof(uint64_t),
+                                offsetof(user_regs_struct, rsi) / sizeof(uint64_t),
+                                offsetof(user_regs_struct, rdx) / sizeof(uint64_t)};
 constexpr auto kOwnSets = std::to_array<uint32_t>({NT_PRFPREG, NT_X86_XSTATE});
 constexpr auto kCompatSets =
     std::to_array<uint32_t>({NT_PRFPREG, NT_PRXFPREG, NT_X86_XSTATE, NT_386_TLS});
@@ -144,6 +148,7 @@ constexpr auto kIdleCalls = idle_calls_with(SYS_epoll_wait, SYS_poll, SYS_select
 const Native kNative{.own = {Machine::kX86_64, kOwnSets},
                      .compat = {Machine::kI386, kCompatSets},
                      .idle_calls = kIdleCalls,
+                     .call_slots = kCallSlots,
                      .hide_interruption = hide_interruption,
                      .move_back_to_fault = move_back_to,
                      .injector = &kInjector};

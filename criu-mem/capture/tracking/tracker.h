@@ -53,6 +53,8 @@ class Tracker {
   virtual bool take_on(const Area& /*shared*/) { return false; }
   // Arms all pages of such mappings in `ranges`, even those that the process has yet to touch.
   virtual void arm_shared(const RangeSet& /*ranges*/) {}
+  // Has those of them in `range` count as written.
+  virtual void disarm_shared(Range /*range*/) {}
 
   // Takes its marks off the target, stalling it as little as it can. Destruction alone is as safe.
   // Returns how long it froze the target.

@@ -11,7 +11,7 @@
 
 namespace memimg {
 
-// Waits for a change that is under way. False if the object has capabilities of its own, or if we
+// Waits for a write that is under way. False if the object has capabilities of its own, or if we
 // or its filesystem cannot set any.
 bool set_tripwire(const File& object);
 bool has_tripwire(const File& object);

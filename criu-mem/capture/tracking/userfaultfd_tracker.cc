@@ -134,6 +134,8 @@ class UserfaultfdTracker final : public Tracker {
   // keeps a mark in their place, so an empty entry can be counted as written.
   void arm_shared(const RangeSet& ranges) override { protect(ranges, UFFDIO_WRITEPROTECT_MODE_WP); }
 
+  void disarm_shared(Range range) override { unprotect(taken_on_.within(range)); }
+
   // Closing the descriptor walks every page of a write-protected mapping with the mmap lock held
   // for writing. So the marks are cleared a little at a time, and the mappings are then switched to
   // a mode that needs no walk.

@@ -4,6 +4,7 @@
 #include <sys/xattr.h>
 
 #include <csignal>
+#include <thread>
 
 #include "criu-mem/capture/tracking/tripwire.h"
 #include "test/support/tracking.h"
@@ -239,12 +240,21 @@ TEST_CASE("shared memory that cannot be tracked is compared, with the reason",
   NEEDS_SHARED_TRACKING();
   const Scratch scratch;
   Sharer sharer("memfd");
-  const std::string reason =
-      GENERATE("not in the dump", "pinned", "only root", "cannot mark", "page tables");
+  const std::string reason = GENERATE("not in the dump", "pinned", "pinned its pages", "only root",
+                                      "cannot mark", "page tables");
   std::optional<Outsider> outsider;
   if (reason == "not in the dump") outsider.emplace(sharer);
   if (reason == "pinned")
     sharer.puppet.call(SYS_io_setup, 1, sharer.puppet.put(std::string(8, '\0')));
+  if (reason == "pinned its pages") {
+    NEEDS("io_uring");
+    // By a child that no longer maps it.
+    sharer.puppet.advise(sharer.range, MADV_DONTFORK);
+    const int ring = static_cast<int>(
+        sharer.puppet.call(SYS_io_uring_setup, 1, sharer.puppet.put(std::string(120, '\0'))));
+    sharer.puppet.fork_filling();
+    sharer.puppet.call(SYS_close, ring);
+  }
   const Disabled disabled(reason == "only root" ? "bpf" : "");
   const std::array<uint32_t, 5> own_capabilities{0x0200'0000, 1};
   if (reason == "cannot mark") {
@@ -265,6 +275,49 @@ TEST_CASE("shared memory that cannot be tracked is compared, with the reason",
   sharer.check_is_in(dump.result);
   CHECK(fgetxattr(sharer.open().descriptor(), "security.capability", nullptr, 0) ==
         (reason == "cannot mark" ? 20 : -1));
+}
+
+TEST_CASE("of two shared objects with one inode number, one is compared", "[capture][kernels]") {
+  NEEDS_SHARED_TRACKING();
+  NEEDS("namespaces");
+  const Scratch scratch;
+  const std::string script =
+      "for d in a b; do mkdir $d; mount -t tmpfs none $d; : >$d/file; done; exec \"$@\"";
+  Puppet puppet({"unshare", "-m", "sh", "-ec", script, "sh"}, scratch.path());
+  std::vector<Range> ranges;
+  for (const char* path : {"a/file", "b/file"}) {
+    const int descriptor = puppet.open(path);
+    puppet.call(SYS_ftruncate, descriptor, 8 * kMiB);
+    ranges.push_back(puppet.map(8 * kMiB, MAP_SHARED, descriptor));
+    puppet.fill(ranges.back(), 2 * ranges.size() + 1);
+  }
+  const StoreResult result = dump_closely(puppet, scratch / "1").result;
+  REQUIRE(result.warnings.size() == 1);
+  CHECK(contains(result.warnings[0], "same inode number"));
+  for (const Range& range : ranges) check_is_current(result, puppet, range);
+}
+
+TEST_CASE("a guard region gets into tracked shared memory at a checkpoint", "[capture]") {
+  NEEDS_SHARED_TRACKING();
+  NEEDS("guard-regions");
+  constexpr uint64_t kInstallGuard = 102;
+  const Scratch scratch;
+  Sharer sharer("anonymous");
+  const Puppet& puppet = sharer.puppet;
+  NEEDS_AS_TRIED("shared-guard-regions",
+                 puppet.try_call(SYS_madvise, sharer.range.start, kPage, kInstallGuard) == 0);
+  const Range page = pages(sharer.range, 9);
+  bool has_returned = false;
+  watch_closely(puppet, scratch.path(), 12, [&](int number, const StoreResult& /*result*/) {
+    if (number == 1) {
+      PuppetRequest request{kSystemCall, {SYS_madvise, page.start.value(), kPage, kInstallGuard}};
+      puppet.send(text_of(object_bytes(request)));
+    }
+    std::this_thread::sleep_for(std::chrono::milliseconds(30));
+    has_returned = state_of(puppet.pid()) == 'S';
+  });
+  CHECK(has_returned);
+  CHECK(puppet.next_answer() == 0);
 }
 
 TEST_CASE("a tripwire that is left behind changes nothing for a program that is run from it",
