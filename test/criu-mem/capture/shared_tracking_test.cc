@@ -95,7 +95,10 @@ TEST_CASE("a dump beside a watch takes its marks on shared memory for no pages",
     const Disabled disabled(GENERATE("", "pagemap-scan"));
     CHECK(dump(sharer.puppet.pid(), scratch / "plain").pages_stored == first.pages_stored);
   });
-  CHECK(status_field(sharer.puppet.pid(), "RssShmem") == "0 kB");
+  const std::string smaps = proc_file(sharer.puppet.pid(), "smaps");
+  const std::string entry =
+      smaps.substr(smaps.find(fmt::format("{:x}-", sharer.range.start.value())), 400);
+  CHECK(matches(entry, R"(\nRss: +(\d+) kB)") == Words{"0"});
 }
 
 // Each changes the page `page` of the object, or those near it, and leaves no mapping to show for
