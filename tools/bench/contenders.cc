@@ -49,11 +49,11 @@ Turn stalling(const Target& target, const Words& command, const Words& outputs) 
   };
 }
 
-Turn with_noise(const Target& target, const Turn& turn) {
+Turn with_noise(const Target& target, const Turn& turn, Start start) {
   return [=, &target] {
     Readings readings = turn();
     const std::chrono::duration<double, std::milli> length(readings.at("total"));
-    settle_disk();
+    settle(start, 0);
     readings["noise"] = target.probe().stall_during([&] { std::this_thread::sleep_for(length); });
     return readings;
   };
@@ -66,7 +66,7 @@ Turn plain_dump(const Target& target, const Words& flags) {
 }
 
 Turn live_dump(const Target& target, const Words& flags) {
-  return with_noise(target, plain_dump(target, Words{"--live"} + flags));
+  return with_noise(target, plain_dump(target, Words{"--live"} + flags), Start::kCold);
 }
 
 Turn gcore(const Target& target) {

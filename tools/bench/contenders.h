@@ -15,11 +15,11 @@ Turn timed(const Words& command, const Words& outputs = {}, int worst_status = 0
 // "frozen" in ms, and "written" and "changed" in MiB; "to disk" is the kernel's count.
 Turn stalling(const Target& target, const Words& command, const Words& outputs = {});
 // Adds the "noise": the target's longest gap when it is left alone for the turn's "total".
-Turn with_noise(const Target& target, const Turn& turn);
+Turn with_noise(const Target& target, const Turn& turn, Start start = Start::kWarm);
 
 // These are `stalling`.
 Turn plain_dump(const Target& target, const Words& flags = {});
-Turn live_dump(const Target& target, const Words& flags = {});  // With noise.
+Turn live_dump(const Target& target, const Words& flags = {});  // With noise, from a cold start.
 Turn gcore(const Target& target);
 Turn criu_turn(const std::string& criu, const Target& target);
 

@@ -23,7 +23,7 @@ void bench_large_redis(const Settings& settings, Report& report) {
                                         {"plain", plain_dump(redis)},
                                         {"floor", copy_floor(redis)},
                                         {"report", timed(memimg_command({"report", redis.id()}))},
-                                        {"live", under_writes(live_dump(redis))},
+                                        {"live", under_writes(live_dump(redis)), Start::kCold},
                                         {"gcore", under_writes(gcore(redis))}});
   const std::string name = size_name(10 * settings.mib) + " Redis";
   const Figure floor_growth = results["floor"]["total"] / results["small floor"]["total"];

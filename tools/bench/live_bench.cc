@@ -1,4 +1,6 @@
 // Live dumps, in the places where services run.
+// Each starts cold. A hypervisor stops its guest while it takes back freed memory, and after a warm
+// start that would count as our stall. The peers start warm, which is their best case.
 #include <unistd.h>
 
 #include "tools/bench/postgres.h"
@@ -10,7 +12,8 @@ namespace memimg::bench {
 namespace {
 
 Results compare_stalls(const Target& target, const Settings& settings, const Words& flags = {}) {
-  return compare(settings.rounds(), {{"live", live_dump(target, flags)}, {"gcore", gcore(target)}});
+  return compare(settings.rounds(),
+                 {{"live", live_dump(target, flags), Start::kCold}, {"gcore", gcore(target)}});
 }
 
 void bench_synthetic_stall(const std::string& trait, const std::string& name, double at_most,
@@ -25,9 +28,9 @@ void bench_synthetic_stall(const std::string& trait, const std::string& name, do
 void bench_live_redis(const Settings& settings, Report& report) {
   const Redis redis(settings.mib);
   const std::jthread writer = redis.keep_writing();
-  Results results =
-      compare(settings.rounds(),
-              {{"live", live_dump(redis)}, {"plain", plain_dump(redis)}, {"gcore", gcore(redis)}});
+  Results results = compare(settings.rounds(), {{"live", live_dump(redis), Start::kCold},
+                                                {"plain", plain_dump(redis)},
+                                                {"gcore", gcore(redis)}});
   const std::string name = size_name(settings.mib) + " Redis, 5,000 writes/s";
   add_live_stall(report, name, results, 1.0 / 200);
   report.add(Question::kDumpTime,
