@@ -1,6 +1,22 @@
 #include "criu-mem/capture/live_capture.h"
 
 namespace memimg {
+namespace {
+
+// By the name of the page set.
+using PageSets = std::map<std::string, const RunMap*>;
+
+void copy_ahead(const PageSets& sets, Spooler& spooler, const Progress& progress) {
+  uint64_t bytes = 0;
+  for (const auto& [name, runs] : sets) bytes += runs->ranges(ExtentKind::kStored).bytes();
+  Meter meter(progress, bytes);
+  const ScopedYield yielding;
+  for (const auto& [name, runs] : sets)
+    spooler.spool(name).update(*runs, runs->ranges(ExtentKind::kStored), Spool::OnFault::kSkip,
+                               meter);
+}
+
+}  // namespace
 
 LiveCapture::LiveCapture(int pid, const CaptureOptions& options, Use use)
     : target_(pid, options,
@@ -16,8 +32,9 @@ std::shared_ptr<const SnapshotData> LiveCapture::take(Spooler& spooler, FileChoi
   if (!was_tracking) root_hints_ = inspect_descriptors(target_.pid());
   if (target_.surveyor().expects_large_objects()) tracking_.mapping_log.listen();
 
+  SnapshotBuilder untracked;
   for (int number = 1;; ++number) {
-    copy_while_running(spooler, progress);
+    copy_while_running(std::exchange(untracked, {}), spooler, progress);
 
     Freeze freeze = target_.freeze();
     const Spaces spaces = target_.look_at(freeze);
@@ -31,16 +48,21 @@ std::shared_ptr<const SnapshotData> LiveCapture::take(Spooler& spooler, FileChoi
     }
     release(std::move(freeze));
 
-    if (number == 1) copy_untracked_objects(spaces, spooler, progress);
+    if (number == 1) untracked = survey_untracked(spaces);
   }
 }
 
-void LiveCapture::copy_while_running(Spooler& spooler, const Progress& progress) {
+void LiveCapture::copy_while_running(const SnapshotBuilder& untracked, Spooler& spooler,
+                                     const Progress& progress) {
+  copy_untracked_objects(untracked, spooler, progress);
   const bool all_vouch = std::ranges::all_of(
       tracked_, [](const auto& entry) { return entry.second.tracker().vouches(); });
   std::vector<uint64_t> found;
-  while (!tracked_.empty() && !is_dying() && is_worth_another_pass(found, all_vouch))
+  while (!tracked_.empty() && !is_dying() && is_worth_another_pass(found, all_vouch)) {
     found.push_back(make_pass(found.empty(), spooler, progress));
+    // Not sooner: a spool can be sorted in place only if it starts with the bulk of its pages.
+    if (found.size() == 1) copy_private_file_pages(untracked, spooler, progress);
+  }
 }
 
 // Arms every tracker, and then outwaits the system calls that may have pinned what is stale.
@@ -133,22 +155,33 @@ TrackedProcess* LiveCapture::begin_tracking(const AddressSpace& space, bool last
               .first->second;
 }
 
-// The freeze compares all of these, but it then has little to write.
-void LiveCapture::copy_untracked_objects(const Spaces& spaces, Spooler& spooler,
-                                         const Progress& progress) {
-  SnapshotBuilder data;
+// What no tracker follows. The freeze compares all of it, but after a copy it has little to write.
+SnapshotBuilder LiveCapture::survey_untracked(const Spaces& spaces) {
   try {
-    data = target_.surveyor().survey_files(spaces);
+    return target_.surveyor().survey_files(spaces);
   } catch (const Error&) {
-    return;  // A process has gone since it was listed.
+    return {};  // A process has gone since it was listed.
   }
-  const ScopedYield yielding;
-  Meter meter(progress, data.stored_bytes());
-  for (const FileRecord& file : data.files) {
-    if (file.page_set.empty() || shared_.objects().contains(file.page_set)) continue;
-    spooler.spool(file.page_set)
-        .update(file.runs, file.runs.ranges(ExtentKind::kStored), Spool::OnFault::kSkip, meter);
+}
+
+void LiveCapture::copy_untracked_objects(const SnapshotBuilder& untracked, Spooler& spooler,
+                                         const Progress& progress) {
+  PageSets sets;
+  for (const FileRecord& file : untracked.files) {
+    if (!file.page_set.empty() && !shared_.objects().contains(file.page_set))
+      sets[file.page_set] = &file.runs;
   }
+  copy_ahead(sets, spooler, progress);
+}
+
+void LiveCapture::copy_private_file_pages(const SnapshotBuilder& untracked, Spooler& spooler,
+                                          const Progress& progress) {
+  PageSets sets;
+  for (const ProcessRecord& process : untracked.processes) {
+    if (const auto tracked = tracked_.find(process.host_pid); tracked != tracked_.end())
+      sets[tracked->second.page_set()] = &process.own;
+  }
+  copy_ahead(sets, spooler, progress);
 }
 
 // Copies what is not up to date, and ends the freeze.

@@ -46,13 +46,18 @@ class LiveCapture {
   using Spaces = std::vector<AddressSpace>;
 
   // The phases, in order.
-  void copy_while_running(Spooler& spooler, const Progress& progress);
+  void copy_while_running(const SnapshotBuilder& untracked, Spooler& spooler,
+                          const Progress& progress);
   FreezeFindings follow_mappings(const Spaces& spaces, int freeze_number);
-  void copy_untracked_objects(const Spaces& spaces, Spooler& spooler, const Progress& progress);
+  SnapshotBuilder survey_untracked(const Spaces& spaces);
   std::shared_ptr<const SnapshotData> finish(Freeze freeze, const Spaces& spaces,
                                              bool was_last_chance, Spooler& spooler,
                                              const Progress& progress);
 
+  void copy_untracked_objects(const SnapshotBuilder& untracked, Spooler& spooler,
+                              const Progress& progress);
+  void copy_private_file_pages(const SnapshotBuilder& untracked, Spooler& spooler,
+                               const Progress& progress);
   uint64_t make_pass(bool is_first, Spooler& spooler, const Progress& progress);
   void arm_all();
   TrackedProcess* begin_tracking(const AddressSpace& space, bool last_chance);

@@ -49,7 +49,6 @@ class Surveyor::Survey {
   Survey(Surveyor& surveyor, const std::vector<AddressSpace>& spaces)
       : surveyor_(surveyor),
         spaces_(spaces),
-
         files_(surveyor.catalog_, surveyor.options_, surveyor.files_, data_) {
     surveyor.catalog_.refresh(FileCatalog::Phase::kInFreeze);
     data_.page_size = getpagesize();
@@ -141,6 +140,26 @@ class Surveyor::Survey {
     gaps = RunMap::missing(all(&PageStates::guard), MissingReason::kGuard).over(gaps);
     gaps = RunMap::missing(left_out, MissingReason::kDontDump).over(gaps);
     data_.processes[index].own = gaps.over(RunMap::stored(own, memory).over(stand_ins));
+  }
+
+  // The part of add_own_pages() that is in private mappings of files.
+  void add_private_file_pages(size_t index) {
+    const AddressSpace& space = spaces_[index];
+    if (!space.memory) return;
+    RangeSet ranges;
+    RunMap stand_ins;
+    for (size_t i = 0; i < space.areas.size(); ++i) {
+      const Area& area = space.areas[i];
+      const Mapping& mapping = data_.processes[index].mappings[i];
+      if (!mapping.file || area.has(Mapping::kShared) || is_left_out(area, surveyor_.options_))
+        continue;
+      if (!area.has(Area::kEmpty)) ranges.add(area.range);
+      if (mapping.offset == 0) add_first_page(mapping, stand_ins);
+    }
+    const PageStates states =
+        space.memory->scan(ranges, TargetMemory::Scan::kFileBacked, TargetMemory::Pace::kGentle);
+    data_.processes[index].host_pid = space.process.pid;
+    data_.processes[index].own = RunMap::stored(states.own, *space.memory).over(stand_ins);
   }
 
   void add_file_contents(const KnownPages& known) { files_.add_contents(known); }
@@ -250,6 +269,7 @@ SnapshotBuilder Surveyor::survey_files(const std::vector<AddressSpace>& spaces) 
   Survey survey(*this, spaces);
   for (size_t i = 0; i < spaces.size(); ++i) survey.add_mappings(i);
   survey.add_file_contents({});
+  for (size_t i = 0; i < spaces.size(); ++i) survey.add_private_file_pages(i);
   return survey.result();
 }
 

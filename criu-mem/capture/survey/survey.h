@@ -46,7 +46,8 @@ class Surveyor {
   using Scans = std::map<int, Scanned>;  // By pid.
   SnapshotBuilder survey(const std::vector<AddressSpace>& spaces, const Scans& scans = {},
                          const KnownPages& known = {});
-  // Just the files and shared objects, which is not enough to build. The target may be running.
+  // Just the files, the shared objects and each process's own pages in private mappings of files,
+  // which is not enough to build. The target may be running.
   SnapshotBuilder survey_files(const std::vector<AddressSpace>& spaces);
 
   std::string page_set_of(const AddressSpace& space) const;

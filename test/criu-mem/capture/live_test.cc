@@ -108,6 +108,38 @@ TEST_CASE("the freeze of a tracked dump reads only what was written", "[capture]
     check_matches(Snapshot::open(scratch / "1"), truth_of(pid), pid);
 }
 
+TEST_CASE("the freeze writes only what has changed in a private mapping of a file",
+          "[capture][kernels]") {
+  const ChosenTracker tracker(EACH_TRACKER());
+  if (!tracker.is_available()) return;
+  const Scratch scratch;
+  Puppet puppet;
+  constexpr uint64_t kBytes = 16 * kMiB;
+  write_file(scratch / "file", pattern(kBytes, 1));
+  const Range range = puppet.map(kBytes, MAP_PRIVATE, puppet.open(scratch / "file"));
+  puppet.fill(range, 2);
+  const auto written_so_far = [] {
+    const std::string counts = proc_file(getpid(), "io");
+    return std::stoull(counts.substr(counts.find(' ', counts.find("wchar:"))));
+  };
+  bool has_changed = false;
+  std::vector<uint64_t> written_in_freeze;
+  DumpOptions options = Witness(puppet.pid()).options();
+  options.store.progress = [&](uint64_t done, uint64_t total) {
+    if (state_of(puppet.pid()) == 't') {
+      written_in_freeze.push_back(written_so_far());
+    } else if (done == total && total >= kBytes && !std::exchange(has_changed, true)) {
+      puppet.fill(pages(range, 3), 3);
+      puppet.advise(pages(range, 5), MADV_DONTNEED);
+    }
+    return true;
+  };
+  check_is_current(dump(puppet.pid(), scratch / "1", options), puppet, range);
+  CHECK(has_changed);
+  REQUIRE(written_in_freeze.size() > 1);
+  CHECK(written_in_freeze.back() - written_in_freeze.front() < kBytes / 4);
+}
+
 TEST_CASE("a target that it is unsafe to inject into gets the next tracker", "[capture][kernels]") {
   NEEDS("write-protection");
   const Scratch scratch;
