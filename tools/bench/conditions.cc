@@ -1,9 +1,12 @@
 #include "tools/bench/conditions.h"
 
 #include <fcntl.h>
+#include <malloc.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
 #include <unistd.h>
+
+#include <fstream>
 
 namespace memimg::bench {
 namespace {
@@ -20,6 +23,12 @@ void use_and_free(uint64_t mib) {
   madvise(memory, size, MADV_HUGEPAGE);
   for (size_t at = 0; at < size; at += getpagesize()) static_cast<volatile char*>(memory)[at] = 1;
   _exit(0);
+}
+
+// A program that we start is charged with our peak memory, so that is brought down to what we use.
+void forget_peak_memory() {
+  malloc_trim(0);
+  std::ofstream("/proc/self/clear_refs") << "5";
 }
 
 void pin(int thread, int core) {
@@ -45,6 +54,7 @@ void settle_disk() {
 }
 
 void settle(Start start, uint64_t warm_mib) {
+  forget_peak_memory();
   settle_disk();
   if (start == Start::kCold) {
     std::this_thread::sleep_for(std::chrono::seconds(4));
