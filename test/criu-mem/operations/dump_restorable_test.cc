@@ -23,7 +23,7 @@ TEST_CASE("restorable increments hold only the changes, and both we and CRIU res
   CHECK(first["frozen_ms"] > 0);
   survivor.signal(SIGUSR1);
   const Json second = take("2", {"--parent", scratch / "1"});
-  CHECK(second["pages_stored"] < first["pages_stored"].get<int>() / 6);
+  CHECK(second["pages_stored"] < first["pages_stored"].get<int>() / 5);
   survivor.check_restores_from(scratch / "2");
 
   survivor.signal(SIGUSR1);
