@@ -34,7 +34,7 @@ void wake(int descriptor, Range range) {
 
 // A copy from memory that cannot be read changes nothing, and its error tells the state.
 State state_of(int descriptor) {
-  static const uint64_t kPageSize = getpagesize();
+  static const size_t kPageSize = getpagesize();
   static const void* const kUnreadable =
       mmap(nullptr, kPageSize, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   const int64_t result =
