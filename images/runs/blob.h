@@ -17,6 +17,10 @@ class Blob : public Backing {
   int64_t modified_ns() const { return modified_ns_; }
   // The offsets that read as zeros because no data is kept for them.
   virtual RangeSet holes() const { return {}; }
+  // False if going back in it can mean unpacking all that comes before.
+  virtual bool is_seekable() const { return true; }
+  // If it was unpacked into a temporary file that holds nothing else, that file.
+  virtual std::shared_ptr<const File> own_file() const { return nullptr; }
 
   void read_at(uint64_t offset, MutableBytes out) const;
   std::string read_string_at(uint64_t offset, size_t size) const;

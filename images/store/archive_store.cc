@@ -20,28 +20,45 @@ bool is_metadata_image(const std::string& name) {
 }
 
 // What a container engine saves beside a checkpoint can be large.
-ArchiveIndex::Need need_of(const std::string& name) {
-  const bool can_wait = name.starts_with("volumes/") || name.starts_with("artifacts/") ||
-                        name == "ctr.log" || name == "container.log";
-  return can_wait ? ArchiveIndex::Need::kMaybe : ArchiveIndex::Need::kNow;
+bool can_wait(const std::string& name) {
+  return name.starts_with("volumes/") || name.starts_with("artifacts/") || name == "ctr.log" ||
+         name == "container.log";
+}
+
+// By its name: pages or their hashes, a layer of an image, or a tar that no engine saves.
+bool may_hold_pages(const std::string& name) {
+  constexpr size_t kDigestDigits = 64;
+  if (name.ends_with(".img"))
+    return name.starts_with("pages-") || name.starts_with("memimg-hashes-");
+  if (name.size() >= kDigestDigits && name.find_first_not_of("0123456789abcdef") >= kDigestDigits)
+    return !name.ends_with(".json");
+  return name.find(".tar") != std::string::npos && name != "rootfs-diff.tar" &&
+         name != "devshm-checkpoint.tar";
 }
 
 }  // namespace
 
-ArchiveStore::ArchiveStore(ArchiveReader& reader, const std::string& scratch_directory)
+ArchiveStore::ArchiveStore(ArchiveReader& reader, const std::string& scratch_directory, Use use)
     : root_(reader.name()) {
+  using Need = ArchiveIndex::Need;
   const auto needs = [&](const std::string& name, const ArchiveReader::Member& member) {
-    const ArchiveIndex::Need need = need_of(name);
-    if (need == ArchiveIndex::Need::kNow && member.size > limits::kImageBytes &&
-        is_metadata_image(name_of(name)))
+    // Coming back for a small one would cost more than it saves.
+    if (can_wait(name)) return member.size > kMiB ? Need::kMaybe : Need::kNow;
+    if (member.size > limits::kImageBytes && is_metadata_image(name_of(name)))
       fail_corrupt(root_, "no real {} has {} bytes", name, member.size);
-    return need;
+    return use == Use::kSkim && may_hold_pages(name_of(name)) ? Need::kLittle : Need::kNow;
   };
   index_ = index_archive(reader, needs, scratch_directory);
   for (const auto& [name, blob] : index_.files) {
-    if (need_of(name) == ArchiveIndex::Need::kNow)
-      places_.insert(directory_of(join_path(root_, name)));
+    if (!can_wait(name)) places_.insert(directory_of(join_path(root_, name)));
   }
+}
+
+std::string ArchiveStore::locate(const std::string& place) const {
+  return root_ + follow_links(place.substr(root_.size()), [&](const std::string& path) {
+           const auto link = index_.symbolic_links.find(path.substr(1));
+           return link == index_.symbolic_links.end() ? std::nullopt : std::optional(link->second);
+         });
 }
 
 std::string ArchiveStore::prefix_of(const std::string& place) const {
@@ -107,7 +124,12 @@ std::vector<FolderEntry> ArchiveStore::entries(const std::string& place,
 
 std::optional<Store::Parent> ArchiveStore::parent(const std::string& place) const {
   const auto link = index_.symbolic_links.find(prefix_of(place) + names::kParent);
-  if (link == index_.symbolic_links.end()) return std::nullopt;
+  if (link == index_.symbolic_links.end()) {
+    // An archiver that follows links, as zip does, has put a copy there.
+    const std::string copy = join_path(place, names::kParent);
+    if (!places_.contains(copy)) return std::nullopt;
+    return Parent{names::kParent, copy};
+  }
   const std::string& target = link->second;
   // An absolute link meant something on another machine; at best, a directory beside this one.
   const std::string inside =

@@ -7,19 +7,27 @@
 
 namespace memimg {
 
-// The store in a tar file, which can only be read. A place is the archive's name, followed by a
-// directory in it. A plain tar is read where it lies; a compressed one or a pipe is first copied.
+// The store in an archive, which can only be read. A place is the archive's name, followed by a
+// directory in it. A plain tar is read where it lies; anything else, or a pipe, is first copied.
 class ArchiveStore final : public Store {
  public:
+  enum class Use {
+    kRead,
+    kSkim,  // Few pages will be read, so none is copied.
+  };
+
   // Reads the rest of the archive.
-  ArchiveStore(ArchiveReader& reader, const std::string& scratch_directory);
+  ArchiveStore(ArchiveReader& reader, const std::string& scratch_directory, Use use = Use::kRead);
 
   // The place of the archive's top directory.
   const std::string& root() const { return root_; }
   // Those that have blobs.
   const std::set<std::string>& places() const { return places_; }
+  // By their names in the archive.
+  const std::map<std::string, std::shared_ptr<const Blob>>& files() const { return index_.files; }
 
-  std::string locate(const std::string& place) const override { return place; }
+  // Follows links, none of which leads out of the archive.
+  std::string locate(const std::string& place) const override;
   std::string label(const std::string& place) const override;
   Status status(const std::string& place) const override;
   std::vector<std::string> list(const std::string& place) const override;

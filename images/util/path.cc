@@ -41,8 +41,9 @@ bool leads_to_other_mounts(const std::string& link, const std::string& text) {
          named.stx_ino != real.stx_ino;
 }
 
-// Follows the links in `path` as if `root` were "/". Parts that do not exist stay as they are.
-std::string follow_links_under(const std::string& root, std::string path) {
+// As follow_links. Nothing goes back over a link for which `stays` is true, and nor is it followed.
+template <typename Stays>
+std::string follow_some_links(std::string path, const LinkAt& link_at, const Stays& stays) {
   std::string inside;
   std::string kept_link;
   int links = 0;
@@ -54,18 +55,17 @@ std::string follow_links_under(const std::string& root, std::string path) {
       continue;
     }
     std::string next = fmt::format("{}/{}", inside, part);
-    const auto target = read_link(root + next);
-    if (!target || (root.empty() && leads_to_other_mounts(next, *target))) {
+    const auto target = link_at(next);
+    if (!target || stays(next, *target)) {
       if (target || part == "..") kept_link = next;
       inside = std::move(next);
       continue;
     }
-    if (++links > kMaxLinks)
-      throw system_error(ELOOP, fmt::format("cannot resolve {}{}", root, next));
+    if (++links > kMaxLinks) throw system_error(ELOOP, "cannot resolve " + next);
     if (target->starts_with('/')) inside.clear();
     rest = path = fmt::format("{}/{}", *target, rest);
   }
-  return root.empty() && inside.empty() ? "/" : root + inside;
+  return inside;
 }
 
 }  // namespace
@@ -86,7 +86,7 @@ std::string canonical_path(const std::string& path) {
   std::error_code error;
   const fs::path absolute = fs::absolute(path, error);
   if (error) throw system_error(error.value(), "cannot resolve " + path);
-  return follow_links_under("", absolute);
+  return resolve_under("/", absolute);
 }
 
 std::string relative_path(const std::string& to, const std::string& from) {
@@ -94,7 +94,22 @@ std::string relative_path(const std::string& to, const std::string& from) {
 }
 
 std::string resolve_under(const std::string& root, const std::string& path) {
-  return follow_links_under(root == "/" ? "" : root, path);
+  if (root != "/" && !root.empty())
+    return root +
+           follow_links(path, [&](const std::string& inside) { return read_link(root + inside); });
+  const std::string resolved = follow_some_links(path, read_link, leads_to_other_mounts);
+  return resolved.empty() ? "/" : resolved;
+}
+
+std::string follow_links(std::string path, const LinkAt& link_at) {
+  return follow_some_links(std::move(path), link_at,
+                           [](const std::string&, const std::string&) { return false; });
+}
+
+std::optional<std::string> path_below(const std::string& prefix, const std::string& path) {
+  if (!path.starts_with(prefix) || (path.size() > prefix.size() && path[prefix.size()] != '/'))
+    return std::nullopt;
+  return path.substr(prefix.size());
 }
 
 std::optional<std::string> read_link(const std::string& path) {

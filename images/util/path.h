@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <string>
 #include <vector>
@@ -17,6 +18,12 @@ std::string canonical_path(const std::string& path);
 std::string relative_path(const std::string& to, const std::string& from);
 // Where `path` leads for a process whose root is `root`: no link or ".." gets out of it.
 std::string resolve_under(const std::string& root, const std::string& path);
+// The same in any tree. `link_at` gives the target of the link at an absolute path, if there is
+// one. Parts that do not exist stay as they are. The root itself is "".
+using LinkAt = std::function<std::optional<std::string>(const std::string& path)>;
+std::string follow_links(std::string path, const LinkAt& link_at);
+// The rest of `path` after the directory `prefix`: "" or from a slash on. The root is "" here too.
+std::optional<std::string> path_below(const std::string& prefix, const std::string& path);
 
 std::optional<std::string> read_link(const std::string& path);
 // Sorted names, without "." and "..".

@@ -41,6 +41,14 @@ inline std::optional<std::string_view> between(std::string_view text, std::strin
   return text.substr(0, text.size() - suffix.size());
 }
 
+// Of ASCII letters only, whatever the locale.
+inline std::string lower_case(std::string text) {
+  for (char& letter : text) {
+    if (letter >= 'A' && letter <= 'Z') letter += 'a' - 'A';
+  }
+  return text;
+}
+
 inline std::string to_hex(std::string_view bytes) {
   constexpr std::string_view kDigits = "0123456789abcdef";
   std::string hex;

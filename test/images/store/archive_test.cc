@@ -118,15 +118,16 @@ TEST_CASE("a tar that is cut short or damaged gives no wrong byte, and is named"
 
 TEST_CASE("a disk that fills during unpacking is not blamed on the archive", "[store]") {
   NEEDS("namespaces");
-  const Specimen specimen;
-  shell(R"(cd "$1"; mkdir tmp; tar czf archive.tgz -C "$2"/.. 1 2 3)",
-        {specimen / "", specimen.newest()});
+  Recording recording(1024);
+  recording.puppet.fill(recording.arena, 1);
+  recording.take("1", "");
+  shell(R"(cd "$1"; mkdir tmp; tar czf archive.tgz chain)", {recording.scratch.path()});
   const auto [limit, phrase] = GENERATE(std::pair("nr_inodes=1", "No space left on device"),
                                         std::pair("size=64k", "a disk with more room"));
   const Outcome outcome =
       run({"unshare", "-m", "sh", "-c",
-           R"(cd "$0"; mount -t tmpfs -o $1 none tmp; TMPDIR=tmp "$2" info archive.tgz)",
-           specimen / "", limit, built("memimg")});
+           R"(cd "$0"; mount -t tmpfs -o $1 none tmp; TMPDIR=tmp "$2" verify archive.tgz)",
+           recording.scratch.path(), limit, built("memimg")});
   CHECK(contains(outcome.err, phrase));
   CHECK_FALSE(contains(outcome.err, "damaged"));
 }
