@@ -75,32 +75,4 @@ ContainerFiles find_container_files(const Bundle& bundle, const std::set<std::st
   return found;
 }
 
-bool is_container(const Bundle& bundle) {
-  return bundle.store->open(bundle.place, "config.dump", Store::Reach::kInside) ||
-         bundle.store->open(bundle.place, "spec.dump", Store::Reach::kInside);
-}
-
-std::vector<FolderEntry> list_members(const Bundle& bundle, const std::vector<std::string>& levels,
-                                      Members which) {
-  static const std::set<std::string, std::less<>> kKnown{
-      "artifacts",      "bind.mounts",
-      "checkpoint",     "config.dump",
-      "container.log",  "ctr.log",
-      "deleted.files",  "devshm-checkpoint.tar",
-      "dump.log",       "io.kubernetes.cri-o.LogPath",
-      "network.status", "rootfs-diff.tar",
-      "spec.dump",      "stats-dump",
-      "status",         "status.dump",
-      "volumes"};
-  const std::string images = join_path(bundle.place, kImagesFolder);
-  return bundle.store->entries(bundle.place, [&](const std::string& name) {
-    const std::string path = join_path(bundle.place, name);
-    if (which == Members::kKnown && !kKnown.contains(name.substr(0, name.find('/')))) return false;
-    if (path != images && std::ranges::count(levels, path) > 0) return false;
-    return directory_of(path) != levels.front() ||
-           (name_of(path) != names::kParent &&
-            !bundle.store->open(levels.front(), name_of(path), Store::Reach::kInside));
-  });
-}
-
 }  // namespace memimg

@@ -2,7 +2,7 @@
 #include <memimg/restore.h>
 
 #include "criu-mem/checkpoint/flat_layout.h"
-#include "criu-mem/files/container_files.h"
+#include "criu-mem/files/bundle.h"
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/open_snapshot.h"
 #include "images/runs/pending_file.h"

@@ -3,6 +3,7 @@
 #include <array>
 
 #include "criu-mem/checkpoint/chains.h"
+#include "criu-mem/operations/packed_source.h"
 
 namespace memimg {
 
@@ -89,8 +90,12 @@ void Snapshot::resume() const {
 }
 
 std::vector<ChainLevel> Snapshot::chain() const {
-  return open_->origin().chain ? describe_levels(*open_->origin().chain)
-                               : std::vector<ChainLevel>();
+  const std::shared_ptr<const Chain>& chain = open_->origin().chain;
+  if (!chain) return {};
+  std::vector<ChainLevel> levels = describe_levels(*chain);
+  for (size_t i = 0; i < levels.size(); ++i)
+    levels[i].source = as_source_name(chain->level(i).place());
+  return levels;
 }
 
 std::vector<std::string> Snapshot::warnings(int pid, Range range) const {

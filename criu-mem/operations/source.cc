@@ -2,59 +2,20 @@
 
 #include <unistd.h>
 
-#include "criu-mem/files/container_files.h"
+#include "criu-mem/files/bundle.h"
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/operations/on_store.h"
-#include "images/store/archive_store.h"
+#include "criu-mem/operations/packed_source.h"
+#include "images/store/nested_name.h"
 #include "images/util/text.h"
 
 namespace memimg {
 namespace {
 
-// The newest checkpoint of the one chain that an archive has.
-StoredCheckpoint choose_checkpoint(const std::shared_ptr<ArchiveStore>& archive) {
-  std::set<std::string> newest;
-  for (const std::string& place : archive->places()) {
-    if (Level::looks_like_one(*archive, place) && name_of(place) != names::kBase)
-      newest.insert(place);
-  }
-  for (const std::string& place : archive->places()) {
-    const std::optional<Store::Parent> parent = archive->parent(place);
-    if (!parent) continue;
-    if (!parent->place) {
-      fail(ErrorCode::kNotFound,
-           "{} is incremental and lacks its parent {}; unpack both archives into one directory, "
-           "and give the checkpoint there",
-           archive->root(),
-           name_of(parent->as_written.substr(0, parent->as_written.find_last_not_of('/') + 1)));
-    }
-    newest.erase(*parent->place);
-  }
-  std::string place = join_path(archive->root(), kImagesFolder);
-  if (!newest.contains(place) && newest.size() != 1) {
-    fail(ErrorCode::kNotFound,
-         "{} holds {} checkpoint chains, not one; unpack it and give a directory", archive->root(),
-         newest.size());
-  }
-  if (!newest.contains(place)) place = *newest.begin();
-  return {archive, place,
-          place == archive->root() ? std::nullopt : std::optional(directory_of(place))};
-}
-
-// What a compressed or piped core has, even if it is cut short.
-ElfCore copy_core(ArchiveReader& reader, const std::string& scratch_directory) {
-  if (!reader.member() || !has_elf_magic(reader.peek())) {
-    fail(ErrorCode::kInvalidArgument, "{} is not a checkpoint, an archive of one or an ELF core",
-         reader.name());
-  }
-  const File copy = File::temporary(scratch_directory);
-  reader.copy_to(copy, 0, ArchiveReader::Zeros::kLeftAsHoles);
-  return {File::duplicate(copy.descriptor(), reader.name())};
-}
-
 std::optional<int> pid_named_by(const std::string& name) {
-  const auto in_proc = between(name, "/proc/", "");
-  return in_proc || !status_of(name) ? parse_number<int>(in_proc.value_or(name)) : std::nullopt;
+  if (const auto in_proc = between(name, "/proc/", ""))
+    return parse_number<int>(in_proc->substr(0, in_proc->find_last_not_of('/') + 1));
+  return status_of(name) ? std::nullopt : parse_number<int>(name);
 }
 
 bool is_directory(const std::string& path) {
@@ -63,37 +24,51 @@ bool is_directory(const std::string& path) {
 }
 
 // Archives and cores are told by their content.
-Source open_file(const std::string& name, const OpenOptions& options) {
-  File input = name == "-" ? File::duplicate(STDIN_FILENO, "standard input") : File::open(name);
-  const struct stat status = input.status();
-  const bool is_regular = S_ISREG(status.st_mode);
-  if (is_regular && has_elf_magic(reader_of(input)(0, SELFMAG))) return ElfCore{std::move(input)};
-  if (name.ends_with(".img") && Level::looks_like_one(*local_store(), directory_of(name))) {
+Source open_file(const NestedName& name, const OpenOptions& options) {
+  const std::string& path = name.path;
+  File input = path == "-" ? File::duplicate(STDIN_FILENO, kStandardInput) : File::open(path);
+  const bool is_regular = S_ISREG(input.status().st_mode);
+  if (is_regular && name.inner.empty() && has_elf_magic(reader_of(input)(0, SELFMAG)))
+    return ElfCore{std::move(input)};
+  if (path.ends_with(".img") && Level::looks_like_one(*local_store(), directory_of(path))) {
     fail(ErrorCode::kInvalidArgument, "{} is one image of a checkpoint; give its directory, {}",
-         name, directory_of(name));
+         path, directory_of(path));
   }
+  const std::string scratch = scratch_directory_of(options);
   ArchiveReader reader = is_regular && lseek(input.descriptor(), 0, SEEK_CUR) == 0
-                             ? ArchiveReader(blob_of(std::move(input)), options.progress)
-                             : ArchiveReader(std::move(input), options.progress);
-  if (reader.member() && reader.is_tar())
-    return choose_checkpoint(std::make_shared<ArchiveStore>(reader, scratch_directory_of(options)));
-  ElfCore core = copy_core(reader, scratch_directory_of(options));
-  // The file's time is the only record of when the kernel wrote the core.
-  if (is_regular)
-    futimens(core.file.descriptor(), std::array{status.st_mtim, status.st_mtim}.data());
-  return core;
+                             ? ArchiveReader(blob_of(std::move(input)), options.progress, scratch)
+                             : ArchiveReader(std::move(input), options.progress, scratch);
+  return source_in_file(reader, name.inner, options);
+}
+
+// A checkpoint, an engine's archive that was unpacked, or saved images.
+Source open_place(const std::shared_ptr<Store>& store, const NestedName& name,
+                  const OpenOptions& options) {
+  std::string place = name.inner.empty() ? name.path : join_path(name.path, name.inner);
+  if (!Level::looks_like_one(*store, place)) {
+    if (auto found = source_in_images(*store, name.path, name.inner, options))
+      return std::move(*found);
+    if (is_container({store, place})) {
+      if (!Level::looks_like_one(*store, join_path(place, kImagesFolder)))
+        fail_without_images(place);
+      place = join_path(place, kImagesFolder);
+    }
+  }
+  StoredCheckpoint found{store, place, std::nullopt};
+  if (const std::string located = store->locate(place); name_of(located) == kImagesFolder)
+    found.bundle = directory_of(located);
+  return found;
 }
 
 }  // namespace
 
 Source find_source(const std::string& name, const OpenOptions& options) {
   if (const std::optional<int> pid = pid_named_by(name)) return RunningProcess{*pid};
-  StoredCheckpoint found{store_for(name), name, std::nullopt};
-  if (found.store == local_store() && (name == "-" || !is_directory(name)))
-    return open_file(name, options);
-  if (const std::string place = found.store->locate(name); name_of(place) == kImagesFolder)
-    found.bundle = directory_of(place);
-  return found;
+  const std::shared_ptr<Store> store = store_for(name);
+  if (store != local_store()) return open_place(store, {name, ""}, options);
+  const NestedName nested = NestedName::split(name);
+  return name != "-" && is_directory(nested.path) ? open_place(store, nested, options)
+                                                  : open_file(nested, options);
 }
 
 std::string scratch_directory_of(const OpenOptions& options) {

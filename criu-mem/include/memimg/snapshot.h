@@ -41,6 +41,10 @@ struct OpenOptions {
       scratch_directory;  // For copies and unpacked archives; by default $TMPDIR or /var/tmp.
 
   Progress progress;
+
+  // Little or no memory will be read, so the pages of a compressed archive are not unpacked, unless
+  // it comes from a pipe. A read may then have to go through the archive again.
+  bool skim = false;
 };
 
 enum class SourceKind { kProcess, kCheckpoint, kCriuDump, kCriuPreDump, kCore };
@@ -56,6 +60,7 @@ struct ChainLevel {
   uint64_t pages_stored = 0;
   uint64_t disk_bytes = 0;
   Compression compression = Compression::kNone;
+  std::string source;  // The name under which Snapshot::open takes this level.
 };
 
 // A file that a user had stored with a checkpoint.
@@ -95,8 +100,9 @@ class MEMIMG_EXPORT Memory {
 // it returns last as long as any copy. While it is open, prune and dedup leave its chain alone.
 class MEMIMG_EXPORT Snapshot {
  public:
-  // `source` is a checkpoint directory (ours or CRIU's), an archive of one, an ELF core, "-" for
-  // either on standard input, or a running process: "PID" if no file has that name, or "/proc/PID".
+  // `source` is a checkpoint directory (ours or CRIU's), an ELF core, an archive or a saved
+  // container image that holds one, "-" for standard input, or a running process: "PID" if no file
+  // has that name, or "/proc/PID". "ARCHIVE/NAME" is one of several sources in an archive.
   static Snapshot open(const std::string& source, const OpenOptions& options = {});
 
   SourceKind kind() const;

@@ -72,6 +72,7 @@ Json json_of(const Snapshot& snapshot) {
   for (const ChainLevel& level : snapshot.chain()) {
     json["chain"].push_back(
         {{"directory", level.directory},
+         {"source", level.source},
          {"writer", level.ours ? "memimg" : "criu"},
          {"time", utc_text(level.time)},
          {"frozen_ms", level.frozen ? Json(milliseconds(*level.frozen)) : Json()},
@@ -114,7 +115,7 @@ void print_chain(const std::vector<ChainLevel>& chain) {
     if (level->disk_bytes > scale) bar += '>';
     print_line("  {} {:>10} {:>10} {:<{}} {}{}", utc_text(level->time),
                level->frozen ? fmt::format("{:.1f} ms", milliseconds(*level->frozen)) : "-",
-               human_size(level->disk_bytes), bar, kBarWidth + 1, escaped(level->directory),
+               human_size(level->disk_bytes), bar, kBarWidth + 1, escaped(level->source),
                level->compression == Compression::kNone
                    ? ""
                    : fmt::format(" ({})", name(level->compression)));
@@ -132,6 +133,7 @@ class Info : public Command {
   }
 
   int run() override {
+    source_.options.skim = attachment_.empty();
     const Snapshot snapshot = source_.open();
     snapshot.resume();
     if (!attachment_.empty()) {

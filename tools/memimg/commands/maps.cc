@@ -32,6 +32,7 @@ class Maps : public Command {
   }
 
   int run() override {
+    source_.options.skim = true;
     const Snapshot snapshot = source_.open();
     snapshot.resume();
     const Process& process = snapshot.process(source_.pid);

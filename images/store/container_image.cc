@@ -1,0 +1,137 @@
+#include "images/store/container_image.h"
+
+#include <set>
+
+#include "images/store/archive_reader.h"
+#include "images/store/json_value.h"
+#include "images/util/text.h"
+
+namespace memimg {
+namespace {
+
+// As engines show them.
+constexpr size_t kShortIdDigits = 12;
+
+// The images at one place.
+class ImageLister {
+ public:
+  ImageLister(const Store& store, std::string place) : store_(store), place_(std::move(place)) {}
+
+  std::vector<SavedImage> list() && {
+    if (const JsonValue index = JsonValue::read(open("index.json")); index["manifests"].exists())
+      add(index, {});
+    if (!images_.empty()) return std::move(images_);
+    const JsonValue manifest = JsonValue::read(open("manifest.json"));
+    add(manifest, {});
+    for (const JsonValue& entry : manifest.items()) add_dockers(entry);
+    return std::move(images_);
+  }
+
+ private:
+  std::shared_ptr<const Blob> open(const std::string& name) const {
+    if (safe_name(name).empty()) return nullptr;
+    // Docker links a layer that two images have.
+    const std::optional<std::string> inside =
+        path_below(place_, store_.locate(join_path(place_, safe_name(name))));
+    if (!inside || inside->empty()) return nullptr;
+    return store_.open(place_, inside->substr(1), Store::Reach::kInside);
+  }
+
+  std::shared_ptr<const Blob> open_blob(const JsonValue& descriptor) const {
+    std::string path = descriptor["digest"].text();
+    const std::string hex = bare_digest(path);
+    std::ranges::replace(path, ':', '/');
+    for (const std::string& name : {"blobs/" + path, hex, hex + ".manifest.json"}) {
+      if (std::shared_ptr<const Blob> blob = open(name)) return blob;
+    }
+    return nullptr;
+  }
+
+  // `document` is a manifest, or an index of more documents. `names` are from the indexes above it.
+  void add(const JsonValue& document, const ImageNames& names) {
+    constexpr size_t kDeepestIndex = 4;
+    constexpr size_t kMostManifests = 10'000;
+    if (document["layers"].exists()) {
+      SavedImage& image = images_.emplace_back(SavedImage{names, {}});
+      image.id = bare_digest(document["config"]["digest"].text());
+      for (const JsonValue& layer : document["layers"].items())
+        image.layers.push_back(open_blob(layer));
+    }
+    for (const JsonValue& entry : document["manifests"].items()) {
+      if (names.digests.size() == kDeepestIndex || ++manifests_ > kMostManifests)
+        fail_corrupt(place_, "its indexes list more than any real ones");
+      // A record of how the image was built.
+      if (entry["platform"]["os"].text() == "unknown") continue;
+      ImageNames inner = names;
+      inner.digests.push_back(bare_digest(entry["digest"].text()));
+      for (const char* key : {"io.containerd.image.name", "org.opencontainers.image.ref.name"}) {
+        if (std::string tag = entry["annotations"][key].text(); !tag.empty())
+          inner.tags.push_back(std::move(tag));
+      }
+      add(JsonValue::read(open_blob(entry)), inner);
+    }
+  }
+
+  void add_dockers(const JsonValue& entry) {
+    if (!entry["Layers"].exists()) return;
+    SavedImage& image = images_.emplace_back();
+    const std::string config = name_of(entry["Config"].text());
+    image.id = bare_digest(config.substr(0, config.find('.')));
+    image.tags = entry["RepoTags"].texts();
+    for (const std::string& layer : entry["Layers"].texts()) image.layers.push_back(open(layer));
+  }
+
+  const Store& store_;
+  std::string place_;
+  std::vector<SavedImage> images_;
+  size_t manifests_ = 0;
+};
+
+}  // namespace
+
+std::string bare_digest(const std::string& reference) {
+  const std::string digest = reference.substr(reference.rfind('@') + 1);
+  return digest.starts_with("sha256:") || digest.starts_with("sha512:")
+             ? digest.substr(digest.find(':') + 1)
+             : reference;
+}
+
+bool ImageNames::has_digest(const std::string& reference) const {
+  const std::string hex = lower_case(bare_digest(reference));
+  return !hex.empty() && (hex == id || std::ranges::count(digests, hex) > 0);
+}
+
+bool ImageNames::is_called(const std::string& reference) const {
+  const std::string hex = lower_case(bare_digest(reference));
+  if (has_digest(reference) || (hex.size() >= kShortIdDigits && id.starts_with(hex))) return true;
+  return std::ranges::any_of(tags, [&](const std::string& tag) {
+    const std::string path = "/" + tag;
+    return path.ends_with("/" + reference) || path.ends_with("/" + reference + ":latest");
+  });
+}
+
+std::vector<SavedImage> list_saved_images(const Store& store, const std::string& place) {
+  std::vector<SavedImage> images;
+  // An index has an entry for each tag of an image.
+  for (SavedImage& image : ImageLister(store, store.locate(place)).list()) {
+    const auto same = std::ranges::find(images, image.id, &SavedImage::id);
+    if (same == images.end()) {
+      images.push_back(std::move(image));
+      continue;
+    }
+    same->tags.insert(same->tags.end(), image.tags.begin(), image.tags.end());
+    same->digests.insert(same->digests.end(), image.digests.begin(), image.digests.end());
+  }
+  return images;
+}
+
+std::string distinct_name(const SavedImage& image, const std::vector<SavedImage>& images) {
+  for (const std::string& tag : image.tags) {
+    if (std::ranges::count_if(images,
+                              [&](const SavedImage& other) { return other.is_called(tag); }) == 1)
+      return tag;
+  }
+  return image.id.substr(0, kShortIdDigits);
+}
+
+}  // namespace memimg
