@@ -3,128 +3,97 @@
 #include <CLI/CLI.hpp>
 #include <fmt/core.h>
 
-#include <charconv>
+#include <array>
 
 #include <memimg/host.h>
 
 namespace memimg::cli {
 namespace {
 
-Arguments::Setter naming_the_option(const std::string& names, const Arguments::Setter& set) {
-  return [name = names.substr(0, names.find(',')), set](const std::string& text) {
-    try {
-      set(text);
-    } catch (const UsageError& error) {
-      throw UsageError(fmt::format("{}: {}", name, error.what()));
-    }
-  };
-}
-
-std::string trimmed(const std::string& text) {
-  const size_t first = text.find_first_not_of(" \t\r\n");
-  return first == std::string::npos
-             ? ""
-             : text.substr(first, text.find_last_not_of(" \t\r\n") + 1 - first);
-}
-
-std::string lower_case(std::string text) {
-  for (char& letter : text)
-    letter = static_cast<char>(std::tolower(static_cast<unsigned char>(letter)));
-  return text;
-}
-
-// The number that `text` begins with, and the rest in lower case.
-std::optional<std::pair<uint64_t, std::string>> split_number(const std::string& text) {
-  const std::string plain = lower_case(trimmed(text));
-  const bool hex = plain.starts_with("0x");
-  uint64_t value = 0;
-  const auto [end, error] =
-      std::from_chars(&plain[hex ? 2 : 0], plain.data() + plain.size(), value, hex ? 16 : 10);
-  if (error != std::errc()) return std::nullopt;
-  return std::pair(value, trimmed(end));
+// Whether the two words are a size or a time as memimg prints one.
+bool is_number_and_unit(const std::string& first, const std::string& second) {
+  constexpr std::array kUnits{"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB", "ms"};
+  return !first.empty() && first.find_first_not_of("0123456789.") == std::string::npos &&
+         std::ranges::count(kUnits, second) > 0;
 }
 
 }  // namespace
+
+Arguments::Setter Arguments::deferred(const std::string& names, const Setter& set) {
+  return [this, name = names.substr(0, names.find(',')), set](const std::string& text) {
+    due_.emplace_back([name, set, text] {
+      try {
+        set(text);
+      } catch (const UsageError& error) {
+        throw UsageError(fmt::format("{}: {}", name, error.what()));
+      }
+    });
+  };
+}
 
 void Arguments::flag(const std::string& names, bool& out, const std::string& help) {
   app_.add_flag(names, out, help)->disable_flag_override();
 }
 
 void Arguments::flag_with_value(const std::string& name, const std::string& implied,
-                                const Setter& set, const std::string& help) {
-  app_.add_flag(fmt::format("{}{{{}}}", name, implied), help)->each(naming_the_option(name, set));
+                                const Setter& set, const std::string& help,
+                                const std::vector<std::string>& words) {
+  app_.add_flag(fmt::format("{}{{{}}}", name, implied), help)->each(deferred(name, set));
+  words_after_[name] = words;
 }
 
 void Arguments::option(const std::string& names, const std::string& value_name, const Setter& set,
                        const std::string& help, Need need) {
-  app_.add_option_function<std::string>(names, naming_the_option(names, set), help)
+  app_.add_option_function<std::string>(names, deferred(names, set), help)
       ->type_name(value_name)
       ->required(need == Need::kRequired);
 }
 
 void Arguments::repeated(const std::string& names, const std::string& value_name,
                          std::vector<std::string>& out, const std::string& help) {
+  repeated(
+      names, value_name, [&out](const std::string& value) { out.push_back(value); }, help);
+}
+
+void Arguments::repeated(const std::string& names, const std::string& value_name, const Setter& set,
+                         const std::string& help) {
   app_.add_option(names, help)
       ->type_name(value_name)
       ->expected(1)
       ->take_all()
-      ->each([&out](const std::string& value) { out.push_back(value); });
+      ->each(deferred(names, set));
 }
 
-uint64_t parse_number(const std::string& text) {
-  const auto parts = split_number(text);
-  if (!parts || !parts->second.empty()) {
-    throw UsageError(
-        fmt::format("'{}' is not a 64-bit number; hexadecimal needs 0x in front", text));
-  }
-  return parts->first;
-}
-
-uint64_t parse_size(const std::string& text) {
-  if (const auto parts = split_number(text)) {
-    const auto& [value, unit] = *parts;
-    if (unit.empty() || unit == "b") return value;
-    const size_t power = std::string_view("kmgt").find(unit[0]);
-    const std::string rest = unit.substr(1);
-    if (power != std::string_view::npos && (rest.empty() || rest == "b" || rest == "ib") &&
-        value <= UINT64_MAX >> (10 * (power + 1))) {
-      return value << (10 * (power + 1));
+std::vector<std::string> Arguments::joined(const std::vector<std::string>& words) const {
+  std::vector<std::string> result;
+  for (const std::string& word : words) {
+    const std::string before = result.empty() ? "" : result.back();
+    const auto flag = words_after_.find(before);
+    if (flag != words_after_.end() && std::ranges::count(flag->second, folded(word)) > 0) {
+      result.back() += "=" + word;
+    } else if (is_number_and_unit(before, word)) {
+      result.back() += word;
+    } else {
+      result.push_back(word);
     }
   }
-  throw UsageError(
-      fmt::format("'{}' is not a size; write a whole number, such as 4096, 0x1000 or 4K", text));
+  return result;
 }
 
-std::chrono::nanoseconds parse_duration(const std::string& text) {
-  static const std::map<std::string, double> kSeconds{{"", 1},   {"ms", 1e-3}, {"s", 1},
-                                                      {"m", 60}, {"min", 60},  {"h", 3600}};
-  constexpr double kLongest = 1e8;
-  const std::string plain = lower_case(trimmed(text));
-  double value = 0;
-  const auto [end, error] =
-      std::from_chars(plain.data(), plain.data() + plain.size(), value, std::chars_format::fixed);
-  const auto unit = kSeconds.find(trimmed(end));
-  if (error != std::errc() || unit == kSeconds.end() ||
-      !(value >= 0 && value * unit->second < kLongest)) {
-    throw UsageError(
-        fmt::format("'{}' is not a duration; write it as 500ms, 1.5s, 10m or 1h", text));
+void Arguments::match(std::vector<std::string> words) {
+  due_.clear();
+  std::ranges::reverse(words);  // As CLI11 takes them.
+  app_.parse(words);
+}
+
+void Arguments::parse(const std::vector<std::string>& words) {
+  try {
+    match(joined(words));
+  } catch (const CLI::RequiredError&) {
+    // The second word may be an argument of its own, such as a source that is called zstd.
+    match(words);
   }
-  return std::chrono::duration_cast<std::chrono::nanoseconds>(
-      std::chrono::duration<double>(value * unit->second));
-}
-
-int parse_pid(const std::string& text) {
-  const auto parts = split_number(text);
-  if (!parts || !parts->second.empty() || parts->first == 0 || parts->first > INT32_MAX) {
-    throw UsageError(fmt::format("'{}' is not a process id", text));
-  }
-  return static_cast<int>(parts->first);
-}
-
-uint64_t parse_count(const std::string& text) {
-  const uint64_t count = parse_number(text);
-  if (count == 0) throw UsageError("it must be at least 1");
-  return count;
+  for (const std::function<void()>& set : due_) set();
 }
 
 Arguments::Setter text_into(std::string& out) {
@@ -139,23 +108,23 @@ Command* parse_command_line(int argc, char** argv, const std::vector<CommandEntr
   CLI::App app("Checkpoint a process's memory, and open any checkpoint in gdb.", "memimg");
   app.set_version_flag("--version", fmt::format("memimg {}", version()));
   app.footer(
-      "SOURCE is a checkpoint directory (memimg's or CRIU's), a container checkpoint archive,\n"
-      "an ELF core, or the pid of a running process. See `memimg COMMAND --help`.");
+      "SOURCE is a checkpoint directory (memimg's or CRIU's), an ELF core, an archive or\n"
+      "container image of either, or the pid of a running process. See `memimg COMMAND --help`.");
   if (argc < 2) throw UsageError("a command is needed; see `memimg --help`");
-  const std::string name = argv[1];
+  const std::string name = folded(argv[1]);
   const auto chosen = std::ranges::find(commands, name, &CommandEntry::name);
   if (chosen == commands.end() && !name.starts_with('-') && name != "help") {
-    throw UsageError(fmt::format("there is no command '{}'; see `memimg --help`", name));
+    throw UsageError(fmt::format("there is no command '{}'; see `memimg --help`", argv[1]));
   }
 
   // The command gets a parser of its own, so that an argument may be spelled like another command.
   std::optional<CLI::App> own;
+  std::optional<Arguments> arguments;
   if (chosen == commands.end()) {
     for (const CommandEntry& entry : commands)
       app.add_subcommand(entry.name, entry.summary)->group("Commands");
   } else {
-    Arguments arguments(own.emplace(chosen->summary, "memimg " + name));
-    chosen->command->declare(arguments);
+    chosen->command->declare(arguments.emplace(own.emplace(chosen->summary, "memimg " + name)));
     char** const separator = std::find(argv, argv + argc, std::string_view("--"));
     if (auto* trailing = chosen->command->trailing_arguments();
         trailing != nullptr && separator != argv + argc) {
@@ -166,7 +135,7 @@ Command* parse_command_line(int argc, char** argv, const std::vector<CommandEntr
   CLI::App& parser = own ? *own : app;
   try {
     if (name == "help") throw CLI::CallForHelp();
-    own ? parser.parse(argc - 1, argv + 1) : parser.parse(argc, argv);
+    arguments ? arguments->parse({argv + 2, argv + argc}) : parser.parse(argc, argv);
   } catch (const CLI::ParseError& error) {
     if (error.get_exit_code() != 0)
       throw UsageError(fmt::format("{}; see `{} --help`", error.what(), parser.get_name()));

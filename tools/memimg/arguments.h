@@ -4,10 +4,13 @@
 #include <chrono>
 #include <cstdint>
 #include <functional>
+#include <map>
 #include <memory>
 #include <stdexcept>
 #include <string>
 #include <vector>
+
+#include <memimg/address.h>
 
 // NOLINTNEXTLINE(readability-identifier-naming): the name is CLI11's.
 namespace CLI {
@@ -31,27 +34,49 @@ class Arguments {
   explicit Arguments(CLI::App& app) : app_(app) {}
 
   void flag(const std::string& names, bool& out, const std::string& help);
-  // As --name or --name=VALUE; the first form passes `implied`.
+  // As --name or --name=VALUE; the first form passes `implied`. One of `words`, in any letter case,
+  // may also follow a space.
   void flag_with_value(const std::string& name, const std::string& implied, const Setter& set,
-                       const std::string& help);
+                       const std::string& help, const std::vector<std::string>& words = {});
   // A name without dashes makes it positional. It may be given once.
   void option(const std::string& names, const std::string& value_name, const Setter& set,
               const std::string& help, Need need = Need::kOptional);
   void repeated(const std::string& names, const std::string& value_name,
                 std::vector<std::string>& out, const std::string& help);
+  void repeated(const std::string& names, const std::string& value_name, const Setter& set,
+                const std::string& help);
+
+  // Calls the setters, once it is known that `words` fit. Throws what CLI11 or a setter does.
+  void parse(const std::vector<std::string>& words);
 
  private:
+  // The same with one word for each value that was typed as two.
+  std::vector<std::string> joined(const std::vector<std::string>& words) const;
+  void match(std::vector<std::string> words);
+  Setter deferred(const std::string& names, const Setter& set);
+
   CLI::App& app_;
+  std::map<std::string, std::vector<std::string>> words_after_;  // By the flag.
+  std::vector<std::function<void()>> due_;
 };
 
-// Decimal, or hexadecimal after 0x.
+// Each of these takes what memimg prints.
+
+// Decimal, or hexadecimal: after 0x or, as in a column of addresses, with eight digits or more that
+// have a letter or begin with 0.
 uint64_t parse_number(const std::string& text);
-// A number, then optionally K, M, G or T.
+// START-END or START+LENGTH. It is not empty.
+Range parse_address_range(const std::string& text);
+// A number, then optionally a unit from K to E. With a unit it may have a fraction.
 uint64_t parse_size(const std::string& text);
-// A decimal number, then ms, s (the default), m or h.
+// Decimal numbers, each with a unit from ns to d, such as 1m30s. One alone is seconds.
 std::chrono::nanoseconds parse_duration(const std::string& text);
+// Also as /proc/PID.
 int parse_pid(const std::string& text);
 uint64_t parse_count(const std::string& text);
+
+// Without space around it, and in lower case: the form in which names are compared.
+std::string folded(const std::string& text);
 
 // Setters.
 Arguments::Setter text_into(std::string& out);

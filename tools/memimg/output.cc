@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include <array>
+#include <charconv>
 #include <cmath>
 #include <cstdio>
 #include <cstring>
@@ -81,6 +82,21 @@ std::string escaped(std::string_view untrusted) {
   return safe;
 }
 
+std::string unescaped(std::string_view text) {
+  constexpr size_t kEscapeSize = 4;
+  std::string name;
+  while (!text.empty()) {
+    unsigned char byte = 0;
+    const bool is_escape = text.starts_with("\\x") && text.size() >= kEscapeSize &&
+                           std::from_chars(&text[2], text.data() + kEscapeSize, byte, 16).ptr ==
+                               text.data() + kEscapeSize &&
+                           byte != 0;
+    name += is_escape ? static_cast<char>(byte) : text[0];
+    text.remove_prefix(is_escape ? kEscapeSize : 1);
+  }
+  return name;
+}
+
 std::string printable(std::string_view bytes) {
   std::string text;
   for (const char byte : bytes) text += byte >= ' ' && byte <= '~' ? byte : '.';
@@ -95,6 +111,17 @@ std::string hex_digits(std::string_view bytes) {
 }
 
 std::string hex(Address address) { return fmt::format("{:#x}", address.value()); }
+
+int address_digits(Address first, Address last) {
+  constexpr int kUsual = 12;
+  constexpr int kAll = 16;
+  const std::string low = fmt::format("{:0{}x}", first.value(), kUsual);
+  const std::string high = fmt::format("{:0{}x}", last.value(), kUsual);
+  const std::string common(low.begin(), std::ranges::mismatch(low, high).in1);
+  const bool is_plain =
+      common.starts_with('0') || common.find_first_of("abcdef") != std::string::npos;
+  return is_plain && low.size() == high.size() ? kUsual : kAll;
+}
 
 std::string human_size(uint64_t bytes) {
   constexpr std::array kUnits{"KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};

@@ -38,11 +38,16 @@ void print_warnings(const std::vector<std::string>& warnings);
 
 // Safe for a terminal: control characters and bytes that are not UTF-8 become \xNN.
 std::string escaped(std::string_view untrusted);
+// The name that escaped() printed so.
+std::string unescaped(std::string_view text);
 // One character for each byte, with a dot for all but printable ASCII.
 std::string printable(std::string_view bytes);
 std::string hex_digits(std::string_view bytes);
 
 std::string hex(Address address);
+// How many hexadecimal digits to print of the addresses from `first` to `last`, with no 0x, so that
+// parse_number() takes none of them for decimal.
+int address_digits(Address first, Address last);
 std::string human_size(uint64_t bytes);
 std::string permissions(const Mapping& mapping);
 // Its name, or else its kind.

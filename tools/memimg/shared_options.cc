@@ -31,6 +31,31 @@ void declare_all_and_live(Arguments& arguments, CaptureOptions& capture) {
                  "Copy while the process runs; freeze it only for the last changes");
 }
 
+Compression parse_codec(const std::string& text) {
+  const std::string codec = folded(text);
+  if (codec == "lz4") return Compression::kLz4;
+  if (codec == "zstd" || codec == "zst") return Compression::kZstd;
+  if (codec == "none") return Compression::kNone;
+  throw UsageError(fmt::format("'{}' is not lz4 or zstd, or none", text));
+}
+
+// A name that was printed with escapes stands for the file that it was printed for.
+std::string as_on_disk(const std::string& name) {
+  std::error_code ignored;
+  return std::filesystem::exists(name, ignored) ? name : unescaped(name);
+}
+
+// Whether `name` is `file`, or has it between slashes or colons, as in oci-archive:FILE:TAG.
+bool leads_through(const std::string& name, const std::string& file) {
+  std::error_code ignored;
+  for (const std::string& path : {name + "/", name.substr(name.find(':') + 1) + "/"}) {
+    for (size_t end = 1; (end = path.find_first_of("/:", end)) != std::string::npos; ++end) {
+      if (std::filesystem::equivalent(path.substr(0, end), file, ignored)) return true;
+    }
+  }
+  return false;
+}
+
 // Ctrl-Z would stop us with the target still frozen.
 void refuse_to_be_suspended() {
   for (const int signal : {SIGTSTP, SIGTTOU}) std::signal(signal, SIG_IGN);
@@ -40,7 +65,7 @@ void refuse_to_be_suspended() {
 
 void SourceArguments::declare(Arguments& arguments) {
   arguments.option("SOURCE", "", text_into(source),
-                   "A checkpoint, an archive of one, a core, - for stdin, or a pid",
+                   "A checkpoint, a core, an archive of either, - for stdin, or a pid",
                    Need::kRequired);
   declare_options(arguments);
 }
@@ -60,12 +85,17 @@ void SourceArguments::declare_pid(Arguments& arguments) {
                    "Which process of the source (default: the root)");
 }
 
+void SourceArguments::check_is_not(const std::string& output) const {
+  if (leads_through(as_on_disk(source), output))
+    throw UsageError("the output is the source; choose another");
+}
+
 Snapshot SourceArguments::open(const std::string& which) const {
   OpenOptions resolved = options;
   resolved.progress = progress_bar();
   if (pid != 0 && which != std::to_string(pid)) resolved.capture.tree = true;
   refuse_to_be_suspended();
-  Snapshot snapshot = Snapshot::open(which, resolved);
+  Snapshot snapshot = Snapshot::open(as_on_disk(which), resolved);
   hide_progress();
   if (snapshot.kind() != SourceKind::kProcess) std::signal(SIGTSTP, SIG_DFL);
   return snapshot;
@@ -81,13 +111,10 @@ void StoreArguments::declare(Arguments& arguments) {
   declare_destination(arguments);
   arguments.option("--parent", "DIR", text_into(options.parent),
                    "Store only what differs from this checkpoint");
-  const auto set_codec = [this](const std::string& codec) {
-    if (codec != "lz4" && codec != "zstd")
-      throw UsageError(fmt::format("'{}' is not lz4 or zstd", codec));
-    options.compression = codec == "lz4" ? Compression::kLz4 : Compression::kZstd;
-  };
-  arguments.flag_with_value("--compress", "lz4", set_codec,
-                            "Compress pages: --compress or --compress=zstd");
+  // The last words are there to be refused by name.
+  arguments.flag_with_value("--compress", "lz4", parsed_into(options.compression, parse_codec),
+                            "Compress pages: --compress for LZ4, or --compress zstd",
+                            {"lz4", "zstd", "zst", "none", "gzip", "gz", "xz", "bzip2"});
   arguments.flag("--share-pages", options.share_pages, "Store equal pages once, wherever they are");
   arguments.flag("--with-files", options.with_files, "Store the program and its libraries");
   arguments.repeated("--attach", "FILE", options.attach, "Store this file too; may be repeated");
@@ -127,6 +154,7 @@ void DumpArguments::declare(Arguments& arguments) {
     options.capture.tree = true;
   };
   arguments.option("-t", "PID", set_tree, "As in CRIU: the same as PID --tree");
+  arguments.flag("-R,--leave-running", leave_running, "As in CRIU; the process always runs on");
   store.declare_criu_parent(arguments, "As in CRIU: --parent, relative to -D");
 }
 
@@ -158,11 +186,19 @@ bool SlimArguments::wanted() const {
 }
 
 Compression compression_for(std::string_view path) {
-  if (path.ends_with(".zst")) return Compression::kZstd;
-  if (path.ends_with(".lz4")) return Compression::kLz4;
-  if (path.ends_with(".xz") || path.ends_with(".bz2"))
-    throw UsageError("memimg writes neither .xz nor .bz2; use .zst or .gz, or pipe -o -");
-  return path.ends_with(".gz") ? Compression::kGzip : Compression::kNone;
+  const std::string name = folded(std::string(path));
+  const std::string suffix = name.substr(std::min(name.rfind('.'), name.size()));
+  const auto is_one_of = [&](std::initializer_list<std::string_view> suffixes) {
+    return std::ranges::count(suffixes, suffix) > 0;
+  };
+  if (is_one_of({".zst", ".zstd", ".tzst"})) return Compression::kZstd;
+  if (is_one_of({".gz", ".gzip", ".tgz"})) return Compression::kGzip;
+  if (is_one_of({".lz4"})) return Compression::kLz4;
+  if (is_one_of({".xz", ".txz", ".bz2", ".tbz", ".tbz2", ".lz", ".lzma", ".lzo", ".zip", ".7z"})) {
+    throw UsageError(
+        fmt::format("memimg does not write {}; use .zst or .gz, or pipe -o -", suffix));
+  }
+  return Compression::kNone;
 }
 
 void declare_json(Arguments& arguments, bool& json) {

@@ -24,6 +24,10 @@ struct SourceArguments {
   void declare_capture(Arguments& arguments);
   void declare_pid(Arguments& arguments);
 
+  // Throws UsageError if writing to `output` would replace the source, the archive that it is in,
+  // or its image.
+  void check_is_not(const std::string& output) const;
+
   Snapshot open() const { return open(source); }
   Snapshot open(const std::string& which) const;
 };
@@ -47,6 +51,7 @@ struct DumpArguments {
   StoreArguments store;
   DumpOptions options;
   bool json = false;
+  bool leave_running = false;
 
   void declare(Arguments& arguments);
   DumpOptions resolved() const;
@@ -66,7 +71,7 @@ struct SlimArguments {
   SlimOptions options_;
 };
 
-// By the suffix of an output.
+// By the suffix of an output, in any letter case.
 Compression compression_for(std::string_view path);
 
 void declare_json(Arguments& arguments, bool& json);

@@ -80,6 +80,15 @@ TEST_CASE("a core or a chain opens in whatever an archiver made of it", "[store]
   }
 }
 
+TEST_CASE("an archive is not written over by what is made from a source in it", "[store]") {
+  const Packer packer;
+  packer.in_shell("tar cf all.tar chain");
+  const std::string archive = packer.scratch / "all.tar";
+  for (const std::string& source :
+       {archive + "/chain/2", fmt::format("oci-archive:{}:tag", archive)})
+    check_refused({"export", source, "-o", archive}, "is the source", 2);
+}
+
 TEST_CASE("a large core in an archive is unpacked once", "[store]") {
   NEEDS("namespaces", "zstd");
   const Packer packer(80 * kMiB / kPage);

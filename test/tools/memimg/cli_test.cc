@@ -22,7 +22,14 @@ TEST_CASE("wrong usage is one line and status 2", "[cli]") {
       {{"core", "x", "-o", "y", "--filter", "33"}, "write it as 0x33"},
       {{"core", "x", "-o", "y", "--filter", "0x200"}, "nine bits"},
       {{"read", "x", "7f00", "1"}, "needs 0x"},
-      {{"read", "x", "0", "1.5K"}, "not a size"},
+      {{"read", "x", "0", "1.5"}, "not a size"},
+      {{"read", "x", "0", "1,5K"}, "not a size"},
+      {{"read", "x", "0"}, "LENGTH is required"},
+      {{"read", "x", "0x2000-0x1000"}, "it is empty"},
+      {{"watch", "1", "-D", "x", "--every", "1m30"}, "not a duration"},
+      {{"dump", "1", "-D", "x", "--compress", "gzip"}, "not lz4 or zstd"},
+      {{"dump", "/proc/1/maps", "-D", "x"}, "not a process id"},
+      {{"core", "x", "-o", "y.XZ"}, "does not write .xz"},
       {{"read", "x", "0", "99999999999T"}, "not a size"},
       {{"read", "x", "0xffffffffffffffff", "2"}, "top of memory"},
       {{"grep", "-x", "abc", "x"}, "not bytes"},
@@ -40,10 +47,81 @@ TEST_CASE("read prints a hex dump, bytes or JSON, however the numbers are typed"
                   address.value(), address.value() + 16));
   CHECK(memimg_json({"read", puppet.id(), std::to_string(address.value()), "0x2"})["hex"] ==
         "4865");
-  for (const std::string size : {"2048", "2K", "2k", "2KiB", "2 KB", " 0X800\r"}) {
+  for (const std::string size :
+       {"2048", "2K", "2k", "2KiB", "2 KB", "2.0 KiB", "0.001953125M", " 0X800\r"}) {
     CHECK(memimg({"read", puppet.id(), hex(address), size, "--raw"}).size() == 2048);
   }
   check_refused({"read", puppet.id(), "0", "1"}, "nothing is mapped there");
+}
+
+TEST_CASE("the addresses, ranges and sizes that memimg prints can be pasted back", "[cli]") {
+  Puppet puppet;
+  // In hexadecimal these have a letter, a zero in front, and neither. The decoy is where the last
+  // would be if it were taken for decimal.
+  const uint64_t start = GENERATE(0x1000'000a'0000U, 0x0011'0000'0000U, 0x1100'0000'0000U);
+  const Range range = Range::of(Address(start), 6 * kPage);
+  const Range decoy = Range::of(Address(110'000'000'000 / kPage * kPage), 8 * kPage);
+  for (const Range& where : {range, decoy}) {
+    puppet.call(SYS_mmap, where.start, where.size(), PROT_READ | PROT_WRITE,
+                MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0);
+    puppet.fill(where, where == range ? 1 : 3);
+  }
+  const auto read = [&](Words words) {
+    words.insert(words.begin(), {"read", puppet.id(), "--raw"});
+    return memimg(words);
+  };
+  const std::string row =
+      matches(memimg({"maps", puppet.id()}), fmt::format("\n(0*{:x}-.*)", start)).at(0);
+  const Words columns = matches(row, R"((\S+))");
+  const std::string all = puppet.memory(range);
+  CHECK(compare(read({columns[0]}), all) == "same");
+  CHECK(compare(read({columns[0].substr(0, columns[0].find('-')), columns[4], columns[5]}), all) ==
+        "same");
+  const Words lines = matches(memimg({"read", puppet.id(), columns[0], "48"}), R"((\w+)  .*\n)");
+  REQUIRE(lines.size() == 3);
+  CHECK(read({lines[2], "16", "B"}) == all.substr(32, 16));
+  CHECK(read({"110000000000", "8"}) == puppet.memory(Range::of(Address(110'000'000'000), 8)));
+}
+
+TEST_CASE("names are taken in any letter case, and as CRIU and /proc have them", "[cli]") {
+  NEEDS("zstd", "gzip");
+  const Scratch scratch;
+  const Puppet puppet;
+  const std::string in_proc = "/proc/" + puppet.id() + "/";
+  int number = 0;
+  for (const auto& [words, codec] : std::vector<std::pair<Words, std::string>>{
+           {{"--compress", "zstd", in_proc}, "zstd"},
+           {{"-t", puppet.id(), "--leave-running", "--compress", "ZSTD"}, "zstd"},
+           {{"--compress", puppet.id(), "-R", "--timeout", "1m30s"}, "lz4"},
+           {{puppet.id(), "--compress=None", "--timeout", "1500.5", "ms"}, "none"}}) {
+    Words command{"Dump", "--no-sync", "-D", scratch / std::to_string(++number)};
+    command.insert(command.end(), words.begin(), words.end());
+    memimg(command);
+    CHECK(memimg_json({"info", command[3]})["chain"][0]["compression"] == codec);
+  }
+  shell(R"(cd "$1"; mv 1 zstd; "$2" import --compress zstd -D old; "$2" core $3 -o X.ZST
+           "$2" core old -o X.Gz; zstd -t X.ZST && gzip -t < X.Gz)",
+        {scratch.path(), built("memimg"), in_proc});
+  CHECK(memimg_json({"info", scratch / "old"})["chain"][0]["compression"] == "lz4");
+}
+
+TEST_CASE("the parts of a duration add up", "[cli]") {
+  const Scratch scratch;
+  const Puppet puppet;
+  const auto start = std::chrono::steady_clock::now();
+  memimg({"watch", puppet.id(), "-D", scratch / "store", "--no-sync", "--count", "2", "--every",
+          "0.005m 0.2s100000us"});
+  CHECK(std::chrono::steady_clock::now() - start >= std::chrono::milliseconds(600));
+}
+
+TEST_CASE("a name that is printed with escapes can be pasted back", "[cli]") {
+  const Scratch scratch;
+  const Puppet puppet;
+  write_file(scratch / "Log\xff", "noted");
+  memimg({"dump", puppet.id(), "-D", scratch / "a\tb", "--attach", scratch / "Log\xff"});
+  const std::string info = memimg({"info", scratch / "a\tb"});
+  CHECK(memimg({"info", matches(info, "# +(/.*)").at(0), "--attachment",
+                matches(info, "5 B (.*)").at(0)}) == "noted");
 }
 
 TEST_CASE("maps and info agree with /proc", "[cli]") {

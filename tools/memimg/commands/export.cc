@@ -1,8 +1,6 @@
 #include <nlohmann/json.hpp>
 #include <unistd.h>
 
-#include <filesystem>
-
 #include <memimg/restore.h>
 
 #include "interruption.h"
@@ -27,11 +25,8 @@ class Export : public Command {
     if (to_stdout && json_) throw UsageError("--json and -o - would both write to stdout");
     if (to_stdout && isatty(STDOUT_FILENO) != 0)
       throw UsageError("an archive is not for a terminal; redirect it, or give -o FILE");
-    std::error_code ignored;
-    if (std::filesystem::equivalent(source_.source, output_, ignored))
-      throw UsageError("the output is the source; choose another");
-    const ExportOptions options{
-        output_.ends_with(".tgz") ? Compression::kGzip : compression_for(output_), progress_bar()};
+    if (!to_stdout) source_.check_is_not(output_);
+    const ExportOptions options{compression_for(output_), progress_bar()};
     const Snapshot snapshot = source_.open();
     const ExportResult result = to_stdout ? export_archive(snapshot, STDOUT_FILENO, options)
                                           : export_archive(snapshot, output_, options);

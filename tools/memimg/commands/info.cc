@@ -85,6 +85,16 @@ Json json_of(const Snapshot& snapshot) {
   return json;
 }
 
+// The one that has the name as it was typed, or else the only one that is printed so.
+std::string attachment_named(const Snapshot& snapshot, const std::string& typed) {
+  std::vector<std::string> alike;
+  for (const Attachment& attachment : snapshot.attachments()) {
+    if (attachment.name == typed) return typed;
+    if (folded(escaped(attachment.name)) == folded(typed)) alike.push_back(attachment.name);
+  }
+  return alike.size() == 1 ? alike.front() : typed;
+}
+
 void print_process(const Snapshot& snapshot, const Process& process) {
   const bool in_namespace = process.host_pid != 0 && process.host_pid != process.pid;
   print_line("\nprocess {}{} {}: {}, {}, {} mappings, {} stored", process.pid,
@@ -137,7 +147,7 @@ class Info : public Command {
     const Snapshot snapshot = source_.open();
     snapshot.resume();
     if (!attachment_.empty()) {
-      const Memory bytes = snapshot.attachment(attachment_);
+      const Memory bytes = snapshot.attachment(attachment_named(snapshot, attachment_));
       for (const Extent& extent : bytes.extents())
         for_each_piece(bytes, extent.range,
                        [](Address, std::string_view piece) { write_output(piece); });

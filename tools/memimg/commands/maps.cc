@@ -62,14 +62,19 @@ class Maps : public Command {
 
   static void print_table(const Process& process, const Memory& memory) {
     const auto size = [](uint64_t bytes) { return bytes == 0 ? "-" : human_size(bytes); };
-    print_line("{:<25} perm {:>8} {:<9} {:>10} {:>10} {:>10}  name", "range", "offset", "kind",
-               "size", "stored", "missing");
+    int digits = address_digits({}, {});
+    for (const Mapping& mapping : process.mappings) {
+      for (const Address address : {mapping.range.start, mapping.range.end})
+        digits = std::max(digits, address_digits(address, address));
+    }
+    print_line("{:<{}} perm {:>8} {:<9} {:>10} {:>10} {:>10}  name", "range", 2 * digits + 1,
+               "offset", "kind", "size", "stored", "missing");
     for (const Mapping& mapping : process.mappings) {
       const Tally tally(memory, mapping);
       print_line(
-          "{:012x}-{:012x} {} {:08x} {:<9} {:>10} {:>10} {:>10}  {}{}", mapping.range.start.value(),
-          mapping.range.end.value(), permissions(mapping), mapping.offset, name(mapping.kind),
-          size(mapping.range.size()), size(tally[ExtentKind::kStored]),
+          "{:0{}x}-{:0{}x} {} {:08x} {:<9} {:>10} {:>10} {:>10}  {}{}", mapping.range.start.value(),
+          digits, mapping.range.end.value(), digits, permissions(mapping), mapping.offset,
+          name(mapping.kind), size(mapping.range.size()), size(tally[ExtentKind::kStored]),
           size(tally[ExtentKind::kMissing]), escaped(mapping.name),
           tally.reason ? fmt::format(" [missing: {}]", in_our_words(describe(*tally.reason))) : "");
     }

@@ -4,14 +4,15 @@
 namespace memimg::cli {
 namespace {
 
-void print_hex_dump(Address address, std::string_view bytes) {
+void print_hex_dump(Address address, int address_width, std::string_view bytes) {
   constexpr size_t kPerLine = 16;
   for (size_t at = 0; at < bytes.size(); at += kPerLine) {
     const std::string_view line = bytes.substr(at, kPerLine);
     std::string digits;
     for (size_t i = 0; i < line.size(); ++i)
       (digits += i == kPerLine / 2 ? "  " : " ") += hex_digits(line.substr(i, 1));
-    print_line("{:012x} {:<49}  |{}|", (address + at).value(), digits, printable(line));
+    print_line("{:0{}x} {:<49}  |{}|", (address + at).value(), address_width, digits,
+               printable(line));
   }
 }
 
@@ -31,10 +32,17 @@ class Read : public Command {
  public:
   void declare(Arguments& arguments) override {
     source_.declare(arguments);
-    arguments.option("ADDRESS", "", parsed_into(address_, parse_number),
-                     "Where to start, such as 0x7f00dead0000", Need::kRequired);
+    const auto set_address = [this](const std::string& text) {
+      if (text.find_first_of("-+") == std::string::npos) {
+        address_ = parse_number(text);
+      } else {
+        whole_ = parse_address_range(text);
+      }
+    };
+    arguments.option("ADDRESS", "", set_address,
+                     "Where to start, such as 0x7f00dead0000; or START-END", Need::kRequired);
     arguments.option("LENGTH", "", parsed_into(length_, parse_size),
-                     "How many bytes, such as 64 or 4K", Need::kRequired);
+                     "How many bytes, such as 64 or 4K; by default, all of START-END");
     source_.declare_pid(arguments);
     arguments.flag("--all", source_.options.capture.all,
                    "Of a running process, read MADV_DONTDUMP ranges too");
@@ -44,8 +52,7 @@ class Read : public Command {
 
   int run() override {
     if (raw_ && json_) throw UsageError("give --raw or --json, not both");
-    if (length_ > UINT64_MAX - address_) throw UsageError("the range runs past the top of memory");
-    const Range range = Range::of(Address(address_), length_);
+    const Range range = wanted_range();
     source_.options.copy_only = range;
     const Snapshot snapshot = source_.open();
     const Memory memory = snapshot.memory(source_.pid);
@@ -54,20 +61,29 @@ class Read : public Command {
     // Written piece by piece, as it may be larger than our memory.
     if (json_)
       write_output(
-          fmt::format(R"({{"address":"{}","length":{},"hex":")", hex(range.start), length_));
+          fmt::format(R"({{"address":"{}","length":{},"hex":")", hex(range.start), range.size()));
     for_each_piece(memory, range, [&](Address address, std::string_view bytes) {
       raw_    ? write_output(bytes)
       : json_ ? write_output(hex_digits(bytes))
-              : print_hex_dump(address, bytes);
+              : print_hex_dump(address, address_digits(range.start, range.end), bytes);
     });
     if (json_) write_output("\"}\n");
     return 0;
   }
 
  private:
+  Range wanted_range() const {
+    if (!length_ && !whole_) throw UsageError("LENGTH is required, unless ADDRESS is START-END");
+    if (!length_) return *whole_;
+    const uint64_t start = whole_ ? whole_->start.value() : address_;
+    if (*length_ > UINT64_MAX - start) throw UsageError("the range runs past the top of memory");
+    return Range::of(Address(start), *length_);
+  }
+
   SourceArguments source_;
   uint64_t address_ = 0;
-  uint64_t length_ = 0;
+  std::optional<Range> whole_;
+  std::optional<uint64_t> length_;
   bool raw_ = false;
   bool json_ = false;
 };
