@@ -1,55 +1,11 @@
 #include "criu-mem/files/mapped_files.h"
 
-#include <unistd.h>
-
-#include "criu-mem/model/elf_image.h"
-#include "criu-mem/model/file_evidence.h"
+#include "criu-mem/files/debuginfod.h"
+#include "criu-mem/files/image_files.h"
 #include "images/util/path.h"
-#include "images/util/text.h"
 
 namespace memimg {
 namespace {
-
-// CRIU pads a build id to whole words, and keeps no length.
-bool same_build_id(std::string a, std::string b) {
-  const size_t size = std::max(a.size(), b.size());
-  a.resize(size);
-  b.resize(size);
-  return a == b;
-}
-
-struct Verdict {
-  bool proven = false;
-  std::string difference = {};  // Empty if none can be seen.
-};
-
-// By its bytes alone, which is all that can be asked of a copy.
-Verdict judge_contents(const FileRecord& wanted, const std::shared_ptr<const Blob>& found) {
-  if (wanted.size && *wanted.size != found->size())
-    return {false, fmt::format("it has {} bytes, not {}", found->size(), *wanted.size)};
-  if (!wanted.build_id.empty() && !same_build_id(wanted.build_id, build_id_of(reader_of(*found))))
-    return {false, "its build id is not " + to_hex(wanted.build_id)};
-  if (!wanted.evidence.digest) return {};
-  return checksum(FileLayout::of(found)) == *wanted.evidence.digest
-             ? Verdict{true}
-             : Verdict{false, "its contents differ"};
-}
-
-// Of a file whose contents settle nothing. `in_place` is whether it is at the process's own path.
-Verdict judge_history(const FileRecord& wanted, const struct stat& status, bool in_place,
-                      int64_t captured_ns) {
-  const bool has_build_id = !wanted.build_id.empty();
-  const bool is_original = wanted.evidence.stamp && wanted.evidence.stamp->inode == status.st_ino;
-  if (is_original && !has_build_id)
-    return {false, "its contents or its attributes have changed since"};
-
-  // A copy has times of its own, so times say something only about the original.
-  const bool modified = wanted.modified_ns ? *wanted.modified_ns != modified_ns(status)
-                                           : modified_ns(status) > captured_ns;
-  if (in_place && modified && !has_build_id) return {false, "it has been modified since"};
-  // The right build, where the process had it, and untouched since before the capture.
-  return {in_place && has_build_id && !modified && changed_ns(status) <= captured_ns};
-}
 
 // A loader's own open rules out a write lease on a program or library.
 std::set<size_t> loaded_programs(const SnapshotBuilder& snapshot) {
@@ -80,87 +36,205 @@ bool is_sought(const FileRecord& file) {
   return file.kind == MappingKind::kFile && file.page_set.empty();
 }
 
-// One search, for the files of one snapshot.
-class FileFinder {
+std::set<std::string> sought_paths(const SnapshotBuilder& snapshot) {
+  std::set<std::string> paths;
+  for (const FileRecord& file : snapshot.files) {
+    if (is_sought(file)) paths.insert(file.path);
+  }
+  return paths;
+}
+
+// With both paths in their one spelling, and those for inner folders first.
+std::vector<Sysroot> sysroots_of(const FileSearch& search) {
+  std::vector<Sysroot> sysroots = search.sysroots;
+  if (!search.sysroot.empty()) sysroots.insert(sysroots.begin(), {search.sysroot});
+  for (Sysroot& root : sysroots) {
+    root.directory = canonical_path(root.directory);
+    root.mount_point =
+        follow_links(root.mount_point, [](const std::string&) { return std::nullopt; });
+    // One file can be mounted too.
+    File::open(root.directory, root.mount_point.empty() ? O_PATH | O_DIRECTORY : O_PATH);
+  }
+  std::ranges::stable_sort(sysroots, std::greater(),
+                           [](const Sysroot& root) { return root.mount_point.size(); });
+  return sysroots;
+}
+
+std::shared_ptr<const Blob> no_member(const std::string& /*name*/) { return nullptr; }
+
+// Opens the engine's files, which are beside the checkpoint or, if it was imported, in it.
+OpenByName engines_files(const SnapshotBuilder& snapshot, const std::optional<Bundle>& bundle) {
+  if (snapshot.members) {
+    return [members = snapshot.members()](const std::string& name) {
+      const auto member = std::ranges::find(members, name, &FolderEntry::name);
+      return member == members.end() ? nullptr : member->contents;
+    };
+  }
+  if (!bundle) return no_member;
+  return [at = *bundle](const std::string& name) {
+    return at.store->open(at.place, name, Store::Reach::kInside);
+  };
+}
+
+// The attempt to find one file. It is shown candidates until one is right.
+class Attempt {
  public:
-  FileFinder(SnapshotBuilder& snapshot, const FileSearch& search) : snapshot_(snapshot) {
-    std::set<std::string> paths;
-    for (const FileRecord& file : snapshot.files) {
-      if (is_sought(file)) paths.insert(file.path);
+  Attempt(SnapshotBuilder& snapshot, FileRecord& file, std::shared_ptr<Leases> leases)
+      : snapshot_(snapshot), file_(file), leases_(std::move(leases)) {}
+
+  const FileRecord& file() const { return file_; }
+
+  // What is found from now on was hidden from the process, or is another system's.
+  void doubt_the_rest() { is_doubtful_ = true; }
+
+  // Unless the file is found already, tries what `look` gives, which may be nothing or may throw.
+  void consider(const std::function<std::optional<Candidate>()>& look) {
+    if (file_.is_found() || (is_doubtful_ && !can_be_identified(file_))) return;
+    try {
+      std::optional<Candidate> candidate = look();
+      if (!candidate) return;
+      candidate->is_doubtful = is_doubtful_;
+      const Verdict verdict = judge(file_, *candidate, snapshot_.time_ns, leases_);
+      if (verdict.difference.empty()) {
+        file_.unproven = !verdict.proven;
+        candidate->blob ? snapshot_.use_file(file_, candidate->blob)
+                        : snapshot_.use_file(file_, verdict.on_disk);
+      } else if (difference_.empty()) {
+        difference_ = fmt::format("{} is not the file that was mapped: {}", candidate->name(),
+                                  verdict.difference);
+      }
+    } catch (const Error& error) {
+      if (error.code() == ErrorCode::kCancelled) throw;
+      if (absence_.empty()) absence_ = error.what();
     }
-    if (search.bundle)
-      supplied_ = find_container_files(*search.bundle, paths, search.scratch_directory);
-    if (search.sysroot.empty()) return;
-    sysroot_ = canonical_path(search.sysroot);
-    File::open(sysroot_, O_PATH | O_DIRECTORY);
   }
 
-  // The first place that has anything under the path decides: a container's own file hides its
-  // image's, even if it turns out to be the wrong one.
-  void find(FileRecord& file, bool may_have_lease) {
-    try {
-      const auto supplied = supplied_.find(file.path);
-      supplied != supplied_.end() ? try_supplied(file, supplied->second)
-                                  : try_on_disk(file, may_have_lease ? leases_ : nullptr);
-    } catch (const Error& error) {
-      give_up(file, MissingReason::kFileAbsent,
-              fmt::format("a mapped file is absent: {}", error.what()));
-    }
+  // Makes it missing memory, with the first reason that came up.
+  void give_up(const std::string& remedy) {
+    file_.runs = RunMap(Run::missing(Range::everything(), difference_.empty()
+                                                              ? MissingReason::kFileAbsent
+                                                              : MissingReason::kFileChanged));
+    file_.warning =
+        fmt::format("{}; {}",
+                    !difference_.empty()
+                        ? difference_
+                        : "a mapped file is absent: " + (absence_.empty() ? file_.path : absence_),
+                    remedy);
   }
 
  private:
-  static void give_up(FileRecord& file, MissingReason reason, const std::string& why) {
-    file.runs = RunMap(Run::missing(Range::everything(), reason));
-    file.warning =
-        fmt::format("{}; {} a root that has the right one", why, describe(Remedy::kGiveSysroot));
-  }
+  SnapshotBuilder& snapshot_;
+  FileRecord& file_;
+  std::shared_ptr<Leases> leases_;
+  bool is_doubtful_ = false;
+  std::string difference_;
+  std::string absence_;
+};
 
-  static bool accept(FileRecord& file, const std::string& candidate, const Verdict& verdict) {
-    if (verdict.difference.empty()) {
-      file.unproven = !verdict.proven;
-    } else {
-      give_up(file, MissingReason::kFileChanged,
-              fmt::format("{} is not the file that was mapped: {}", candidate, verdict.difference));
+// One search, for the files of one snapshot.
+class FileFinder {
+ public:
+  FileFinder(SnapshotBuilder& snapshot, const FileSearch& search, OpenByName member,
+             ContainerRecord container)
+      : snapshot_(snapshot),
+        container_(std::move(container)),
+        own_(std::move(member), search.criu_images, container_, sought_paths(snapshot),
+             search.scratch_directory),
+        sysroots_(sysroots_of(search)),
+        image_(search.image.empty()
+                   ? ImageFiles::of_container(container_)
+                   : ImageFiles::named(search.image, container_, sought_paths(snapshot),
+                                       search.scratch_directory, snapshot.warnings)),
+        debuginfod_(search.progress) {}
+
+  void find(FileRecord& file, bool may_have_lease) {
+    Attempt attempt(snapshot_, file, may_have_lease ? leases_ : nullptr);
+    ContainerFiles::Place place;
+    if (file.path.starts_with('/') && file.path.find('\0') == std::string::npos) {
+      place = own_.place_of(file.path);
+      look_in_container(attempt);
+      look_in_sysroots(attempt);
+      look_in_image(attempt, place);
+      look_on_this_machine(attempt, place);
     }
-    return verdict.difference.empty();
+    attempt.consider([&] { return debuginfod_.find(file.build_id, snapshot_.warnings); });
+    if (file.is_found()) return;
+    attempt.give_up(
+        place.is_in_root && !image_ && !container_.image.empty()
+            ? fmt::format("{} a saved copy of {}", describe(Remedy::kGiveImage), container_.image)
+            : fmt::format("{} a root that has the right one", describe(Remedy::kGiveSysroot)));
   }
 
-  void try_supplied(FileRecord& file, const std::shared_ptr<const Blob>& blob) {
-    if (accept(file, blob->name(), judge_contents(file, blob))) snapshot_.use_file(file, blob);
+ private:
+  // What the container wrote or deleted hides its image's file, even if it is no longer right.
+  void look_in_container(Attempt& attempt) {
+    bool hides = true;  // Also if that cannot be read.
+    attempt.consider([&]() -> std::optional<Candidate> {
+      const std::shared_ptr<const Blob> blob = own_.find(attempt.file().path);
+      if (blob) return Candidate{.blob = blob};
+      hides = own_.was_deleted(attempt.file().path);
+      return std::nullopt;
+    });
+    if (hides) attempt.doubt_the_rest();
   }
 
-  void try_on_disk(FileRecord& file, const std::shared_ptr<Leases>& leases) {
-    if (!file.path.starts_with('/') || file.path.find('\0') != std::string::npos)
-      fail(ErrorCode::kNotFound, "{} is not an absolute path", file.path);
-    const std::string path = sysroot_.empty() ? file.path : resolve_under(sysroot_, file.path);
-    std::optional<struct stat> status = status_of(path);
-    Verdict verdict{status && S_ISREG(status->st_mode) &&
-                    stamp_of(*status) == file.evidence.stamp && file.size == status->st_size};
-    if (status && leases && leases->has(status->st_ino))
-      fail(ErrorCode::kBusy, "opening {} would break a lease on it", path);
-    if (!verdict.proven) {
-      File opened = File::open_regular(path);
-      status = opened.status();
-      verdict = judge_contents(file, blob_of(std::move(opened)));
-      if (!verdict.proven && verdict.difference.empty())
-        verdict = judge_history(file, *status, sysroot_.empty(), snapshot_.time_ns);
-    } else if (access(path.c_str(), R_OK) != 0) {
-      fail_errno("cannot open {}", path);
+  void look_in_sysroots(Attempt& attempt) const {
+    std::optional<size_t> innermost;
+    for (const Sysroot& root : sysroots_) {
+      const std::optional<std::string> rest = path_below(root.mount_point, attempt.file().path);
+      if (!rest) continue;
+      // A mount hides what is below it.
+      if (innermost && root.mount_point.size() < *innermost) attempt.doubt_the_rest();
+      innermost = root.mount_point.size();
+      attempt.consider([&] { return Candidate{resolve_under(root.directory, *rest)}; });
     }
-    if (accept(file, path, verdict))
-      snapshot_.use_file(file, std::make_shared<const FileOnDisk>(path, *status, leases));
+    if (innermost.value_or(0) > 0) attempt.doubt_the_rest();
+  }
+
+  void look_in_image(Attempt& attempt, const ContainerFiles::Place& place) {
+    if (image_ && place.is_in_root)
+      attempt.consider([&] { return std::optional(image_->find(attempt.file().path)); });
+  }
+
+  void look_on_this_machine(Attempt& attempt, const ContainerFiles::Place& place) const {
+    // A whole root stands for this machine.
+    if (!sysroots_.empty() && sysroots_.back().mount_point.empty()) return;
+    if (!place.host_root.empty()) {
+      attempt.consider([&] {
+        return Candidate{.path = resolve_under(place.host_root, place.below_host_root),
+                         .is_in_place = true};
+      });
+    }
+    const bool is_other_system = !place.host_root.empty() || image_ || !container_.image.empty();
+    if (is_other_system) attempt.doubt_the_rest();
+    attempt.consider(
+        [&] { return Candidate{.path = attempt.file().path, .is_in_place = !is_other_system}; });
   }
 
   SnapshotBuilder& snapshot_;
-  ContainerFiles supplied_;
-  std::string sysroot_;
+  ContainerRecord container_;
+  ContainerFiles own_;
+  std::vector<Sysroot> sysroots_;
+  std::optional<ImageFiles> image_;
+  Debuginfod debuginfod_;
   std::shared_ptr<Leases> leases_ = std::make_shared<Leases>();
 };
 
 }  // namespace
 
-void find_mapped_files(SnapshotBuilder& snapshot, const FileSearch& search) {
-  FileFinder finder(snapshot, search);
+std::optional<Container> find_mapped_files(SnapshotBuilder& snapshot, const FileSearch& search) {
+  OpenByName member;
+  std::optional<ContainerRecord> container;
+  try {
+    member = engines_files(snapshot, search.bundle);
+    container = read_container_record(member, snapshot.warnings);
+  } catch (const Error& error) {
+    // Memory may be whole even so.
+    if (error.code() != ErrorCode::kMissingMemory && error.code() != ErrorCode::kCorrupt) throw;
+    snapshot.warnings.push_back(fmt::format("the container is not known: {}", error.what()));
+    member = no_member;
+  }
+  FileFinder finder(snapshot, search, std::move(member), container.value_or(ContainerRecord()));
   const std::set<size_t> programs = loaded_programs(snapshot);
   const std::set<size_t> used = files_in_use(snapshot);
   for (size_t i = 0; i < snapshot.files.size(); ++i) {
@@ -170,6 +244,7 @@ void find_mapped_files(SnapshotBuilder& snapshot, const FileSearch& search) {
                              : finder.find(file, !programs.contains(i));
     if (!used.contains(i) && file.build_id.empty()) file.unproven = false;
   }
+  return container;
 }
 
 }  // namespace memimg

@@ -7,6 +7,7 @@
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/checkpoint/flat_layout.h"
 #include "criu-mem/elf/core_reader.h"
+#include "criu-mem/files/bundle.h"
 #include "criu-mem/files/mapped_files.h"
 #include "criu-mem/model/excerpt.h"
 #include "criu-mem/operations/on_store.h"
@@ -55,10 +56,13 @@ Snapshot open_frozen(int pid, const OpenOptions& options) {
   return snapshot;
 }
 
-std::shared_ptr<const SnapshotData> with_files(SnapshotBuilder data, std::optional<Bundle> bundle,
-                                               const OpenOptions& options) {
-  find_mapped_files(data, {std::move(bundle), options.sysroot, scratch_directory_of(options)});
-  return std::move(data).build();
+FileSearch search_for(const OpenOptions& options) {
+  return {.bundle = std::nullopt,
+          .sysroot = options.sysroot,
+          .scratch_directory = scratch_directory_of(options),
+          .sysroots = options.sysroots,
+          .image = options.image,
+          .progress = options.progress};
 }
 
 ListMembers members_of(const Bundle& bundle, const Chain& chain) {
@@ -71,15 +75,20 @@ ListMembers members_of(const Bundle& bundle, const Chain& chain) {
 Snapshot open_checkpoint(const StoredCheckpoint& source, const OpenOptions& options) {
   const std::shared_ptr<Chain> chain = open_chain(
       source.store, source.place, options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead);
-  std::optional<Bundle> bundle;
-  if (source.bundle) bundle = {source.store, *source.bundle};
   SnapshotBuilder read = read_checkpoint(chain, options.progress);
-  if (bundle && !read.members && is_container(*bundle)) read.members = members_of(*bundle, *chain);
-  const auto data = with_files(std::move(read), bundle, options);
+  FileSearch search = search_for(options);
+  if (source.bundle) search.bundle = {source.store, *source.bundle};
+  search.criu_images = {chain->level(0).image_names(), [&](const std::string& name) {
+                          return chain->level(0).open_checked(name);
+                        }};
+  const std::optional<Container> container = find_mapped_files(read, search);
+  if (search.bundle && !read.members && is_container(*search.bundle))
+    read.members = members_of(*search.bundle, *chain);
+  const auto data = std::move(read).build();
   const SourceKind kind = data->coverage() == Coverage::kPagesOnly ? SourceKind::kCriuPreDump
                           : chain->level(0).ours()                 ? SourceKind::kCheckpoint
                                                                    : SourceKind::kCriuDump;
-  return OpenSnapshot::wrap(data, {kind, chain});
+  return OpenSnapshot::wrap(data, {kind, chain, nullptr, container});
 }
 
 }  // namespace
@@ -89,9 +98,9 @@ Snapshot open_source(const Source& source, const OpenOptions& options) {
     return (options.capture.live ? open_live : open_frozen)(process->pid, options);
   if (const auto* checkpoint = std::get_if<StoredCheckpoint>(&source))
     return open_checkpoint(*checkpoint, options);
-  return OpenSnapshot::wrap(
-      with_files(read_core(std::get<ElfCore>(source).file), std::nullopt, options),
-      {SourceKind::kCore});
+  SnapshotBuilder core = read_core(std::get<ElfCore>(source).file);
+  find_mapped_files(core, search_for(options));
+  return OpenSnapshot::wrap(std::move(core).build(), {SourceKind::kCore});
 }
 
 std::shared_ptr<const SnapshotData> open_restorable(const std::string& name,

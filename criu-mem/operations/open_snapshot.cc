@@ -77,6 +77,7 @@ uint64_t Snapshot::page_size() const { return open_->data().page_size(); }
 const std::vector<Process>& Snapshot::processes() const { return open_->descriptions().processes; }
 const std::vector<MappedFile>& Snapshot::files() const { return open_->descriptions().files; }
 const std::vector<SystemFact>& Snapshot::system() const { return open_->data().system(); }
+const std::optional<Container>& Snapshot::container() const { return open_->origin().container; }
 const std::vector<std::string>& Snapshot::warnings() const {
   return open_->descriptions().warnings;
 }

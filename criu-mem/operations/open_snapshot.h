@@ -37,6 +37,7 @@ class OpenSnapshot {
     SourceKind kind;
     std::shared_ptr<const Chain> chain = nullptr;  // Of a checkpoint.
     std::shared_ptr<TargetHold> hold = nullptr;    // Of a running process.
+    std::optional<Container> container = std::nullopt;
   };
 
   // The lists that the public interface hands out by reference.

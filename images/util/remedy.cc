@@ -32,6 +32,8 @@ std::string_view describe(Remedy remedy) {
       return "take a restorable dump";
     case Remedy::kSecureServer:
       return "set the `tls` option, or else `insecure`";
+    case Remedy::kGiveImage:
+      return "give the `image` option";
   }
   return "";
 }

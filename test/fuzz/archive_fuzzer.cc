@@ -17,8 +17,16 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
     options.progress = [&](uint64_t /*done*/, uint64_t /*total*/) { return --budget > 0; };
     const Source source = find_source(directory + "/archive", options);
     if (const auto* found = std::get_if<StoredCheckpoint>(&source);
-        found != nullptr && found->bundle)
-      find_container_files({found->store, *found->bundle}, {"/srv/table.dat"}, directory);
+        found != nullptr && found->bundle) {
+      const OpenByName member = [&](const std::string& name) {
+        return found->store->open(*found->bundle, name, Store::Reach::kInside);
+      };
+      std::vector<std::string> warnings;
+      const ContainerRecord container =
+          read_container_record(member, warnings).value_or(ContainerRecord());
+      ContainerFiles files(member, {}, container, {"/srv/table.dat"}, directory);
+      if (!files.find("/srv/table.dat")) files.was_deleted("/srv/table.dat");
+    }
   } catch (const Error&) {
     // That is the right answer to bad input.
   }

@@ -98,6 +98,23 @@ through_podman() {
   cat $home/note
 }
 
+# Prints, for each form of a checkpoint, the container's name and what gdb finds with no flag.
+debug_from_podman() {
+  # A program that needs the image's own C library.
+  cp "$built/shifter" rootfs/shifter
+  ldd rootfs/shifter | grep -o '/[^ ]*' | xargs cp --parents --target-directory rootfs
+  start_in_podman
+  podman container checkpoint --leave-running --export checkpoint.tar first
+  podman container checkpoint --create-image localhost/checkpoint first
+  podman save --output docker.tar localhost/checkpoint
+  podman save --output oci --format oci-dir localhost/checkpoint
+  podman rm first
+  for source in checkpoint.tar docker.tar oci; do
+    memimg info $source | grep -e '^container' -e '^  engine' | xargs
+    memimg gdb $source -- -nx -batch -ex backtrace | grep -o ' in main .*shifter.c' | cut -d ' ' -f 3
+  done
+}
+
 # Prints the container's pid, and keeps it until a line comes or the input ends.
 hold_in_podman() {
   start_in_podman

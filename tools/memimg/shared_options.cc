@@ -31,6 +31,18 @@ void declare_all_and_live(Arguments& arguments, CaptureOptions& capture) {
                  "Copy while the process runs; freeze it only for the last changes");
 }
 
+// DIR, or CONTAINER_PATH=DIR unless a directory has that whole name.
+Sysroot parse_sysroot(const std::string& text) {
+  const size_t equals = text.find('=');
+  std::error_code ignored;
+  const bool has_two_parts = text.starts_with('/') && equals != std::string::npos &&
+                             !std::filesystem::exists(text, ignored);
+  Sysroot root;
+  text_into(root.directory)(has_two_parts ? text.substr(equals + 1) : text);
+  if (has_two_parts) root.mount_point = text.substr(0, equals);
+  return root;
+}
+
 Compression parse_codec(const std::string& text) {
   const std::string codec = folded(text);
   if (codec == "lz4") return Compression::kLz4;
@@ -71,7 +83,12 @@ void SourceArguments::declare(Arguments& arguments) {
 }
 
 void SourceArguments::declare_options(Arguments& arguments) {
-  arguments.option("--sysroot", "DIR", text_into(options.sysroot), "Where the mapped files are");
+  arguments.repeated(
+      "--sysroot", "[PATH=]DIR",
+      [this](const std::string& text) { options.sysroots.push_back(parse_sysroot(text)); },
+      "Where the mapped files are, or those under PATH; may be repeated");
+  arguments.option("--image", "IMAGE", text_into(options.image),
+                   "The container's image: an OCI layout, an archive, or a name in Podman");
   declare_tree(arguments, options.capture);
   declare_timeout(arguments, options.capture);
 }
@@ -88,6 +105,8 @@ void SourceArguments::declare_pid(Arguments& arguments) {
 void SourceArguments::check_is_not(const std::string& output) const {
   if (leads_through(as_on_disk(source), output))
     throw UsageError("the output is the source; choose another");
+  if (leads_through(options.image, output))
+    throw UsageError("the output is the image; choose another");
 }
 
 Snapshot SourceArguments::open(const std::string& which) const {

@@ -22,6 +22,7 @@ constexpr auto kWordings = std::to_array<std::pair<Remedy, std::string_view>>({
     {Remedy::kNameCriu, "name it with --criu"},
     {Remedy::kDumpRestorable, "take it with `dump --restorable`"},
     {Remedy::kSecureServer, "give --tls, or else --insecure"},
+    {Remedy::kGiveImage, "give --image"},
 });
 
 }  // namespace

@@ -27,6 +27,14 @@ struct CaptureOptions {
   bool partial = false;
 };
 
+// A directory that has mapped files. Links and ".." cannot leave it.
+struct Sysroot {
+  std::string directory;
+  // Where the process saw it, as for a bind mount. Empty for its root, and this machine's own files
+  // are then not used.
+  std::string mount_point = {};
+};
+
 struct OpenOptions {
   std::string sysroot;   // Where mapped files are; by default, where they were.
   bool salvage = false;  // Check every page first, and report damage as missing memory.
@@ -42,6 +50,11 @@ struct OpenOptions {
 
   Progress progress;
 
+  // For a source that is stored.
+  std::vector<Sysroot> sysroots;  // After `sysroot`, in order; but those for inner folders first.
+  // The container's image: an OCI layout, an OCI or Docker archive, or a name in Podman's storage.
+  // By default, the one that the checkpoint names, if that storage has it.
+  std::string image;
   // Little or no memory will be read, so the pages of a compressed archive are not unpacked, unless
   // it comes from a pipe. A read may then have to go through the archive again.
   bool skim = false;
@@ -73,6 +86,17 @@ struct Attachment {
 struct SystemFact {
   std::string name;
   std::string value;
+};
+
+// The container that a checkpoint is of. What its engine did not record is empty.
+struct Container {
+  std::string engine;  // "Podman", "CRI-O" or "containerd".
+  std::string name;
+  std::string id;
+  std::string pod;
+  std::string pod_namespace;  // In Kubernetes.
+  std::string image;
+  std::string image_id;  // Or the digest of its manifest; in hexadecimal.
 };
 
 // An address space, or the bytes of an attachment. It keeps its snapshot's files open. Thread-safe.
@@ -118,6 +142,8 @@ class MEMIMG_EXPORT Snapshot {
   // Newest first; empty unless the source is a checkpoint.
   std::vector<ChainLevel> chain() const;
   const std::vector<SystemFact>& system() const;
+  // If the source is an engine's archive, packed or not, or was imported from one.
+  const std::optional<Container>& container() const;
   std::vector<Attachment> attachments() const;
   // Its bytes start at Address(0).
   Memory attachment(const std::string& name) const;

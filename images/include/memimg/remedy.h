@@ -23,6 +23,7 @@ enum class Remedy {
   kNameCriu,
   kDumpRestorable,
   kSecureServer,
+  kGiveImage,
 };
 
 // The exact phrase that messages have for it.

@@ -100,5 +100,11 @@ TEST_CASE("Podman restores what we export of a chain of its checkpoints", "[oper
   CHECK(run_with_engine("through_podman") == "wrong 0\nsecond\n");
 }
 
+TEST_CASE("gdb opens Podman's archives and images with no flag", "[operations]") {
+  NEEDS("restoring", "podman", "runc", "gdb");
+  CHECK(occurrences(run_with_engine("debug_from_podman"),
+                    "container first engine Podman\nmain\n") == 3);
+}
+
 }  // namespace
 }  // namespace memimg::test

@@ -56,12 +56,25 @@ Json json_of(const Snapshot& snapshot, const Process& process) {
           {"unstopped", unstopped}};
 }
 
+Json json_of(const std::optional<Container>& container) {
+  if (!container) return {};
+  const auto known = [](const std::string& text) { return text.empty() ? Json() : Json(text); };
+  return {{"engine", known(container->engine)},
+          {"name", known(container->name)},
+          {"id", known(container->id)},
+          {"pod", known(container->pod)},
+          {"namespace", known(container->pod_namespace)},
+          {"image", known(container->image)},
+          {"image_id", known(container->image_id)}};
+}
+
 Json json_of(const Snapshot& snapshot) {
   Json json{{"kind", memimg::name(snapshot.kind())},
             {"page_size", snapshot.page_size()},
             {"partial", std::ranges::any_of(
                             snapshot.processes(),
                             [](const Process& process) { return !process.unstopped.empty(); })},
+            {"container", json_of(snapshot.container())},
             {"processes", Json::array()},
             {"chain", Json::array()},
             {"attachments", Json::array()},
@@ -83,6 +96,22 @@ Json json_of(const Snapshot& snapshot) {
   for (const Attachment& attachment : snapshot.attachments())
     json["attachments"].push_back({{"name", attachment.name}, {"size", attachment.size}});
   return json;
+}
+
+void print_container(const Container& container) {
+  const auto print_fact = [](std::string_view label, const std::string& name,
+                             const std::string& more) {
+    if (!name.empty())
+      print_line("  {:<8} {}{}", label, escaped(name),
+                 more.empty() ? "" : " (" + escaped(more) + ")");
+  };
+  constexpr size_t kShortId = 12;
+  print_line("\ncontainer{}{}", container.name.empty() ? "" : " ", escaped(container.name));
+  print_fact("id", container.id, "");
+  print_fact("pod", container.pod,
+             container.pod_namespace.empty() ? "" : "namespace " + container.pod_namespace);
+  print_fact("image", container.image, container.image_id.substr(0, kShortId));
+  print_fact("engine", container.engine, "");
 }
 
 // The one that has the name as it was typed, or else the only one that is printed so.
@@ -163,6 +192,7 @@ class Info : public Command {
     }
     print_line("{}: {}, {}-byte pages", escaped(source_.source), memimg::name(snapshot.kind()),
                snapshot.page_size());
+    if (snapshot.container()) print_container(*snapshot.container());
     for (const Process& process : snapshot.processes()) {
       if (only == 0 || process.pid == only) print_process(snapshot, process);
     }
