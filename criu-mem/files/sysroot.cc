@@ -1,7 +1,7 @@
 #include "criu-mem/files/sysroot.h"
 
+#include <climits>
 #include <filesystem>
-#include <map>
 #include <set>
 
 #include <memimg/core.h>
@@ -12,33 +12,31 @@
 #include "images/util/path.h"
 
 namespace memimg {
-namespace {
 
 namespace fs = std::filesystem;
 
-// Where `path` belongs in `root`, with its directory made. Empty if the place is taken.
-std::string place_for(const std::string& root, const std::string& path) {
-  if (!path.starts_with('/') || path.find('\0') != std::string::npos) return {};
-  // No link that we make leads to a directory, so a normal path cannot get out through one.
-  const fs::path place = root + fs::path(path).lexically_normal().string();
-  std::error_code error;
-  fs::create_directories(place.parent_path(), error);
-  return error || fs::exists(fs::symlink_status(place, error)) ? "" : place.string();
-}
+namespace {
 
-void link(const std::string& target, const std::string& place) {
-  std::error_code error;
-  fs::create_symlink(target, place, error);
-  if (error) throw system_error(error.value(), "cannot create " + place);
+// An ELF file that a snapshot holds. If that is only the parts that were mapped, it has no section
+// headers.
+FileLayout lay_out_copy(const FileRecord& file) {
+  const RangeSet stored = file.runs.ranges(ExtentKind::kStored);
+  const Range all{{}, file.size ? Address(*file.size) : std::prev(stored.end())->end};
+  const RangeSet lost =
+      file.runs.ranges(MissingReason::kDamaged) | file.runs.ranges(MissingReason::kDeduplicated);
+  RangeSet kept = (stored | lost).within(all);
+  if (file.part != FileRecord::Part::kWhole && !file.runs.ranges(ExtentKind::kMissing).empty()) {
+    const bool wide = ElfImage::parse(reader_of(file.runs))->word_size == 8;
+    const Address offset(wide ? offsetof(Elf64_Ehdr, e_shoff) : offsetof(Elf32_Ehdr, e_shoff));
+    const Address count(wide ? offsetof(Elf64_Ehdr, e_shnum) : offsetof(Elf32_Ehdr, e_shnum));
+    kept = kept - RangeSet({Range::of(offset, wide ? 8 : 4), Range::of(count, 4)});
+  }
+  return {file.runs.only(kept).over(RunMap(Run::zero(all))), nullptr};
 }
 
 }  // namespace
 
-std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
-                                         const std::string& directory) {
-  const ProcessRecord& process = data.process(pid);
-  const std::string root = canonical_path(directory);
-
+SysrootLayout::SysrootLayout(const SnapshotData& data, const ProcessRecord& process) {
   std::map<size_t, std::string> placed;
   // gdb reads a listed file by its path, so a deleted one must not take that of its successor.
   std::vector<Mapping> mappings = process.mappings;
@@ -50,12 +48,10 @@ std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
     if (!paths.insert(mapping.name).second) continue;
     const FileRecord& file = data.file_of(mapping);
     if (!file.on_disk && !can_copy(file)) continue;
-    const std::string place = place_for(root, mapping.name);
-    if (place.empty()) continue;
-    file.on_disk ? link(file.on_disk->path(), place)
-                 : copy_file(file, File::open(place, O_RDWR | O_CREAT | O_EXCL));
-    placed[*mapping.file] = place;
+    if (const auto path = make_room(mapping.name))
+      entries_[placed[*mapping.file] = *path] = {&file};
   }
+  if (process.program && placed.contains(*process.program)) program_ = placed[*process.program];
 
   // The loader knows a library by the name that it asked for, which is usually a link.
   const Loader loader(process, data.page_size());
@@ -65,17 +61,78 @@ std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
     const Mapping* mapping = process.mapping_at(object.dynamic);
     if (mapping == nullptr || !mapping->file) continue;
     const bool is_relative = !object.name.empty() && !object.name.starts_with('/');
-    if (is_relative) place_for(root, fmt::format("/{}/", kRelativeLibraries));
+    if (is_relative) entries_.try_emplace(std::string(kRelativeLibraries));
     // gdb looks for a relative name by its last part, which must then be no other library's.
     if (!placed.contains(*mapping->file) || (is_relative && uses_of_name[name_of(object.name)] > 1))
       continue;
-    const std::string path =
-        is_relative ? fmt::format("/{}/{}", kRelativeLibraries, name_of(object.name)) : object.name;
-    if (const std::string place = place_for(root, path); !place.empty())
-      link(placed[*mapping->file], place);
+    const auto path =
+        make_room(is_relative ? fmt::format("/{}/{}", kRelativeLibraries, name_of(object.name))
+                              : object.name);
+    if (path)
+      entries_[*path].link = relative_path("/" + placed[*mapping->file], directory_of("/" + *path));
   }
-  if (!process.program || !placed.contains(*process.program)) return std::nullopt;
-  return placed[*process.program];
+}
+
+std::optional<std::string> SysrootLayout::make_room(const std::string& absolute) {
+  if (!absolute.starts_with('/') || absolute.find('\0') != std::string::npos ||
+      absolute.size() >= PATH_MAX)
+    return std::nullopt;
+  // No link that we make leads to a folder, so a normal path cannot get out through one.
+  const std::string path = fs::path(absolute).lexically_normal().relative_path();
+  for (size_t end = path.find('/'); end != std::string::npos; end = path.find('/', end + 1)) {
+    if (!entries_[path.substr(0, end)].is_folder()) return std::nullopt;
+  }
+  if (path.empty() || path.ends_with('/') || entries_.contains(path)) return std::nullopt;
+  return path;
+}
+
+std::vector<std::string> SysrootLayout::add(const SysrootLayout& other) {
+  std::vector<std::string> contested;
+  for (const auto& [path, entry] : other.entries_) {
+    if (make_room("/" + path)) {
+      entries_[path] = entry;
+    } else if (const auto ours = entries_.find(path);
+               ours == entries_.end() || ours->second != entry) {
+      contested.push_back(path);
+    }
+  }
+  return contested;
+}
+
+FileLayout lay_out_file(const FileRecord& file) {
+  if (file.supplied) return FileLayout::of(file.supplied);
+  if (!file.on_disk) return lay_out_copy(file);
+  const Range all = Range::of(Address(0), file.on_disk->status().st_size);
+  return {RunMap(Run::stored(all, *file.on_disk, 0)), file.on_disk};
+}
+
+std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
+                                         const std::string& directory) {
+  const SysrootLayout layout(data, data.process(pid));
+  const std::string root = canonical_path(directory);
+  std::set<std::string> made;
+  for (const auto& [path, entry] : layout.entries()) {
+    const std::string place = join_path(root, path);
+    std::error_code error;
+    if (entry.is_folder()) {
+      fs::create_directory(place, error);
+      continue;
+    }
+    // What the directory had already stays.
+    if (!fs::is_directory(directory_of(place), error) ||
+        fs::exists(fs::symlink_status(place, error)))
+      continue;
+    if (entry.file != nullptr && !entry.file->on_disk) {
+      write_sparse(lay_out_file(*entry.file), File::open(place, O_RDWR | O_CREAT | O_EXCL), {});
+    } else {
+      fs::create_symlink(entry.file != nullptr ? entry.file->on_disk->path() : entry.link, place,
+                         error);
+      if (error) throw system_error(error.value(), "cannot create " + place);
+    }
+    made.insert(path);
+  }
+  if (!layout.program() || !made.contains(*layout.program())) return std::nullopt;
+  return join_path(root, *layout.program());
 }
 
 }  // namespace memimg
