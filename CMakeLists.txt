@@ -5,6 +5,7 @@ project(memimg VERSION 0.1.0 LANGUAGES C CXX ASM
 option(MEMIMG_BUILD_TOOLS "Build the command line" ${PROJECT_IS_TOP_LEVEL})
 option(MEMIMG_BUILD_TESTS "Build the tests, the benchmark and the example" OFF)
 option(MEMIMG_TLS "Let the page server use TLS, for which it loads OpenSSL" ON)
+option(MEMIMG_FUSE "Let it mount sources, for which it loads libfuse3" ON)
 option(MEMIMG_WERROR "Treat warnings as errors" OFF)
 set(MEMIMG_SANITIZE "" CACHE STRING "What to pass to -fsanitize=, such as address,undefined")
 

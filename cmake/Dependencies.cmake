@@ -11,6 +11,9 @@ pkg_check_modules(MEMIMG_BPF REQUIRED IMPORTED_TARGET libbpf>=1.0)
 if(MEMIMG_TLS)
   pkg_check_modules(MEMIMG_SSL REQUIRED libssl>=3)
 endif()
+if(MEMIMG_FUSE)
+  pkg_check_modules(MEMIMG_LIBFUSE REQUIRED fuse3>=3.7)
+endif()
 
 # The sanitizer applies to everything but the programs that tests capture.
 function(memimg_sanitize target)
