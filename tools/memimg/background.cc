@@ -50,8 +50,7 @@ int await_worker(pid_t worker, int from_worker) {
   int status = 0;
   waitpid(worker, &status, 0);
   if (WIFEXITED(status)) return WEXITSTATUS(status);
-  if (stop_signal() == 0)
-    print_message("the restore was ended by " + signal_name(WTERMSIG(status)));
+  if (stop_signal() == 0) print_message("the work was ended by " + signal_name(WTERMSIG(status)));
   return 1;
 }
 

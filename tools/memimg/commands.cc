@@ -26,6 +26,7 @@ std::vector<CommandEntry> all_commands() {
   MEMIMG_COMMAND(page_server, "Store the pages that a `criu dump --page-server` sends");
   MEMIMG_COMMAND(core, "Write an ELF core");
   MEMIMG_COMMAND(gdb, "Open a source in gdb; arguments after -- go to gdb");
+  MEMIMG_COMMAND(mount, "Serve a source's cores, sysroot and CRIU images as files");
   MEMIMG_COMMAND(report, "Show each thread's stack, and the likely cause of a crash");
   MEMIMG_COMMAND(info, "Show processes, threads and the chain");
   MEMIMG_COMMAND(maps, "Show mappings, and how much of each is stored");

@@ -4,6 +4,7 @@
 #include <sstream>
 
 #include "test/support/debuggers.h"
+#include "test/support/mounted.h"
 #include "test/support/tracking.h"
 
 namespace memimg::test {
@@ -235,6 +236,13 @@ TEST_CASE("a JVM", "[operations][programs]") {
     var input = new java.util.Scanner(System.in); System.out.println("ready"); System.out.println(input.nextLine()); } })");
   output_of({"javac", scratch / "Echo.java"});
   check_echoing_program({"java", "-cp", scratch.path(), "Echo"}, scratch);
+
+  NEEDS("fuse");
+  const Mounted mount({scratch / "4"});
+  const std::string java = canonical_path(shell("printf %s $(command -v java)"));
+  CHECK(contains(
+      output_of({"jhsdb", "jstack", "--core", mount / "core", "--exe", mount / "sysroot" + java}),
+      "Echo.main"));
 }
 
 TEST_CASE("the heap of a JVM with ZGC is tracked", "[operations][programs]") {
@@ -277,12 +285,19 @@ func main() {
   shell(R"(cd "$1"; GOCACHE="$1/cache" GOPATH="$1/path" go build -o echo echo.go)",
         {scratch.path()});
   check_echoing_program({scratch / "echo"}, scratch);
-  const std::string session = shell(
-      R"(cd "$1"; printf 'goroutines -t\np main.answer\nexit\n' | HOME="$1" dlv core echo full --allow-non-terminal-interactive)",
-      {scratch.path()});
-  INFO(session);
-  CHECK(contains(session, "main.parked"));
-  CHECK(contains(session, " 42\n"));
+  const auto check_in_delve = [&](const std::string& program, const std::string& core) {
+    const std::string session = shell(
+        R"(printf 'goroutines -t\np main.answer\nexit\n' | HOME="$1" dlv core "$2" "$3" --allow-non-terminal-interactive)",
+        {scratch.path(), program, core});
+    INFO(session);
+    CHECK(contains(session, "main.parked"));
+    CHECK(contains(session, " 42\n"));
+  };
+  check_in_delve(scratch / "echo", scratch / "full");
+
+  NEEDS("fuse");
+  const Mounted mount({scratch / "4"});
+  check_in_delve(mount / "sysroot" + scratch / "echo", mount / "core");
 }
 
 TEST_CASE("ASan, 32-bit and static builds", "[operations][programs]") {
