@@ -52,4 +52,8 @@ inline constexpr std::string_view kRelativeLibraries = "memimg-relative";
 MEMIMG_EXPORT std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
                                                        const std::string& directory);
 
+// The memory for which gdb, given a core and that sysroot, would show zeros or a file's bytes
+// instead of an error: what is missing or damaged there. Declare it with `mem START END wo`.
+MEMIMG_EXPORT std::vector<Range> hidden_gaps(const Snapshot& snapshot, int pid = 0);
+
 }  // namespace memimg

@@ -179,5 +179,70 @@ TEST_CASE("CRIU restores from a mount", "[mount]") {
   survivor.check_memory();
 }
 
+// `memimg gdb` with a $TMPDIR of its own.
+Words debugging(const Scratch& scratch, const Words& commands, Words launcher = {}) {
+  launcher.insert(launcher.end(), {"env", "TMPDIR=" + scratch / "tmp", built("memimg"), "gdb",
+                                   scratch / "1", "--", "-nx", "-batch"});
+  for (const std::string& each : commands) launcher.insert(launcher.end(), {"-ex", each});
+  mkdir((scratch / "tmp").c_str(), 0700);
+  return launcher;
+}
+
+TEST_CASE("gdb leaves no mount behind, however it ends", "[mount][debuggers]") {
+  NEEDS("fuse", "gdb");
+  const Scratch scratch;
+  const Debuggee debuggee;
+  memimg({"dump", debuggee.id(), "-D", scratch / "1"});
+  Child session(debugging(scratch, {"shell echo gdb is $PPID; read line"}));
+  Words found;
+  while (found.empty()) found = matches(session.receive_line(), R"(gdb is (\d+))");
+  const int debugger = std::stoi(found[0]);
+  CHECK(has_mounts(scratch / "tmp"));
+
+  SECTION("it quits") { session.send("\n"); }
+  SECTION("gdb is killed") { kill(debugger, SIGKILL); }
+  SECTION("memimg is killed") { kill(session.pid(), SIGKILL); }
+  SECTION("both are killed") { kill(-session.pid(), SIGKILL); }
+  SECTION("the terminal hangs up") { kill(-session.pid(), SIGHUP); }
+  SECTION("memimg is asked to end") {
+    kill(session.pid(), SIGTERM);
+    session.send("\n");
+  }
+  CHECK(eventually([&] { return !has_mounts(scratch / "tmp"); }));
+  CHECK(eventually([&] { return !read_link(fmt::format("/proc/{}/exe", debugger)); }));
+}
+
+TEST_CASE("gdb exports where there is no FUSE", "[mount][debuggers]") {
+  NEEDS("root", "namespaces", "gdb");
+  const Scratch scratch;
+  const Debuggee debuggee;
+  memimg({"dump", debuggee.id(), "-D", scratch / "1"});
+  // The first has no device, and the second may not mount.
+  const Words launcher =
+      GENERATE(Words{"unshare", "-m", "sh", "-c",
+                     R"([ ! -e /dev/fuse ] || mount --bind /dev/null /dev/fuse; exec "$@")", "sh"},
+               Words{"setpriv", "--bounding-set=-sys_admin"});
+  const Outcome outcome =
+      run(debugging(scratch, {"bt", "shell stat -fc 'type %T' $TMPDIR/*/files/core"}, launcher));
+  INFO(outcome.out << outcome.err);
+  CHECK(contains(outcome.out, "main"));
+  CHECK(contains(outcome.out, "type "));
+  CHECK_FALSE(contains(outcome.out + outcome.err, "fuse"));
+  CHECK(list_directory(scratch / "tmp").empty());
+}
+
+TEST_CASE("gdb does not show a file's bytes for a damaged page", "[mount][debuggers]") {
+  NEEDS("fuse", "gdb");
+  const Scratch scratch;
+  const Debuggee debuggee;
+  memimg({"dump", debuggee.id(), "-D", scratch / "1"});
+  const std::string where = memimg_gdb(scratch / "1", {"p &generation"});
+  const Address variable(std::stoull(matches(where, R"(\(int \*\) (0x\w+))").at(0), nullptr, 16));
+  spoil_stored(
+      scratch / "1",
+      memory_of(debuggee.pid(), Range::of(Address(round_down(variable.value(), kPage)), kPage)));
+  CHECK(contains(memimg_gdb(scratch / "1", {"p generation"}), "Cannot access memory"));
+}
+
 }  // namespace
 }  // namespace memimg::test

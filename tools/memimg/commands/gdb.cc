@@ -1,14 +1,14 @@
-#include <spawn.h>
-#include <sys/wait.h>
+#include <fcntl.h>
 #include <unistd.h>
 
-#include <csignal>
 #include <filesystem>
 #include <fstream>
 
 #include <memimg/host.h>
+#include <memimg/mount.h>
 
 #include "arguments.h"
+#include "foreground.h"
 #include "interruption.h"
 #include "shared_options.h"
 
@@ -39,29 +39,32 @@ class Workspace {
   std::string path_;
 };
 
+// A scope in which stderr leads nowhere.
+class ScopedSilence {
+ public:
+  ScopedSilence() {
+    const int nothing = open("/dev/null", O_WRONLY | O_CLOEXEC);
+    if (saved_ >= 0) dup2(nothing, STDERR_FILENO);
+    close(nothing);
+  }
+  ScopedSilence(const ScopedSilence&) = delete;
+  ScopedSilence& operator=(const ScopedSilence&) = delete;
+  ~ScopedSilence() {
+    dup2(saved_, STDERR_FILENO);
+    close(saved_);
+  }
+
+ private:
+  int saved_ = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+};
+
 std::string debugger_for(Machine machine) {
   if (const char* chosen = secure_getenv("GDB")) return chosen;
   return is_native(machine) ? "gdb" : "gdb-multiarch";
 }
 
-// gdb takes a variable that the core lacks from the program's file, and reads a segment with no
-// bytes as zeros. Declaring such memory write-only makes reading it fail.
-void write_guards(const Snapshot& snapshot, int pid, const std::string& path) {
-  const Process& process = snapshot.process(pid);
-  std::vector<Range> regions;
-  for (const Extent& extent : snapshot.memory(pid).extents()) {
-    const Mapping& mapping = *process.mapping_at(extent.range.start);
-    const Mapping* below = process.mapping_at(mapping.range.start - 1);
-    const bool in_module = mapping.file || (below != nullptr && below->file);
-    const bool has_segment =
-        extent.reason == MissingReason::kDontDump || extent.reason == MissingReason::kDevice;
-    if (extent.kind != ExtentKind::kMissing || !(in_module || has_segment)) continue;
-    if (!regions.empty() && regions.back().end == extent.range.start) {
-      regions.back().end = extent.range.end;
-    } else {
-      regions.push_back(extent.range);
-    }
-  }
+// Declaring memory write-only makes reading it fail.
+void write_guards(const std::vector<Range>& regions, const std::string& path) {
   std::ofstream script(path);
   script << "set mem inaccessible-by-default off\n";
   for (const Range& region : regions)
@@ -81,39 +84,12 @@ void load_away_from_here(const Workspace& workspace, std::vector<std::string>& c
   }
   fs::create_directories(empty);
   std::error_code no_directory;
-  command.insert(
-      command.end(),
-      {"-iex", fmt::format("set solib-search-path {}/root/{}", way_back, kRelativeLibraries),
-       "--cd=" + empty});
+  command.insert(command.end(), {"-iex",
+                                 fmt::format("set solib-search-path {}/files/sysroot/{}", way_back,
+                                             kRelativeLibraries),
+                                 "--cd=" + empty});
   if (const std::string here = fs::current_path(no_directory); !no_directory)
     command.insert(command.end(), {"-ex", "cd " + here});
-}
-
-int run_and_wait(std::vector<std::string> command) {
-  std::vector<char*> argv;
-  argv.reserve(command.size() + 1);
-  for (std::string& word : command) argv.push_back(word.data());
-  argv.push_back(nullptr);
-  // Ctrl-C is for gdb now, and it should not inherit what we ignore.
-  std::signal(SIGINT, SIG_IGN);
-  std::signal(SIGTSTP, SIG_DFL);
-  sigset_t all;
-  sigfillset(&all);
-  posix_spawnattr_t attributes;
-  posix_spawnattr_init(&attributes);
-  posix_spawnattr_setsigdefault(&attributes, &all);
-  posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGDEF);
-  pid_t child = 0;
-  const int error = posix_spawnp(&child, argv[0], nullptr, &attributes, argv.data(), environ);
-  posix_spawnattr_destroy(&attributes);
-  if (error != 0) {
-    throw Error(ErrorCode::kNotFound,
-                fmt::format("cannot run {}: {}; install it, or name another in $GDB", command[0],
-                            std::generic_category().message(error)));
-  }
-  int status = 0;
-  waitpid(child, &status, 0);
-  return WIFEXITED(status) ? WEXITSTATUS(status) : 1;
 }
 
 class Gdb : public Command {
@@ -130,34 +106,81 @@ class Gdb : public Command {
     const Workspace workspace;
     source_.options.capture.partial = true;
     std::optional<Snapshot> snapshot = source_.open();
+    debugger_ = debugger_for(snapshot->process(source_.pid).machine);
+    write_guards(hidden_gaps(*snapshot, source_.pid), workspace.path("guards"));
+    fs::create_directory(workspace.path("files"));
+    if (const std::optional<int> status = debug_on_mount(*snapshot, workspace)) return *status;
+
+    const std::optional<std::string> program = export_files(*snapshot, workspace);
+    // An open chain would keep prune out for as long as gdb runs.
+    snapshot.reset();
+    return debug(workspace, program);
+  }
+
+ private:
+  // Nothing if it cannot be mounted.
+  std::optional<int> debug_on_mount(const Snapshot& snapshot, const Workspace& workspace) const {
+    // A frozen process has to be copied anyway, and a pre-dump has no core, which the export will
+    // say.
+    if ((snapshot.kind() == SourceKind::kProcess && !source_.options.capture.live) ||
+        snapshot.kind() == SourceKind::kCriuPreDump)
+      return std::nullopt;
+    std::optional<int> status;
+    MountOptions options;
+    options.pid = source_.pid;
+    options.all = true;
+    options.on_warning = [](const std::string& message) { print_warnings({message}); };
+    // fusermount3 prints why it refuses, and that is no failure here.
+    std::optional<ScopedSilence> silence(std::in_place);
+    options.on_mounted = [&](const std::optional<std::string>& program) {
+      silence.reset();
+      print_warnings(snapshot.warnings());
+      status = debug(workspace, program);
+    };
+    options.progress = [](uint64_t /*done*/, uint64_t /*total*/) { return false; };
+    try {
+      serve_mount(snapshot, workspace.path("files"), options);
+    } catch (const Error& error) {
+      if (error.code() != ErrorCode::kUnsupported) throw;
+    }
+    return status;
+  }
+
+  // Writes what a mount would have. Returns the program's path.
+  std::optional<std::string> export_files(const Snapshot& snapshot,
+                                          const Workspace& workspace) const {
     CoreOptions options;
     options.pid = source_.pid;
     options.all = true;
     options.resume = true;
     options.progress = progress_bar();
     // Before the core, which resumes a running process and so ends our access to it.
-    fs::create_directory(workspace.path("root"));
-    const auto program = write_sysroot(*snapshot, source_.pid, workspace.path("root"));
-    write_core(*snapshot, workspace.path("core"), options);
+    fs::create_directory(workspace.path("files/sysroot"));
+    auto program = write_sysroot(snapshot, source_.pid, workspace.path("files/sysroot"));
+    write_core(snapshot, workspace.path("files/core"), options);
     hide_progress();
-    print_warnings(snapshot->warnings());
-
-    // Names from the source reach gdb only as arguments, never inside a command.
-    std::vector<std::string> command{debugger_for(snapshot->process(source_.pid).machine), "-q",
-                                     "-iex", "set sysroot " + workspace.path("root"),
-                                     "--core=" + workspace.path("core")};
-    if (program) command.push_back("--se=" + *program);
-    if (fs::exists(fs::path(workspace.path("root")) / kRelativeLibraries))
-      load_away_from_here(workspace, command);
-    write_guards(*snapshot, source_.pid, workspace.path("guards"));
-    command.push_back("--command=" + workspace.path("guards"));
-    command.insert(command.end(), extra_.begin(), extra_.end());
-    // An open chain would keep prune out for as long as gdb runs.
-    snapshot.reset();
-    return run_and_wait(std::move(command));
+    print_warnings(snapshot.warnings());
+    return program;
   }
 
- private:
+  int debug(const Workspace& workspace, const std::optional<std::string>& program) const {
+    const std::string sysroot = workspace.path("files/sysroot");
+    // Names from the source reach gdb only as arguments, never inside a command.
+    std::vector<std::string> command{debugger_, "-q", "-iex", "set sysroot " + sysroot,
+                                     "--core=" + workspace.path("files/core")};
+    if (program) command.push_back("--se=" + *program);
+    if (fs::exists(fs::path(sysroot) / kRelativeLibraries)) load_away_from_here(workspace, command);
+    command.push_back("--command=" + workspace.path("guards"));
+    command.insert(command.end(), extra_.begin(), extra_.end());
+    try {
+      return run_in_foreground(std::move(command));
+    } catch (const std::system_error& error) {
+      throw Error(ErrorCode::kNotFound,
+                  fmt::format("{}; install it, or name another in $GDB", error.what()));
+    }
+  }
+
+  std::string debugger_;
   SourceArguments source_;
   std::vector<std::string> extra_;
 };
