@@ -15,6 +15,7 @@ namespace {
 using namespace std::string_view_literals;
 
 constexpr size_t kExpandedBytes = 128 * kKiB;
+constexpr uint64_t kSuspectZeros = 8;
 constexpr std::string_view kGzipMagic = "\x1f\x8b\x08";
 constexpr std::string_view kZstdMagic = "\x28\xb5\x2f\xfd";
 
@@ -61,10 +62,16 @@ class FrameDecoder : public Stream {
       }
       const std::string_view in = packed_->peek();
       const Step step = decode(in, block_);
+      const size_t last_set = in.substr(0, step.consumed).find_last_not_of('\0');
+      zeros_ = last_set == std::string_view::npos ? zeros_ + step.consumed
+                                                  : step.consumed - last_set - 1;
       packed_->consume(step.consumed);
       is_between_frames_ = step.ends_frame;
       if (step.written > 0) return {block_.data(), step.written};
-      if (in.empty() && !step.ends_frame) throw CutShort(name());
+      if (!in.empty() || step.ends_frame) continue;
+      // A crash can leave zeros for the end of a file, and deflate expands those to other bytes.
+      if (zeros_ >= kSuspectZeros) fail_corrupt(name(), "it has only zeros where it should end");
+      throw CutShort(name());
     }
   }
 
@@ -72,6 +79,7 @@ class FrameDecoder : public Stream {
   std::string_view magic_;
   std::string block_;
   bool is_between_frames_ = false;
+  uint64_t zeros_ = 0;  // How many the input has ended in, so far.
 };
 
 class ZstdDecoder final : public FrameDecoder {

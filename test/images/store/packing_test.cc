@@ -134,6 +134,8 @@ TEST_CASE("a compressor's checksum is checked, and a core that is cut short stil
     for (const std::string name : {"chain.tar", "app.core"}) {
       std::string bytes = packer.in_shell(fmt::format("{} < {}", compressor, name));
       write_file(packer.scratch / "cut", bytes.substr(0, bytes.size() / 2));
+      write_file(packed, bytes.substr(0, bytes.size() / 2) + std::string(bytes.size() / 2, '\0'));
+      check_refused({"info", packed}, "is damaged");
       bytes[bytes.size() / 2] ^= 1;
       write_file(packed, bytes);
       check_refused({"info", packed}, "is damaged");
