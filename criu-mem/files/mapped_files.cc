@@ -32,6 +32,18 @@ std::set<size_t> files_in_use(const SnapshotBuilder& snapshot) {
   return used;
 }
 
+// Those that a process could write to through memory.
+std::set<size_t> files_written(const SnapshotBuilder& snapshot) {
+  std::set<size_t> files;
+  for (const Process& process : snapshot.processes) {
+    for (const Mapping& mapping : process.mappings) {
+      if (mapping.file && mapping.has(Mapping::kShared) && mapping.has(Mapping::kWrite))
+        files.insert(*mapping.file);
+    }
+  }
+  return files;
+}
+
 bool is_sought(const FileRecord& file) {
   return file.kind == MappingKind::kFile && file.page_set.empty();
 }
@@ -109,6 +121,10 @@ class Attempt {
     }
   }
 
+  void warn_if_unproven(const std::string& warning) {
+    if (file_.unproven && file_.build_id.empty() && file_.warning.empty()) file_.warning = warning;
+  }
+
   // Makes it missing memory, with the first reason that came up.
   void give_up(const std::string& remedy) {
     file_.runs = RunMap(Run::missing(Range::everything(), difference_.empty()
@@ -147,17 +163,26 @@ class FileFinder {
                                        search.scratch_directory, snapshot.warnings)),
         debuginfod_(search.progress) {}
 
-  void find(FileRecord& file, bool may_have_lease) {
-    Attempt attempt(snapshot_, file, may_have_lease ? leases_ : nullptr);
+  void find(size_t index) {
+    FileRecord& file = snapshot_.files[index];
+    Attempt attempt(snapshot_, file, programs_.contains(index) ? nullptr : leases_);
     ContainerFiles::Place place;
     if (file.path.starts_with('/') && file.path.find('\0') == std::string::npos) {
       place = own_.place_of(file.path);
       look_in_container(attempt);
-      look_in_sysroots(attempt);
+      look_in_sysroots(attempt, place);
+      // Podman can leave a file that was changed in place out of the container's own.
+      if (image_ && place.is_in_root && written_.contains(index)) attempt.doubt_the_rest();
       look_in_image(attempt, place);
       look_on_this_machine(attempt, place);
     }
     attempt.consider([&] { return debuginfod_.find(file.build_id, snapshot_.warnings); });
+    if (written_.contains(index)) {
+      attempt.warn_if_unproven(
+          fmt::format("the process could write to {}, so the file that was found may be older or "
+                      "newer than its memory",
+                      file.path));
+    }
     if (file.is_found()) return;
     attempt.give_up(
         place.is_in_root && !image_ && !container_.image.empty()
@@ -178,7 +203,8 @@ class FileFinder {
     if (hides) attempt.doubt_the_rest();
   }
 
-  void look_in_sysroots(Attempt& attempt) const {
+  void look_in_sysroots(Attempt& attempt, const ContainerFiles::Place& place) const {
+    if (attempt.file().is_found()) return;
     std::optional<size_t> innermost;
     for (const Sysroot& root : sysroots_) {
       const std::optional<std::string> rest = path_below(root.mount_point, attempt.file().path);
@@ -187,6 +213,13 @@ class FileFinder {
       if (innermost && root.mount_point.size() < *innermost) attempt.doubt_the_rest();
       innermost = root.mount_point.size();
       attempt.consider([&] { return Candidate{resolve_under(root.directory, *rest)}; });
+      if (!attempt.file().is_found()) continue;
+      if (root.mount_point.empty() && !place.is_in_root) {
+        attempt.warn_if_unproven(fmt::format(
+            "{} was on a mount of the container's, so the file in {} is wrong if it is the image's",
+            attempt.file().path, root.directory));
+      }
+      return;
     }
     if (innermost.value_or(0) > 0) attempt.doubt_the_rest();
   }
@@ -212,6 +245,8 @@ class FileFinder {
   }
 
   SnapshotBuilder& snapshot_;
+  std::set<size_t> programs_ = loaded_programs(snapshot_);
+  std::set<size_t> written_ = files_written(snapshot_);
   ContainerRecord container_;
   ContainerFiles own_;
   std::vector<Sysroot> sysroots_;
@@ -235,13 +270,11 @@ std::optional<Container> find_mapped_files(SnapshotBuilder& snapshot, const File
     member = no_member;
   }
   FileFinder finder(snapshot, search, std::move(member), container.value_or(ContainerRecord()));
-  const std::set<size_t> programs = loaded_programs(snapshot);
   const std::set<size_t> used = files_in_use(snapshot);
   for (size_t i = 0; i < snapshot.files.size(); ++i) {
     FileRecord& file = snapshot.files[i];
     if (is_sought(file))
-      file.evidence.unstable ? SnapshotBuilder::do_without_unstable_file(file)
-                             : finder.find(file, !programs.contains(i));
+      file.evidence.unstable ? SnapshotBuilder::do_without_unstable_file(file) : finder.find(i);
     if (!used.contains(i) && file.build_id.empty()) file.unproven = false;
   }
   return container;

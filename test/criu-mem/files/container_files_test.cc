@@ -1,4 +1,6 @@
 // A container's own files, sysroots, and what its engine says of it.
+#include <sys/mman.h>
+
 #include "test/support/boxed_specimen.h"
 
 namespace memimg::test {
@@ -83,6 +85,26 @@ TEST_CASE("what a container wrote or deleted hides the files of its image", "[fi
   CHECK(box.table({"box", "--sysroot", "base"}) == "missing");
 }
 
+TEST_CASE("a file that the process could write to is not taken from the image", "[files]") {
+  NEEDS("crit");
+  const BoxedSpecimen box;
+  box.in_shell("put wrong base/srv/table.dat; image app base");
+  const Specimen::Region& table = box.regions().at(3);
+  const std::string image = box / fmt::format("box/checkpoint/mm-{}.img", table.pid);
+  Json space = Json::parse(output_of({"crit", "decode", "-i", image}));
+  for (Json& area : space["entries"][0]["vmas"]) {
+    if (area["start"] == table.range.start.value())
+      area.update({{"prot", PROT_READ | PROT_WRITE}, {"flags", MAP_SHARED}});
+  }
+  write_file(box / "space.json", space.dump());
+  output_of({"crit", "encode", "-i", box / "space.json", "-o", image});
+  CHECK(box.table({"box", "--image", "oci"}) == "missing");
+
+  box.in_shell("put right diff/srv/table.dat; tar cf box/rootfs-diff.tar -C diff .");
+  CHECK(box.table({"box", "--image", "oci"}) == "right");
+  CHECK(contains(box.try_here({"info", "box"}).err, "may be older or newer"));
+}
+
 TEST_CASE("a bind mount's file comes from its source or a sysroot, never from the image",
           "[files]") {
   const BoxedSpecimen box;
@@ -90,6 +112,7 @@ TEST_CASE("a bind mount's file comes from its source or a sysroot, never from th
     echo '{"mounts":[{"destination":"/srv/","options":["rbind"],"source":"'$PWD'/host"}]}' > box/spec.dump)");
   CHECK(box.table({"box", "--image", "oci"}) == "missing");
   CHECK(box.table({"box", "--image", "oci", "--sysroot", "/srv=copy"}) == "right");
+  CHECK(contains(box.try_here({"info", "box", "--sysroot", "base"}).err, "was on a mount"));
   box.in_shell("put right host/table.dat; touch -d 2001-01-01 host/table.dat");
   CHECK(box.table({"box", "--image", "oci"}) == "right");
   box.in_shell("cp wrong host/table.dat; touch -d tomorrow -r box/checkpoint/inventory.img host/*");
