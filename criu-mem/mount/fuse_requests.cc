@@ -7,12 +7,13 @@
 namespace memimg {
 namespace {
 
-// Thrown for a path that the tree does not have, which is no fault.
-struct NoSuchPath {};
+// Thrown to answer with an error that is no fault.
+struct Refusal {
+  int error_number;
+};
 
-struct stat status_for(const Tree::Item& item, fuse_ino_t inode) {
+struct stat status_for(const Tree::Item& item) {
   struct stat status {};
-  status.st_ino = inode;
   status.st_mode = item.type | S_IRUSR | (item.type == S_IFREG ? 0 : S_IXUSR);
   status.st_nlink = 1;
   status.st_uid = getuid();
@@ -50,8 +51,8 @@ void FuseRequests::handle(fuse_req_t request, Args... arguments) {
   auto& self = *static_cast<FuseRequests*>(MEMIMG_LIBFUSE(fuse_req_userdata)(request));
   try {
     (self.*method)(request, arguments...);
-  } catch (const NoSuchPath&) {
-    MEMIMG_LIBFUSE(fuse_reply_err)(request, ENOENT);
+  } catch (const Refusal& refusal) {
+    MEMIMG_LIBFUSE(fuse_reply_err)(request, refusal.error_number);
   } catch (const std::exception& error) {
     self.on_fault_(error.what());
     MEMIMG_LIBFUSE(fuse_reply_err)(request, EIO);
@@ -60,7 +61,7 @@ void FuseRequests::handle(fuse_req_t request, Args... arguments) {
 
 Tree::Item FuseRequests::require(const std::string& path) {
   std::optional<Tree::Item> item = tree_.find(path);
-  if (!item) throw NoSuchPath{};
+  if (!item) throw Refusal{ENOENT};
   return std::move(*item);
 }
 
@@ -70,11 +71,11 @@ std::shared_ptr<const FuseRequests::Opened> FuseRequests::opened(const fuse_file
 }
 
 void FuseRequests::look_up(fuse_req_t request, fuse_ino_t folder, const char* name) {
-  const std::string path = folder == Inodes::kTop ? name : inodes_.path(folder) + "/" + name;
+  const std::string path = folder == Inodes::kTop ? name : inodes_.at(folder).path + "/" + name;
   const Tree::Item item = require(path);
   fuse_entry_param entry{};
-  entry.ino = inodes_.look_up(path);
-  entry.attr = status_for(item, entry.ino);
+  entry.attr = status_for(item);
+  entry.attr.st_ino = entry.ino = inodes_.look_up({path, item.version, entry.attr});
   if (MEMIMG_LIBFUSE(fuse_reply_entry)(request, &entry) != 0) inodes_.forget(entry.ino, 1);
 }
 
@@ -83,21 +84,25 @@ void FuseRequests::forget(fuse_req_t request, fuse_ino_t inode, uint64_t lookups
   MEMIMG_LIBFUSE(fuse_reply_none)(request);
 }
 
-void FuseRequests::describe(fuse_req_t request, fuse_ino_t inode, fuse_file_info* info) {
-  const struct stat status =
-      status_for(info != nullptr ? opened(*info)->item : require(inodes_.path(inode)), inode);
+void FuseRequests::describe(fuse_req_t request, fuse_ino_t inode, fuse_file_info* /*info*/) {
+  const Inodes::Known known = inodes_.at(inode);
+  struct stat status =
+      S_ISREG(known.status.st_mode) ? known.status : status_for(require(known.path));
+  status.st_ino = inode;
   MEMIMG_LIBFUSE(fuse_reply_attr)(request, &status, 0);
 }
 
 void FuseRequests::read_link(fuse_req_t request, fuse_ino_t inode) {
-  MEMIMG_LIBFUSE(fuse_reply_readlink)(request, require(inodes_.path(inode)).link.c_str());
+  MEMIMG_LIBFUSE(fuse_reply_readlink)(request, require(inodes_.at(inode).path).link.c_str());
 }
 
 void FuseRequests::open(fuse_req_t request, fuse_ino_t inode, fuse_file_info* info) {
-  const std::string path = inodes_.path(inode);
-  Opened fresh{require(path), {}};
+  const Inodes::Known known = inodes_.at(inode);
+  Opened fresh{require(known.path), {}};
+  // The kernel then looks it up again.
+  if (fresh.item.version != known.version) throw Refusal{ESTALE};
   if (fresh.item.type == S_IFDIR) {
-    const Tree::Listing listing = tree_.list(path);
+    const Tree::Listing listing = tree_.list(known.path);
     fresh.names = {{".", S_IFDIR}, {"..", S_IFDIR}};
     fresh.names.insert(fresh.names.end(), listing.begin(), listing.end());
   }
@@ -114,7 +119,7 @@ void FuseRequests::open(fuse_req_t request, fuse_ino_t inode, fuse_file_info* in
 void FuseRequests::read(fuse_req_t request, fuse_ino_t /*inode*/, size_t size, off_t offset,
                         fuse_file_info* info) {
   const std::shared_ptr<const FileLayout> file = opened(*info)->item.contents;
-  if (!file) throw NoSuchPath{};
+  if (!file) throw Refusal{EISDIR};
   const Range wanted = Range::of(Address(offset), size).intersect(Range::of({}, file->size()));
   const BorrowedBuffer buffer(size);
   const MutableBytes bytes = buffer.bytes().first(wanted.size());

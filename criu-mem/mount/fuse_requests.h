@@ -8,8 +8,7 @@ namespace memimg {
 
 // Answers the kernel's requests from a tree. Thread-safe.
 //
-// The kernel is told to keep no name or size, and no page from one open to the next: a level of a
-// store may be replaced while nobody has it open.
+// The kernel is told to keep no name, because the levels of a store come and go.
 class FuseRequests {
  public:
   FuseRequests(Tree& tree, FuseMount::OnFault on_fault)

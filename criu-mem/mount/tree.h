@@ -17,6 +17,7 @@ class Tree {
     // Of a file. It keeps whatever its runs point into.
     std::shared_ptr<const FileLayout> contents = nullptr;
     std::string link = {};
+    uint64_t version = 0;  // Files at one path have the same bytes if these are equal.
   };
   // The type of each item of a folder, by its name.
   using Listing = std::map<std::string, mode_t>;

@@ -11,6 +11,8 @@ namespace {
 constexpr const char* kSysrootFolder = "sysroot";
 constexpr const char* kFlatFolder = "images";
 
+std::atomic<uint64_t> trees_made = 0;
+
 mode_t type_in_sysroot(const SysrootLayout::Entry& entry) {
   if (entry.is_folder()) return S_IFDIR;
   if (entry.file == nullptr) return S_IFLNK;
@@ -24,7 +26,8 @@ mode_t type_in_sysroot(const SysrootLayout::Entry& entry) {
 }  // namespace
 
 SnapshotTree::SnapshotTree(Snapshot snapshot, const MountOptions& options)
-    : snapshot_(std::move(snapshot)),
+    : version_(++trees_made),
+      snapshot_(std::move(snapshot)),
       data_(OpenSnapshot::of(snapshot_).data()),
       options_(options),
       chosen_(data_.process(options.pid)) {
@@ -82,7 +85,7 @@ std::optional<std::string> SnapshotTree::program() {
 }
 
 Tree::Item SnapshotTree::file(const FileLayout& layout) {
-  return {S_IFREG, data_.time_ns(), {shared_from_this(), &layout}};
+  return {S_IFREG, data_.time_ns(), {shared_from_this(), &layout}, {}, version_};
 }
 
 Tree::Item SnapshotTree::in_sysroot(const SysrootLayout::Entry& entry) {

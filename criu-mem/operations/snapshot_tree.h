@@ -28,6 +28,7 @@ class SnapshotTree final : public Tree, public std::enable_shared_from_this<Snap
   const SysrootLayout& sysroot();
   const DirectoryLayout& images();
 
+  uint64_t version_;
   Snapshot snapshot_;
   const SnapshotData& data_;
   const MountOptions& options_;

@@ -20,7 +20,13 @@ class StoreTree final : public Tree {
  private:
   using Clock = std::chrono::steady_clock;
 
+  struct OpenLevel {
+    Store::Status status;  // It differs for another checkpoint of the same name.
+    std::weak_ptr<SnapshotTree> tree;
+  };
+
   std::optional<Item> find_level(const std::string& name) const;
+  // Null if it is gone.
   std::shared_ptr<SnapshotTree> open_level(const std::string& name);
 
   std::shared_ptr<Store> store_;
@@ -28,9 +34,8 @@ class StoreTree final : public Tree {
   const MountOptions& options_;
   OpenOptions open_;
 
-  std::mutex mutex_;  // Guards what follows.
-  // An open file keeps its level, which every path into that level must then lead to.
-  std::map<std::string, std::weak_ptr<SnapshotTree>> levels_;
+  std::mutex mutex_;                         // Guards what follows.
+  std::map<std::string, OpenLevel> levels_;  // An open file keeps its tree.
   std::shared_ptr<SnapshotTree> last_used_;
   Clock::time_point used_at_;
 };

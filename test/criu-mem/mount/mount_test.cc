@@ -125,6 +125,13 @@ TEST_CASE("a mounted store shows each level as it comes and goes", "[mount]") {
   memimg({"prune", recording.path("4"), "--keep", "2"});
   check_levels({"3", "4", "latest"});
 
+  const CoreFile held_open(mount / "4/core");
+  const std::string replaced = recording.expected["4"];
+  output_of({"mv", recording.path("4"), recording.scratch / "away"});
+  recording.take("4", "3");
+  check_levels({"3", "4", "latest"});
+  CHECK(compare(held_open.read(recording.arena), replaced) == "same");
+
   check_refused({"mount", store, store + "/inside"}, "mount it elsewhere");
   check_refused({"mount", recording.path("4"), store}, "is not empty");
 }
