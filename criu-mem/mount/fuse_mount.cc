@@ -32,10 +32,21 @@ void keep_libfuse_quiet() {
        directory, why);
 }
 
-void end_session(fuse_session* session) {
-  MEMIMG_LIBFUSE(fuse_session_unmount)(session);
-  MEMIMG_LIBFUSE(fuse_session_destroy)(session);
+std::optional<dev_t> device_at(const std::string& path) {
+  const auto status = cached_status_of(path);
+  return status ? std::optional(status->st_dev) : std::nullopt;
 }
+
+// libfuse unmounts by path. After a lazy unmount by someone else, another mount can be there.
+struct EndSession {
+  std::string directory;
+  std::optional<dev_t> device;
+
+  void operator()(fuse_session* session) const {
+    if (device && device == device_at(directory)) MEMIMG_LIBFUSE(fuse_session_unmount)(session);
+    MEMIMG_LIBFUSE(fuse_session_destroy)(session);
+  }
+};
 
 class ServedMount final : public FuseMount {
  public:
@@ -54,6 +65,7 @@ class ServedMount final : public FuseMount {
     MEMIMG_LIBFUSE(fuse_opt_free_args)(&arguments);
     if (!session_ || MEMIMG_LIBFUSE(fuse_session_mount)(session_.get(), directory.c_str()) != 0)
       fail_to_mount(directory);
+    session_.get_deleter() = {directory, device_at(directory)};
     device_ = MEMIMG_LIBFUSE(fuse_session_fd)(session_.get());
     // A thread that waited in read() could not be stopped while anyone had a file open.
     fcntl(device_, F_SETFL, O_NONBLOCK);
@@ -88,7 +100,7 @@ class ServedMount final : public FuseMount {
   FuseRequests requests_;
   Janitor janitor_;
   File stop_{eventfd(0, EFD_CLOEXEC), "an eventfd"};
-  std::unique_ptr<fuse_session, void (*)(fuse_session*)> session_{nullptr, end_session};
+  std::unique_ptr<fuse_session, EndSession> session_;
   int device_ = -1;
   std::vector<std::jthread> workers_;
 };

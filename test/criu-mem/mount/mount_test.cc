@@ -73,6 +73,18 @@ TEST_CASE("mount returns once the files are there, and umount ends it", "[mount]
   CHECK(eventually([&] { return !has_mounts(scratch.path()) && !status_of(scratch / "new"); }));
 }
 
+TEST_CASE("a mount that ends leaves a later one at its place alone", "[mount]") {
+  NEEDS("fuse");
+  const Puppet puppet;
+  const Mounted first({puppet.id()});
+  const File in_use = File::open(first / "core");
+  output_of({"fusermount3", "-uz", first.path()});
+  memimg({"mount", puppet.id(), first.path()});
+  kill(first.pid(), SIGTERM);
+  REQUIRE(eventually([&] { return state_of(first.pid()) == 'Z'; }));
+  CHECK(status_of(first / "core"));
+}
+
 TEST_CASE("a damaged page of a mount is EIO and a message, and its neighbours are right",
           "[mount]") {
   NEEDS("fuse");
