@@ -90,8 +90,12 @@ void Snapshot::resume() const {
   if (open_->origin().hold) open_->origin().hold->release();
 }
 
+void Snapshot::detach() const {
+  if (open_->origin().chain) open_->origin().chain->detach();
+}
+
 std::vector<ChainLevel> Snapshot::chain() const {
-  const std::shared_ptr<const Chain>& chain = open_->origin().chain;
+  const std::shared_ptr<Chain>& chain = open_->origin().chain;
   if (!chain) return {};
   std::vector<ChainLevel> levels = describe_levels(*chain);
   for (size_t i = 0; i < levels.size(); ++i)

@@ -35,8 +35,8 @@ class OpenSnapshot {
  public:
   struct Origin {
     SourceKind kind;
-    std::shared_ptr<const Chain> chain = nullptr;  // Of a checkpoint.
-    std::shared_ptr<TargetHold> hold = nullptr;    // Of a running process.
+    std::shared_ptr<Chain> chain = nullptr;      // Of a checkpoint.
+    std::shared_ptr<TargetHold> hold = nullptr;  // Of a running process.
     std::optional<Container> container = std::nullopt;
   };
 

@@ -1,6 +1,8 @@
 // Opening a chain: finding its levels and locking it. chain_resolve.cc turns them into runs.
 #include "images/format/chain.h"
 
+#include <sys/resource.h>
+
 #include <set>
 
 #include "images/util/input_limits.h"
@@ -134,6 +136,21 @@ std::vector<const PageFile*> Chain::unhashed_files() const {
     }
   }
   return files;
+}
+
+void Chain::detach() {
+  const std::lock_guard guard(mutex_);
+  std::vector<const PageFile*> files;
+  for (const Link& link : levels_) {
+    if (link.level.is_from_criu()) return;
+    for (const auto& [page_set, file] : link.files) {
+      if (file) files.push_back(file.get());
+    }
+  }
+  rlimit descriptors{};
+  getrlimit(RLIMIT_NOFILE, &descriptors);
+  if (files.size() <= descriptors.rlim_cur / 4 && std::ranges::all_of(files, &PageFile::pin))
+    lock_ = nullptr;
 }
 
 RunMap Chain::OpenPageSet::stored() const {

@@ -59,6 +59,10 @@ class Chain {
   // The pages files of CRIU's that have been opened so far.
   std::vector<const PageFile*> unhashed_files() const;
 
+  // Pins the pages files that have been opened, and lets go of the lock. It does nothing if they
+  // are too many, or if CRIU took a level, as memory is then in other images too.
+  void detach();
+
   // Throws kNotFound if someone has removed a level, which no lock prevents.
   void check_still_there() const;
   // Makes level `first` and its ancestors durable. They may have been written without a sync.

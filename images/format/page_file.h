@@ -29,6 +29,9 @@ class PageFile final : public Backing {
   // Adds the run for pages at `offset`, less those that dedup has taken.
   void add_run(Range range, uint64_t offset, RunMap& runs) const;
 
+  // As Blob::pin, for the pages and their hashes.
+  bool pin() const { return file_ && file_->pin() && hash_file_ && hash_file_->pin(); }
+
   const std::string& path() const { return path_; }
 
   uint32_t pages_id() const { return pages_id_; }

@@ -1,5 +1,6 @@
 #include "images/runs/blob.h"
 
+#include <sys/file.h>
 #include <unistd.h>
 
 #include <array>
@@ -57,6 +58,10 @@ class FileBlob final : public Blob {
     read_scattered(*open(), transfers);
   }
   Hash identity() const override { return identity_; }
+
+  bool pin() const override {
+    return flock((held_ ? held_ : lazy_.keep_open())->descriptor(), LOCK_SH | LOCK_NB) == 0;
+  }
 
   RangeSet holes() const override {
     const std::shared_ptr<const File> file = open();

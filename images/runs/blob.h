@@ -17,6 +17,8 @@ class Blob : public Backing {
   int64_t modified_ns() const { return modified_ns_; }
   // The offsets that read as zeros because no data is kept for them.
   virtual RangeSet holes() const { return {}; }
+  // From now on it outlasts its removal, and nobody punches holes in it. False if that cannot be.
+  virtual bool pin() const { return false; }
   // False if going back in it can mean unpacking all that comes before.
   virtual bool is_seekable() const { return true; }
   // If it was unpacked into a temporary file that holds nothing else, that file.

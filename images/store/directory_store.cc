@@ -173,6 +173,8 @@ void DirectoryStore::check_can_punch(const std::string& place, const std::string
     fail(ErrorCode::kUnsupported,
          "{} has other hard links, which dedup would damage; remove them or copy it", file.path());
   }
+  if (flock(file.descriptor(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK)
+    fail(ErrorCode::kBusy, "another command is using {}; try again when it ends", file.path());
 }
 
 uint64_t DirectoryStore::punch(const std::string& place, const std::string& name,

@@ -137,7 +137,7 @@ class Store {
 
   // Adds or replaces one small blob of a published checkpoint, durably and in one step.
   virtual void replace(const std::string& place, const std::string& name, std::string_view bytes);
-  // Throws if punch() would also change another checkpoint's blob.
+  // Throws if punch() would also change another checkpoint's blob, or a pinned one.
   virtual void check_can_punch(const std::string& place, const std::string& name);
   // Makes holes in a blob. Returns the bytes that this freed.
   virtual uint64_t punch(const std::string& place, const std::string& name, const RangeSet& holes);

@@ -39,6 +39,13 @@ bool LazyFile::is_open() const {
   return file_ != nullptr;
 }
 
+std::shared_ptr<const File> LazyFile::keep_open() const {
+  const std::shared_ptr<const File> file = open();
+  const std::lock_guard lock(descriptor_pool().mutex);
+  std::erase(descriptor_pool().oldest_first, this);
+  return file_ = file;
+}
+
 std::shared_ptr<const File> LazyFile::open() const {
   const std::lock_guard lock(descriptor_pool().mutex);
   if (file_) return file_;

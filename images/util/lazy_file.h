@@ -19,6 +19,8 @@ class LazyFile {
   ~LazyFile();
 
   std::shared_ptr<const File> open() const;
+  // Takes it out of the pool, so that it stays open.
+  std::shared_ptr<const File> keep_open() const;
   bool is_open() const;
   const std::string& path() const { return path_; }
 

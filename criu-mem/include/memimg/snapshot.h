@@ -155,6 +155,10 @@ class MEMIMG_EXPORT Snapshot {
 
   // Lets a frozen target run. Reading its memory fails from then on. Otherwise does nothing.
   void resume() const;
+  // Lets prune go ahead, by keeping the chain's pages open instead. Its memory and cores stay
+  // right; chain() and whatever else reads other images may fail from then on. It does nothing if
+  // CRIU took a level, or if there are too few descriptors.
+  void detach() const;
 
  private:
   friend class OpenSnapshot;

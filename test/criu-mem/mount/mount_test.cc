@@ -231,6 +231,22 @@ TEST_CASE("gdb leaves no mount behind, however it ends", "[mount][debuggers]") {
   CHECK(eventually([&] { return !read_link(fmt::format("/proc/{}/exe", debugger)); }));
 }
 
+TEST_CASE("a chain can be pruned under gdb, which still reads all of it", "[mount][debuggers]") {
+  NEEDS("fuse", "gdb");
+  Recording recording;
+  recording.take_chain(4);
+  const std::string said =
+      memimg_gdb(recording.path("2"),
+                 {fmt::format("shell {} dedup {}", built("memimg"), recording.path("4")),
+                  fmt::format("shell {} prune {} --keep 1", built("memimg"), recording.path("4")),
+                  fmt::format("dump binary memory {} {} {}", recording.scratch / "seen",
+                              recording.arena.start, recording.arena.end)});
+  INFO(said);
+  CHECK(contains(said, "another command is using"));
+  CHECK(list_directory(recording.path("")) == Words{"4"});
+  CHECK(compare(read_file(recording.scratch / "seen"), recording.expected["2"]) == "same");
+}
+
 TEST_CASE("gdb exports where there is no FUSE", "[mount][debuggers]") {
   NEEDS("root", "namespaces", "gdb");
   const Scratch scratch;

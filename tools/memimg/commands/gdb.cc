@@ -125,6 +125,7 @@ class Gdb : public Command {
     if ((snapshot.kind() == SourceKind::kProcess && !source_.options.capture.live) ||
         snapshot.kind() == SourceKind::kCriuPreDump)
       return std::nullopt;
+    snapshot.detach();
     std::optional<int> status;
     MountOptions options;
     options.pid = source_.pid;
