@@ -48,7 +48,7 @@ int run_in_foreground(std::vector<std::string> command) {
   argv.reserve(command.size() + 1);
   for (std::string& word : command) argv.push_back(word.data());
   argv.push_back(nullptr);
-  std::signal(SIGINT, SIG_IGN);
+  for (const int signal : {SIGINT, SIGQUIT}) std::signal(signal, SIG_IGN);
   std::signal(SIGTSTP, SIG_DFL);
   std::signal(SIGCHLD, SIG_DFL);
 

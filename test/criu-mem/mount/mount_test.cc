@@ -73,6 +73,15 @@ TEST_CASE("mount returns once the files are there, and umount ends it", "[mount]
   CHECK(eventually([&] { return !has_mounts(scratch.path()) && !status_of(scratch / "new"); }));
 }
 
+TEST_CASE("a mount goes when its server is killed", "[mount]") {
+  NEEDS("fuse");
+  const Puppet puppet;
+  const Mounted mount({puppet.id()});
+  const File in_use = File::open(mount / "core");
+  kill(-mount.pid(), SIGKILL);
+  CHECK(eventually([&] { return !has_mounts(mount.path()); }));
+}
+
 TEST_CASE("a mount that ends leaves a later one at its place alone", "[mount]") {
   NEEDS("fuse");
   const Puppet puppet;
@@ -222,12 +231,19 @@ TEST_CASE("gdb leaves no mount behind, however it ends", "[mount][debuggers]") {
   SECTION("gdb is killed") { kill(debugger, SIGKILL); }
   SECTION("memimg is killed") { kill(session.pid(), SIGKILL); }
   SECTION("both are killed") { kill(-session.pid(), SIGKILL); }
+  SECTION("the job is suspended") {
+    kill(-session.pid(), SIGSTOP);
+    shell(R"(timeout -s KILL 60 cat "$1"/*/files/core > /dev/null)", {scratch / "tmp"});
+    kill(-session.pid(), SIGCONT);
+    session.send("\n");
+  }
   SECTION("the terminal hangs up") { kill(-session.pid(), SIGHUP); }
   SECTION("memimg is asked to end") {
     kill(session.pid(), SIGTERM);
     session.send("\n");
   }
-  CHECK(eventually([&] { return !has_mounts(scratch / "tmp"); }));
+  CHECK(eventually(
+      [&] { return !has_mounts(scratch / "tmp") && list_directory(scratch / "tmp").empty(); }));
   CHECK(eventually([&] { return !read_link(fmt::format("/proc/{}/exe", debugger)); }));
 }
 

@@ -1,15 +1,12 @@
-#include <fcntl.h>
-#include <unistd.h>
-
 #include <filesystem>
 #include <fstream>
 
 #include <memimg/host.h>
-#include <memimg/mount.h>
 
 #include "arguments.h"
 #include "foreground.h"
 #include "interruption.h"
+#include "mount_process.h"
 #include "shared_options.h"
 
 namespace memimg::cli {
@@ -28,7 +25,9 @@ class Workspace {
   }
   Workspace(const Workspace&) = delete;
   Workspace& operator=(const Workspace&) = delete;
-  ~Workspace() {
+  ~Workspace() { remove(); }
+
+  void remove() const {
     std::error_code ignored;
     fs::remove_all(path_, ignored);
   }
@@ -37,25 +36,6 @@ class Workspace {
 
  private:
   std::string path_;
-};
-
-// A scope in which stderr leads nowhere.
-class ScopedSilence {
- public:
-  ScopedSilence() {
-    const int nothing = open("/dev/null", O_WRONLY | O_CLOEXEC);
-    if (saved_ >= 0) dup2(nothing, STDERR_FILENO);
-    close(nothing);
-  }
-  ScopedSilence(const ScopedSilence&) = delete;
-  ScopedSilence& operator=(const ScopedSilence&) = delete;
-  ~ScopedSilence() {
-    dup2(saved_, STDERR_FILENO);
-    close(saved_);
-  }
-
- private:
-  int saved_ = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
 };
 
 std::string debugger_for(Machine machine) {
@@ -126,25 +106,14 @@ class Gdb : public Command {
         snapshot.kind() == SourceKind::kCriuPreDump)
       return std::nullopt;
     snapshot.detach();
-    std::optional<int> status;
     MountOptions options;
     options.pid = source_.pid;
     options.all = true;
-    options.on_warning = [](const std::string& message) { print_warnings({message}); };
-    // fusermount3 prints why it refuses, and that is no failure here.
-    std::optional<ScopedSilence> silence(std::in_place);
-    options.on_mounted = [&](const std::optional<std::string>& program) {
-      silence.reset();
-      print_warnings(snapshot.warnings());
-      status = debug(workspace, program);
-    };
-    options.progress = [](uint64_t /*done*/, uint64_t /*total*/) { return false; };
-    try {
-      serve_mount(snapshot, workspace.path("files"), options);
-    } catch (const Error& error) {
-      if (error.code() != ErrorCode::kUnsupported) throw;
-    }
-    return status;
+    const MountProcess mount(snapshot, workspace.path("files"), options,
+                             [&] { workspace.remove(); });
+    if (!mount.is_mounted()) return std::nullopt;
+    print_warnings(snapshot.warnings());
+    return debug(workspace, mount.program());
   }
 
   // Writes what a mount would have. Returns the program's path.
