@@ -36,10 +36,14 @@ ImageBuilder& ImageBuilder::add(const Message& record) {
 
 ImageReader::ImageReader(std::string path, std::string bytes, Magic magic)
     : path_(std::move(path)), bytes_(std::move(bytes)) {
+  if (bytes_.size() >= sizeof(Magic)) {
+    const Magic if_big{load<uint32_t>(bytes_, 0, std::endian::big)};
+    if (if_big == Magic::kCommon || if_big == magic) byte_order_ = std::endian::big;
+  }
   const auto take_magic = [&] {
     if (bytes_.size() < position_ + sizeof(Magic)) fail_truncated();
     position_ += sizeof(Magic);
-    return load<Magic>(bytes_, position_ - sizeof(Magic));
+    return Magic{load<uint32_t>(bytes_, position_ - sizeof(Magic), byte_order_)};
   };
   Magic found = take_magic();
   if (found == Magic::kCommon) found = take_magic();
@@ -55,7 +59,7 @@ std::optional<std::string_view> ImageReader::next_raw() {
   const std::string_view rest = std::string_view(bytes_).substr(position_);
   if (rest.empty()) return std::nullopt;
   if (rest.size() < sizeof(uint32_t)) fail_truncated();
-  const auto size = load<uint32_t>(rest, 0);
+  const auto size = load<uint32_t>(rest, 0, byte_order_);
   if (size > limits::kRecordBytes) fail_corrupt(path_, "a record claims {} bytes", size);
   if (size > rest.size() - sizeof size) fail_truncated();
   position_ += sizeof size + size;
@@ -73,7 +77,9 @@ bool ImageReader::next(Message& record) {
 RawImageReader::RawImageReader(const Blob& blob, Magic magic) : blob_(blob) {
   const std::string start =
       blob.read_string_at(0, std::min<uint64_t>(blob.size(), 2 * sizeof magic));
-  position_ = ImageReader(blob_.name(), start, magic).position();
+  const ImageReader head(blob_.name(), start, magic);
+  position_ = head.position();
+  byte_order_ = head.byte_order();
 }
 
 uint64_t RawImageReader::skip(uint64_t size) {
@@ -85,6 +91,7 @@ bool RawImageReader::next(Message& record) {
   if (remaining() == 0) return false;
   uint32_t size = 0;
   blob_.read_at(skip(sizeof size), object_bytes(size));
+  reorder(byte_order_, size);
   if (size > limits::kRecordBytes ||
       !record.ParseFromString(blob_.read_string_at(skip(size), size))) {
     fail_corrupt(blob_.name(), "the record near byte {} is not valid", position_);

@@ -1,6 +1,8 @@
 // An image file is one or two magic numbers, then records:
 //
 //   [common magic] type magic | size, protobuf bytes | size, protobuf bytes | ...
+//
+// Magic numbers and sizes are in the byte order of the machine that wrote them.
 #pragma once
 
 #include <google/protobuf/message_lite.h>
@@ -62,6 +64,7 @@ class ImageReader {
 
   const std::string& path() const { return path_; }
   size_t position() const { return position_; }
+  std::endian byte_order() const { return byte_order_; }
 
  private:
   std::optional<std::string_view> next_raw();
@@ -70,6 +73,7 @@ class ImageReader {
   std::string path_;
   std::string bytes_;
   size_t position_ = 0;
+  std::endian byte_order_ = std::endian::little;
 };
 
 // The same for an image with raw data between its records, which may be too large to load.
@@ -87,6 +91,7 @@ class RawImageReader {
  private:
   const Blob& blob_;
   uint64_t position_ = 0;
+  std::endian byte_order_;
 };
 
 // The newest version of everything that memimg adds to CRIU's format. A record has the oldest that

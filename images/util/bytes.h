@@ -1,7 +1,9 @@
-// Views of raw memory, and unaligned little-endian access to it.
+// Views of raw memory, and unaligned access to it: little-endian, unless an order is given.
 #pragma once
 
+#include <algorithm>
 #include <bit>
+#include <concepts>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
@@ -66,6 +68,30 @@ void store(std::string& data, size_t offset, const T& value) {
 template <typename T>
 void append(std::string& data, const T& value) {
   store(data, data.size(), value);
+}
+
+// Turns integers from our byte order to `order`, or back.
+template <std::integral... T>
+void reorder(std::endian order, T&... values) {
+  if (order != std::endian::native) (std::ranges::reverse(object_bytes(values)), ...);
+}
+
+template <std::integral T>
+T load(std::string_view data, uint64_t offset, std::endian order) {
+  T value = load<T>(data, offset);
+  reorder(order, value);
+  return value;
+}
+
+template <std::integral T>
+void store(std::string& data, size_t offset, T value, std::endian order) {
+  reorder(order, value);
+  store(data, offset, value);
+}
+
+template <std::integral T>
+void append(std::string& data, T value, std::endian order) {
+  store(data, data.size(), value, order);
 }
 
 inline bool all_zero(Bytes bytes) {
