@@ -87,7 +87,9 @@ File open_expanded(std::string_view build_id) {
   try {
     const ReadSome read = reader_of(original);
     const std::optional<ElfImage> image = ElfImage::parse(read);
-    if (!image || image->word_size != 8 || image->build_id(read) != build_id) return {};
+    if (!image || image->word_size != 8 || image->byte_order != std::endian::native ||
+        image->build_id(read) != build_id)
+      return {};
     return expand(original, image->header);
   } catch (const std::exception&) {
     return {};  // libdw makes what it can of the original.

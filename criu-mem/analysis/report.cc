@@ -17,7 +17,7 @@ void read_signal(const Abi& abi, const Thread& thread, Report& report) {
   report.signal = thread.signal();
   const size_t address_offset = round_up(kCodeOffset + sizeof(int), abi.word_size);
   if (report.signal == 0 || thread.siginfo.size() < address_offset + abi.word_size) return;
-  report.signal_code = load<int>(thread.siginfo, kCodeOffset);
+  report.signal_code = load<int>(thread.siginfo, kCodeOffset, abi.byte_order);
   const bool is_fault = report.signal == SIGSEGV || report.signal == SIGBUS ||
                         report.signal == SIGILL || report.signal == SIGFPE;
   if (is_fault && report.signal_code > 0 && report.signal_code != SI_KERNEL) {

@@ -188,7 +188,7 @@ class Selection {
     keep(*pointer - (blocks_below ? blocks : descriptor), blocks + descriptor);
 
     // The vector of blocks has an entry of two words for each module, after two that describe it.
-    const auto vector = loader_.pointer_at(*pointer + (blocks_below ? word_ : 0));
+    const auto vector = loader_.pointer_at(*pointer + abi_.tls_vector_word * word_);
     if (!vector || process_.mapping_at(*vector) == nullptr) return;
     const Range entries = Range::of(*vector - 2 * word_, (tls_modules_ + 3) * 2 * word_);
     wanted_.push_back(entries);

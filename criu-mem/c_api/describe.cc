@@ -81,7 +81,7 @@ memimg_status memimg_processes(memimg_snapshot* snapshot, const memimg_process**
                   [](const Snapshot& source, auto& out) {
                     for (const Process& process : source.processes()) {
                       out.push_back({process.pid, process.parent_pid, process.name.c_str(),
-                                     name(process.machine).data()});
+                                     process.architecture.name.c_str()});
                     }
                   });
 }

@@ -275,10 +275,11 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
   Ehdr header{};
   std::memcpy(header.e_ident, ELFMAG, SELFMAG);
   header.e_ident[EI_CLASS] = abi.word_size == 8 ? ELFCLASS64 : ELFCLASS32;
-  header.e_ident[EI_DATA] = ELFDATA2LSB;
+  header.e_ident[EI_DATA] = abi.byte_order == std::endian::big ? ELFDATA2MSB : ELFDATA2LSB;
   header.e_ident[EI_VERSION] = header.e_version = EV_CURRENT;
   header.e_type = ET_CORE;
   header.e_machine = abi.elf_machine;
+  header.e_flags = abi.core_flags;
   header.e_phoff = header.e_ehsize = sizeof(Ehdr);
   header.e_phentsize = sizeof(Phdr);
   header.e_phnum = overflows ? PN_XNUM : count;
@@ -288,6 +289,7 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
     header.e_shnum = 1;
   }
   std::string bytes;
+  reorder_file_header(abi.byte_order, header);
   append(bytes, header);
 
   Phdr note{};
@@ -295,6 +297,8 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
   note.p_offset = sizeof(Ehdr) + count * sizeof(Phdr) + (overflows ? sizeof(Shdr) : 0);
   note.p_filesz = notes.size();
   note.p_align = 4;
+  const uint64_t notes_end = note.p_offset + notes.size();
+  reorder_segment(abi.byte_order, note);
   append(bytes, note);
 
   // A slim core is cut finer than pages, and padding would double it.
@@ -302,7 +306,7 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
   for (const Segment& segment : segments) {
     alignment = std::gcd(alignment, segment.range.start.value() | segment.file_size);
   }
-  uint64_t offset = round_up(note.p_offset + notes.size(), alignment);
+  uint64_t offset = round_up(notes_end, alignment);
   for (Segment& segment : segments) {
     Phdr load{};
     load.p_type = PT_LOAD;
@@ -319,12 +323,14 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
            segment.range.end, describe(Remedy::kSelectLess));
     }
     offset += segment.file_size;
+    reorder_segment(abi.byte_order, load);
     append(bytes, load);
   }
   if (overflows) {
     Shdr section{};
     section.sh_size = 1;
     section.sh_info = count;
+    reorder(abi.byte_order, section.sh_size, section.sh_info);
     append(bytes, section);
   }
   return bytes + notes;

@@ -4,6 +4,7 @@
 #include <set>
 
 #include "criu-mem/elf/freebsd_notes.h"
+#include "criu-mem/elf/netbsd_notes.h"
 #include "criu-mem/model/file_evidence.h"
 #include "images/runs/backings.h"
 #include "images/runs/omitted.h"
@@ -19,6 +20,34 @@ struct Load {
   uint64_t file_size;
 };
 
+OperatingSystem system_of(const ElfImage& image, const std::vector<Note>& notes) {
+  // Solaris has Linux's owner for its notes, but other types too.
+  for (const Note& note : notes) {
+    if (note.owner == "FreeBSD") return OperatingSystem::kFreeBsd;
+    if (note.owner.starts_with("NetBSD")) return OperatingSystem::kNetBsd;
+    if (note.owner.starts_with("OpenBSD")) return OperatingSystem::kOpenBsd;
+    if (note.owner == "CORE" && note.type == NT_PSINFO) return OperatingSystem::kSolaris;
+  }
+  if (image.header.e_ident[EI_OSABI] == ELFOSABI_SOLARIS) return OperatingSystem::kSolaris;
+  return std::ranges::find(notes, "CORE", &Note::owner) != notes.end() ? OperatingSystem::kLinux
+                                                                       : OperatingSystem::kOther;
+}
+
+// Some writers of cores have no ids to give. Returns whether any was changed.
+bool make_ids_distinct(std::vector<Thread>& threads) {
+  std::set<int> taken;
+  std::vector<Thread*> lacking;
+  for (Thread& thread : threads) {
+    if (thread.tid <= 0 || !taken.insert(thread.tid).second) lacking.push_back(&thread);
+  }
+  int next = 1;
+  for (Thread* thread : lacking) {
+    while (taken.contains(next)) ++next;
+    thread->tid = next++;
+  }
+  return !lacking.empty();
+}
+
 // The source that turns a core's segments and notes into records.
 class CoreReader {
  public:
@@ -26,26 +55,22 @@ class CoreReader {
 
   SnapshotBuilder read() && {
     const auto image = ElfImage::parse(reader_of(file_));
-    if (!image)
-      fail_corrupt(file_.path(), "its ELF headers are cut short, big-endian or not valid");
+    if (!image) fail_corrupt(file_.path(), "its ELF headers are cut short or not valid");
     if (image->header.e_type != ET_CORE) {
       fail(ErrorCode::kInvalidArgument, "{} is a program or library, not a core", file_.path());
     }
-    const Abi* abi = Abi::find_elf(image->header.e_machine, image->word_size);
-    if (abi == nullptr) {
-      fail(ErrorCode::kUnsupported, "{} is a core of ELF machine {}; memimg reads {}", file_.path(),
-           image->header.e_machine, Abi::names_understood());
-    }
+    const Abi abi = Abi::of_elf(image->header.e_machine, image->word_size, image->byte_order);
     read_loads(*image);
-    CoreNotes notes = read_notes(*image, *abi);
+    CoreNotes notes = read_notes(*image, abi);
     ProcessRecord& process = data_.processes.emplace_back(std::move(notes.process));
-    if (is_freebsd_) process.system = OperatingSystem::kFreeBsd;
-    process.machine = abi->machine;
+    process.system = system_;
+    process.machine = abi.machine;
+    process.architecture = abi.architecture();
     if (process.pid <= 0) process.pid = process.threads.empty() ? 1 : process.threads.front().tid;
     data_.coverage = Coverage::kSelection;
     data_.time_ns = notes.extras && notes.extras->has_time_ns() ? notes.extras->time_ns()
                                                                 : modified_ns(file_.status());
-    data_.page_size = abi->auxv_value(process.auxv, AT_PAGESZ).value_or(0);
+    data_.page_size = abi.auxv_value(process.auxv, AT_PAGESZ).value_or(0);
     if (!limits::is_page_size(data_.page_size)) data_.page_size = limits::kMinPageSize;
 
     for (const FileNoteEntry& file : notes.files) {
@@ -55,10 +80,10 @@ class CoreReader {
     std::ranges::sort(process.mappings, {},
                       [](const Mapping& mapping) { return mapping.range.start; });
     check_mappings(process, file_.path());
-    add_unlisted_mappings(process, *abi);
+    add_unlisted_mappings(process, abi);
     check_mappings(process, file_.path());
     read_memory(process, notes.extras);
-    add_files(process, *abi);
+    add_files(process, abi);
     if (notes.extras) identify_files(*notes.extras);
     return std::move(data_);
   }
@@ -85,28 +110,31 @@ class CoreReader {
 
   CoreNotes read_notes(const ElfImage& image, const Abi& abi) {
     std::string bytes;
+    bool is_cut = false;
     for (const Elf64_Phdr& segment : image.segments) {
       if (segment.p_type != PT_NOTE) continue;
       if (segment.p_filesz > limits::kNoteBytes - bytes.size())
         fail_corrupt(file_.path(), "its notes claim {} bytes", segment.p_filesz);
-      bytes += reader_of(file_)(segment.p_offset, segment.p_filesz);
+      const std::string part = reader_of(file_)(segment.p_offset, segment.p_filesz);
+      is_cut |= part.size() < segment.p_filesz;
+      bytes += part;
     }
-    const std::vector<Note> notes = parse_notes(bytes);
-    is_freebsd_ = has_freebsd_notes(notes);
-    if (is_freebsd_ && abi.machine != kFreeBsdMachine)
-      fail(ErrorCode::kUnsupported, "{} is a FreeBSD core, but not of amd64", file_.path());
+    const std::vector<Note> notes = parse_notes(bytes, 4, abi.byte_order);
+    system_ = system_of(image, notes);
     CoreNotes result;
     try {
-      result = is_freebsd_ ? read_freebsd_notes(notes) : read_linux_notes(abi, notes);
+      if (system_ == OperatingSystem::kLinux) result = read_linux_notes(abi, notes);
+      if (system_ == OperatingSystem::kFreeBsd) result = read_freebsd_notes(abi, notes);
+      if (system_ == OperatingSystem::kNetBsd) result = read_netbsd_notes(abi, notes);
     } catch (const Error& error) {
       fail_corrupt(file_.path(), "{}", error.what());
     }
-    std::set<int> tids;
-    for (const Thread& thread : result.process.threads) {
-      if (thread.tid <= 0 || !tids.insert(thread.tid).second)
-        fail_corrupt(file_.path(), "it has a bad or repeated thread id");
-    }
-    if (tids.empty() && result.process.unstopped.empty())
+    if (make_ids_distinct(result.process.threads))
+      data_.warnings.push_back(
+          fmt::format("{} lacks an id for some thread, so one is made up", file_.path()));
+    const bool should_have_threads =
+        is_cut || system_ == OperatingSystem::kLinux || (notes.empty() && !bytes.empty());
+    if (should_have_threads && result.process.threads.empty() && result.process.unstopped.empty())
       fail_corrupt(file_.path(), "the notes that describe its threads are cut off or absent");
     return result;
   }
@@ -126,7 +154,7 @@ class CoreReader {
       for (const Range& range : RangeSet(load.range) - listed) {
         Mapping& mapping = process.mappings.emplace_back(
             Mapping{range, MappingKind::kAnonymous, load.flags, 0, "", {}});
-        if (is_freebsd_) continue;
+        if (system_ != OperatingSystem::kLinux) continue;
         if (range.contains(on_stack)) mapping.name = "[stack]";
         if (range.start == vdso) mapping = {range, MappingKind::kVdso, load.flags, 0, "[vdso]", {}};
       }
@@ -152,6 +180,9 @@ class CoreReader {
       own.add_from(in_core, Range::of(Address(load.file_offset), present), load.range.start);
       own.add(Run::missing({load.range.start + present, load.range.start + load.file_size},
                            MissingReason::kTruncated));
+      // NetBSD leaves off the zeros at the end of whatever it saves.
+      if (system_ == OperatingSystem::kNetBsd && load.file_size > 0)
+        own.add(Run::zero({load.range.start + load.file_size, load.range.end}));
       lost += load.file_size - present;
       in_segments.add(load.range);
     }
@@ -212,7 +243,7 @@ class CoreReader {
   uint64_t size_;
   SnapshotBuilder data_;
   std::vector<Load> loads_;
-  bool is_freebsd_ = false;
+  OperatingSystem system_ = OperatingSystem::kLinux;
 };
 
 }  // namespace

@@ -4,8 +4,8 @@
 
 namespace memimg {
 
-// A Linux or FreeBSD core, but for its mapped files. What a truncated one has lost is missing
-// memory.
+// A core of any machine and system, but for its mapped files. What a truncated one has lost is
+// missing memory.
 SnapshotBuilder read_core(const File& file);
 
 }  // namespace memimg

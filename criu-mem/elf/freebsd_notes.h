@@ -4,13 +4,8 @@
 
 namespace memimg {
 
-// The one whose layouts are here.
-inline constexpr Machine kFreeBsdMachine = Machine::kX86_64;
-
-bool has_freebsd_notes(const std::vector<Note>& notes);
-
-// Of an amd64 core. The general registers are put in Linux's order. Unlike Linux, FreeBSD lists
-// every mapping in a note, so the process comes with them; they have no `file` yet.
-CoreNotes read_freebsd_notes(const std::vector<Note>& notes);
+// Only amd64 has its general registers read, which are put in Linux's order. Unlike Linux, FreeBSD
+// lists every mapping in a note, so the process comes with them; they have no `file` yet.
+CoreNotes read_freebsd_notes(const Abi& abi, const std::vector<Note>& notes);
 
 }  // namespace memimg

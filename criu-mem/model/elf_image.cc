@@ -8,8 +8,10 @@ namespace {
 template <typename Ehdr, typename Phdr, typename Shdr>
 std::optional<ElfImage> parse_as(std::string_view start, const ReadSome& read) {
   if (start.size() < sizeof(Ehdr)) return std::nullopt;
-  const auto raw = load<Ehdr>(start, 0);
   ElfImage image;
+  if (start[EI_DATA] == ELFDATA2MSB) image.byte_order = std::endian::big;
+  auto raw = load<Ehdr>(start, 0);
+  reorder_file_header(image.byte_order, raw);
   image.word_size = sizeof raw.e_entry;
   image.header = {{},          raw.e_type,      raw.e_machine, raw.e_version, raw.e_entry,
                   raw.e_phoff, raw.e_shoff,     raw.e_flags,   raw.e_ehsize,  raw.e_phentsize,
@@ -20,13 +22,14 @@ std::optional<ElfImage> parse_as(std::string_view start, const ReadSome& read) {
   if (count == PN_XNUM) {
     const std::string section = read(raw.e_shoff, sizeof(Shdr));
     if (section.size() < sizeof(Shdr)) return std::nullopt;
-    count = load<Shdr>(section, 0).sh_info;
+    count = load<uint32_t>(section, offsetof(Shdr, sh_info), image.byte_order);
   }
   if (raw.e_phentsize != sizeof(Phdr) || count > limits::kMappings) return std::nullopt;
   const std::string table = read(raw.e_phoff, count * sizeof(Phdr));
   if (table.size() < count * sizeof(Phdr)) return std::nullopt;
   for (size_t at = 0; at < table.size(); at += sizeof(Phdr)) {
-    const auto segment = load<Phdr>(table, at);
+    auto segment = load<Phdr>(table, at);
+    reorder_segment(image.byte_order, segment);
     image.segments.push_back({segment.p_type, segment.p_flags, segment.p_offset, segment.p_vaddr,
                               segment.p_paddr, segment.p_filesz, segment.p_memsz, segment.p_align});
   }
@@ -68,7 +71,8 @@ ReadSome reader_of(const RunMap& runs, Address base) {
 
 std::optional<ElfImage> ElfImage::parse(const ReadSome& read) {
   const std::string start = read(0, sizeof(Elf64_Ehdr));
-  if (start.size() < EI_NIDENT || !has_elf_magic(start) || start[EI_DATA] != ELFDATA2LSB)
+  if (start.size() < EI_NIDENT || !has_elf_magic(start) ||
+      (start[EI_DATA] != ELFDATA2LSB && start[EI_DATA] != ELFDATA2MSB))
     return std::nullopt;
   return start[EI_CLASS] == ELFCLASS32 ? parse_as<Elf32_Ehdr, Elf32_Phdr, Elf32_Shdr>(start, read)
                                        : parse_as<Elf64_Ehdr, Elf64_Phdr, Elf64_Shdr>(start, read);
@@ -91,7 +95,7 @@ std::string ElfImage::build_id(const ReadSome& read) const {
   for (const Elf64_Phdr& segment : segments) {
     if (segment.p_type != PT_NOTE || ++tried > kMaxNoteSegments) continue;
     const std::string bytes = read(segment.p_offset, std::min(segment.p_filesz, kMaxNoteBytes));
-    for (const Note& note : parse_notes(bytes, segment.p_align == 8 ? 8 : 4)) {
+    for (const Note& note : parse_notes(bytes, segment.p_align == 8 ? 8 : 4, byte_order)) {
       if (note.owner == "GNU" && note.type == NT_GNU_BUILD_ID) return std::string(note.contents);
     }
   }
@@ -103,11 +107,12 @@ std::string build_id_of(const ReadSome& read) {
   return image ? image->build_id(read) : std::string();
 }
 
-std::vector<Note> parse_notes(std::string_view bytes, uint64_t alignment) {
+std::vector<Note> parse_notes(std::string_view bytes, uint64_t alignment, std::endian order) {
   std::vector<Note> notes;
   while (bytes.size() >= sizeof(Elf64_Nhdr)) {
-    const auto header = load<Elf64_Nhdr>(bytes, 0);
-    const uint64_t contents_at = round_up(sizeof header + header.n_namesz, alignment);
+    auto header = load<Elf64_Nhdr>(bytes, 0);
+    reorder(order, header.n_namesz, header.n_descsz, header.n_type);
+    const uint64_t contents_at = round_up(sizeof header + uint64_t{header.n_namesz}, alignment);
     if (contents_at + header.n_descsz > bytes.size()) break;
     if (header.n_namesz != 0) {
       notes.push_back({up_to_nul(bytes.substr(sizeof header, header.n_namesz)), header.n_type,
@@ -119,9 +124,10 @@ std::vector<Note> parse_notes(std::string_view bytes, uint64_t alignment) {
   return notes;
 }
 
-void append_note(std::string& bytes, const Note& note) {
-  append(bytes, Elf64_Nhdr{static_cast<uint32_t>(note.owner.size() + 1),
-                           static_cast<uint32_t>(note.contents.size()), note.type});
+void append_note(std::string& bytes, const Note& note, std::endian order) {
+  append(bytes, static_cast<uint32_t>(note.owner.size() + 1), order);
+  append(bytes, static_cast<uint32_t>(note.contents.size()), order);
+  append(bytes, note.type, order);
   bytes += note.owner;
   bytes.resize(round_up(bytes.size() + 1, 4));
   bytes += note.contents;

@@ -22,13 +22,28 @@ ReadSome reader_of(const RunMap& runs, Address base = {});
 
 inline bool has_elf_magic(std::string_view bytes) { return bytes.starts_with(ELFMAG); }
 
-// An ELF file's header and program headers. 32-bit ones are widened.
+// These turn a header of either size from our byte order to `order`, or back.
+template <typename Ehdr>
+void reorder_file_header(std::endian order, Ehdr& header) {
+  reorder(order, header.e_type, header.e_machine, header.e_version, header.e_entry, header.e_phoff,
+          header.e_shoff, header.e_flags, header.e_ehsize, header.e_phentsize, header.e_phnum,
+          header.e_shentsize, header.e_shnum, header.e_shstrndx);
+}
+
+template <typename Phdr>
+void reorder_segment(std::endian order, Phdr& segment) {
+  reorder(order, segment.p_type, segment.p_flags, segment.p_offset, segment.p_vaddr,
+          segment.p_paddr, segment.p_filesz, segment.p_memsz, segment.p_align);
+}
+
+// An ELF file's header and program headers. They are widened, and put in our byte order.
 struct ElfImage {
   uint64_t word_size = 8;
+  std::endian byte_order = std::endian::little;
   Elf64_Ehdr header{};
   std::vector<Elf64_Phdr> segments;
 
-  // Nothing unless it is little-endian ELF and all its program headers can be read.
+  // Nothing unless it is ELF and all its program headers can be read.
   static std::optional<ElfImage> parse(const ReadSome& read);
 
   const Elf64_Phdr* find(uint32_t segment_type) const;
@@ -47,7 +62,8 @@ struct Note {
 };
 
 // Stops at the first that is cut short.
-std::vector<Note> parse_notes(std::string_view bytes, uint64_t alignment = 4);
-void append_note(std::string& bytes, const Note& note);
+std::vector<Note> parse_notes(std::string_view bytes, uint64_t alignment = 4,
+                              std::endian order = std::endian::little);
+void append_note(std::string& bytes, const Note& note, std::endian order = std::endian::little);
 
 }  // namespace memimg

@@ -25,8 +25,11 @@ Loader::Loader(const ProcessRecord& process, uint64_t page_size)
        at != Address() && rendezvous_.size() < kMostNamespaces;) {
     rendezvous_.push_back(at);
     follow_link_map(word(at, kFirstObject));
-    at = static_cast<uint32_t>(word(at, kVersion).value()) >= 2 ? word(at, kNextNamespace)
-                                                                : Address();
+    at = (abi_->byte_order == std::endian::big
+              ? word(at, kVersion).value() >> 32
+              : static_cast<uint32_t>(word(at, kVersion).value())) >= 2
+             ? word(at, kNextNamespace)
+             : Address();
   }
 }
 

@@ -3,6 +3,7 @@
 #include <elf.h>
 
 #include <array>
+#include <numeric>
 
 #include "images/util/bytes.h"
 
@@ -12,9 +13,11 @@ namespace {
 constexpr auto kX86_64Dwarf =
     std::to_array<uint8_t>({10, 12, 11, 5, 13, 14, 4, 19, 9, 8, 7, 6, 3, 2, 1, 0, 16});
 constexpr auto kI386Dwarf = std::to_array<uint8_t>({6, 1, 2, 0, 15, 5, 3, 4, 12});
-constexpr auto kAarch64Dwarf = [] {
-  std::array<uint8_t, 32> slots{};
-  for (size_t i = 0; i < slots.size(); ++i) slots[i] = i;
+// For a machine that numbers its registers in the order of their slots.
+template <size_t kCount, uint8_t kFirst = 0>
+constexpr auto kInOrder = [] {
+  std::array<uint8_t, kCount> slots{};
+  std::iota(slots.begin(), slots.end(), kFirst);
   return slots;
 }();
 
@@ -39,6 +42,21 @@ std::optional<Address> in_arm_tls(const Abi& abi, const Thread& thread) {
   return tls.size() < abi.word_size ? std::nullopt : std::optional(Address(abi.word(tls, 0)));
 }
 
+std::optional<Address> in_r13(const Abi& abi, const Thread& thread) {
+  constexpr uint64_t kBias = 0x7000;
+  return Address(abi.general_registers(thread)[13] - kBias);
+}
+
+std::optional<Address> in_access_registers(const Abi& abi, const Thread& thread) {
+  constexpr size_t kFirstPairSlot = 18;
+  return Address(abi.general_registers(thread)[kFirstPairSlot]);
+}
+
+std::optional<Address> in_tp(const Abi& abi, const Thread& thread) {
+  constexpr size_t kTpSlot = 4;
+  return Address(abi.general_registers(thread)[kTpSlot]);
+}
+
 constexpr std::array kAbis{
     Abi{.machine = Machine::kUnknown, .name = "unknown"},
     Abi{.machine = Machine::kX86_64,
@@ -52,6 +70,7 @@ constexpr std::array kAbis{
         .red_zone = 128,
         .dwarf_slots = kX86_64Dwarf,
         .tls_is_below = true,
+        .tls_vector_word = 1,
         .find_thread_pointer = in_fs_base},
     Abi{.machine = Machine::kI386,
         .name = "i386",
@@ -63,6 +82,7 @@ constexpr std::array kAbis{
         .pc_slot = 12,
         .dwarf_slots = kI386Dwarf,
         .tls_is_below = true,
+        .tls_vector_word = 1,
         .find_thread_pointer = in_gs_descriptor},
     Abi{.machine = Machine::kAarch64,
         .name = "aarch64",
@@ -73,15 +93,86 @@ constexpr std::array kAbis{
         .sp_slot = 31,
         .pc_slot = 32,
         .link_slot = 30,
-        .dwarf_slots = kAarch64Dwarf,
+        .dwarf_slots = kInOrder<32>,
         .find_thread_pointer = in_arm_tls},
-    Abi{.machine = Machine::kArm, .name = "arm", .criu_number = 2, .word_size = 4},
-    Abi{.machine = Machine::kPpc64, .name = "ppc64", .criu_number = 4},
-    Abi{.machine = Machine::kS390, .name = "s390", .criu_number = 5},
-    Abi{.machine = Machine::kMips, .name = "mips", .criu_number = 6},
-    Abi{.machine = Machine::kLoongarch64, .name = "loongarch64", .criu_number = 7},
-    Abi{.machine = Machine::kRiscv64, .name = "riscv64", .criu_number = 8},
+    Abi{.machine = Machine::kArm,
+        .name = "arm",
+        .criu_number = 2,
+        .elf_machine = EM_ARM,
+        .word_size = 4,
+        .general_count = 18,
+        .sp_slot = 13,
+        .pc_slot = 15,
+        .link_slot = 14,
+        .dwarf_slots = kInOrder<16>,
+        .find_thread_pointer = in_arm_tls},
+    Abi{.machine = Machine::kPpc64,
+        .name = "ppc64",
+        .criu_number = 4,
+        .elf_machine = EM_PPC64,
+        .core_flags = 2,
+        .general_count = 48,
+        .sp_slot = 1,
+        .pc_slot = 32,
+        .link_slot = 36,
+        .red_zone = 288,
+        .dwarf_slots = kInOrder<32>,
+        .tls_vector_word = -1,
+        .find_thread_pointer = in_r13},
+    Abi{.machine = Machine::kS390,
+        .name = "s390",
+        .criu_number = 5,
+        .elf_machine = EM_S390,
+        .byte_order = std::endian::big,
+        .general_count = 27,
+        .sp_slot = 17,
+        .pc_slot = 1,
+        .link_slot = 16,
+        .dwarf_slots = kInOrder<16, 2>,
+        .tls_is_below = true,
+        .tls_vector_word = 1,
+        .find_thread_pointer = in_access_registers},
+    Abi{.machine = Machine::kRiscv64,
+        .name = "riscv64",
+        .criu_number = 8,
+        .elf_machine = EM_RISCV,
+        .general_count = 32,
+        .sp_slot = 2,
+        .pc_slot = 0,
+        .link_slot = 1,
+        .dwarf_slots = kInOrder<32>,
+        .tls_vector_word = -2,
+        .find_thread_pointer = in_tp},
+    Abi{.machine = Machine::kMips, .name = "mips", .criu_number = 6, .elf_machine = EM_MIPS},
+    Abi{.machine = Machine::kLoongarch64,
+        .name = "loongarch64",
+        .criu_number = 7,
+        .elf_machine = 258},
 };
+
+// By ELF number, the names of machines that have no row, and of the other forms of those that do.
+constexpr auto kOtherMachines =
+    std::to_array<std::pair<uint16_t, std::string_view>>({{EM_SPARC, "sparc"},
+                                                          {EM_SPARC32PLUS, "sparc"},
+                                                          {EM_SPARCV9, "sparc64"},
+                                                          {EM_68K, "m68k"},
+                                                          {EM_MIPS, "mips"},
+                                                          {EM_PARISC, "parisc"},
+                                                          {EM_PPC, "ppc"},
+                                                          {EM_PPC64, "ppc64be"},
+                                                          {EM_S390, "s390-31"},
+                                                          {EM_ARM, "armeb"},
+                                                          {EM_SH, "sh"},
+                                                          {EM_IA_64, "ia64"},
+                                                          {EM_X86_64, "x32"},
+                                                          {EM_OPENRISC, "openrisc"},
+                                                          {EM_XTENSA, "xtensa"},
+                                                          {EM_AARCH64, "aarch64_be"},
+                                                          {EM_MICROBLAZE, "microblaze"},
+                                                          {EM_ARCV2, "arc"},
+                                                          {EM_RISCV, "riscv32"},
+                                                          {EM_CSKY, "csky"},
+                                                          {EM_ALPHA, "alpha"}});
 
 }  // namespace
 
@@ -91,6 +182,19 @@ uint64_t word_size(Machine machine) { return Abi::of(machine).word_size; }
 const Abi& Abi::of(Machine machine) {
   const auto* found = std::ranges::find(kAbis, machine, &Abi::machine);
   return found == kAbis.end() ? kAbis[0] : *found;
+}
+
+Abi Abi::of_elf(uint16_t elf_machine, uint64_t word_size, std::endian byte_order) {
+  for (const Abi& abi : kAbis) {
+    if (abi.machine != Machine::kUnknown && abi.elf_machine == elf_machine &&
+        abi.word_size == word_size && abi.byte_order == byte_order)
+      return abi;
+  }
+  Abi other{.elf_machine = elf_machine, .word_size = word_size, .byte_order = byte_order};
+  for (const auto& [number, name] : kOtherMachines) {
+    if (number == elf_machine) other.name = name;
+  }
+  return other;
 }
 
 const Abi& Abi::of_criu(uint32_t number, uint64_t word_size) {
@@ -113,39 +217,40 @@ const Abi* Abi::find_elf(uint16_t elf_machine, uint64_t word_size) {
   return nullptr;
 }
 
-std::string Abi::names_understood() {
-  std::string names;
-  for (const Abi& abi : kAbis) {
-    if (abi.general_count > 0) (names += names.empty() ? "" : ", ") += abi.name;
-  }
-  return names;
-}
-
 const Abi& Abi::require(const Process& process, std::string_view what) {
   if (process.state == ProcessState::kZombie) {
     fail(ErrorCode::kUnsupported, "cannot {}: process {} is a zombie; {}", what, process.pid,
          describe(Remedy::kChooseProcess));
   }
-  if (process.threads.empty() && process.unstopped.empty()) {
+  const Abi* abi = find(process.machine);
+  const bool has_threads = !process.threads.empty() || !process.unstopped.empty();
+  // A pre-dump does not say what its machine is.
+  if (abi == nullptr && (has_threads || process.architecture.name != kAbis[0].name)) {
+    fail(ErrorCode::kUnsupported, "cannot {} for the machine {}; {}", what,
+         process.architecture.name, describe(Remedy::kOnlyRead));
+  }
+  if (abi == nullptr || !has_threads) {
     fail(ErrorCode::kUnsupported,
          "cannot {}: the source has no threads, as a CRIU pre-dump holds only pages; use the final "
          "dump",
          what);
   }
-  const Abi* abi = find(process.machine);
-  if (abi == nullptr) {
-    fail(ErrorCode::kUnsupported, "cannot {} for the machine {}; {}", what,
-         of(process.machine).name, describe(Remedy::kOnlyRead));
-  }
   return *abi;
 }
 
+Architecture Abi::architecture() const {
+  return {name.empty() ? fmt::format("ELF machine {}", elf_machine) : std::string(name), word_size,
+          byte_order};
+}
+
 uint64_t Abi::word(std::string_view data, uint64_t offset) const {
-  return word_size == 8 ? load<uint64_t>(data, offset) : load<uint32_t>(data, offset);
+  return word_size == 8 ? load<uint64_t>(data, offset, byte_order)
+                        : load<uint32_t>(data, offset, byte_order);
 }
 
 void Abi::append_word(std::string& data, uint64_t value) const {
-  word_size == 8 ? append(data, value) : append(data, static_cast<uint32_t>(value));
+  word_size == 8 ? append(data, value, byte_order)
+                 : append(data, static_cast<uint32_t>(value), byte_order);
 }
 
 std::vector<uint64_t> Abi::general_registers(const Thread& thread) const {

@@ -14,8 +14,10 @@ struct Abi {
   uint32_t criu_number = 0;  // In its images. A 32-bit x86 task has that of x86-64.
   uint16_t elf_machine = 0;
   uint64_t word_size = 8;
+  std::endian byte_order = std::endian::little;
 
   // The rest is set only for a machine whose registers we understand.
+  uint32_t core_flags = 0;   // The e_flags of its cores.
   size_t general_count = 0;  // Words in the general register set.
   size_t sp_slot = 0;
   size_t pc_slot = 0;
@@ -26,18 +28,21 @@ struct Abi {
   // Whether thread-local blocks lie below the thread pointer and the thread's descriptor above, or
   // the reverse.
   bool tls_is_below = false;
+  int tls_vector_word = 0;  // From the thread pointer to the word that leads to all its blocks.
   std::optional<Address> (*find_thread_pointer)(const Abi& abi, const Thread& thread) = nullptr;
 
   static const Abi& of(Machine machine);
+  // For any ELF file. It has only the basics, unless we understand the machine's registers.
+  static Abi of_elf(uint16_t elf_machine, uint64_t word_size, std::endian byte_order);
   // That of kUnknown if there is none. `word_size` chooses between two with one number.
   static const Abi& of_criu(uint32_t number, uint64_t word_size);
   // These are null unless we understand its registers.
   static const Abi* find(Machine machine);
   static const Abi* find_elf(uint16_t elf_machine, uint64_t word_size);
-  // Those that find() finds, as a phrase.
-  static std::string names_understood();
   // Throws kUnsupported, saying that `what` cannot be done.
   static const Abi& require(const Process& process, std::string_view what);
+
+  Architecture architecture() const;
 
   uint64_t word(std::string_view data, uint64_t offset) const;
   void append_word(std::string& data, uint64_t value) const;
@@ -45,6 +50,7 @@ struct Abi {
   std::vector<uint64_t> general_registers(const Thread& thread) const;
   Address sp(const Thread& thread) const { return Address(general_registers(thread)[sp_slot]); }
   Address pc(const Thread& thread) const { return Address(general_registers(thread)[pc_slot]); }
+  // Where the thread's descriptor meets its thread-local blocks.
   std::optional<Address> thread_pointer(const Thread& thread) const {
     return find_thread_pointer(*this, thread);
   }

@@ -13,7 +13,12 @@ std::string_view name(MappingKind kind) {
   return kNames.at(static_cast<size_t>(kind));
 }
 
-int Thread::signal() const { return siginfo.size() < sizeof(int) ? 0 : load<int>(siginfo, 0); }
+int Thread::signal() const {
+  if (siginfo.size() < sizeof(int)) return 0;
+  // It fits in a byte, so the wrong order gives a larger number.
+  return static_cast<int>(std::min(load<uint32_t>(siginfo, 0, std::endian::little),
+                                   load<uint32_t>(siginfo, 0, std::endian::big)));
+}
 
 const Mapping* Process::mapping_at(Address address) const {
   const auto found = overlapping(mappings, Range::of(address, 1));

@@ -1,5 +1,7 @@
 #include "criu-mem/model/records.h"
 
+#include <array>
+
 #include "images/util/input_limits.h"
 #include "images/util/text.h"
 
@@ -27,9 +29,11 @@ void check_mappings(const Process& process, const std::string& source) {
 }
 
 void require_linux(const ProcessRecord& process, std::string_view what) {
-  if (process.system == OperatingSystem::kFreeBsd)
-    fail(ErrorCode::kUnsupported, "a FreeBSD core cannot {}; {}", what,
-         describe(Remedy::kOnlyRead));
+  constexpr std::array kNames{"Linux",   "FreeBSD", "NetBSD",
+                              "OpenBSD", "Solaris", "an unknown system"};
+  if (process.system == OperatingSystem::kLinux) return;
+  fail(ErrorCode::kUnsupported, "a core from {} cannot {}; {}",
+       kNames.at(static_cast<size_t>(process.system)), what, describe(Remedy::kOnlyRead));
 }
 
 MappingKind kind_of_unlinked(std::string_view path) {

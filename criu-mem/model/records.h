@@ -22,7 +22,7 @@ struct Landmarks {
   Address stack;
 };
 
-enum class OperatingSystem { kLinux, kFreeBsd };
+enum class OperatingSystem { kLinux, kFreeBsd, kNetBsd, kOpenBsd, kSolaris, kOther };
 
 // What CRIU needs of a process's pages when it restores them. All empty unless CRIU took it.
 struct RestoreRules {
@@ -129,7 +129,7 @@ std::string join_arguments(std::string arguments);
 // Throws kCorrupt unless the mappings are sorted, disjoint and within bounds.
 void check_mappings(const Process& process, const std::string& source);
 
-// Throws kUnsupported for a FreeBSD process, saying that its core cannot `what`.
+// Throws kUnsupported for a process of another system, saying that its core cannot `what`.
 void require_linux(const ProcessRecord& process, std::string_view what);
 
 // The kind of object that the kernel shows under this name, once " (deleted)" is taken off.

@@ -1,6 +1,7 @@
 #include "criu-mem/model/snapshot_builder.h"
 
 #include "criu-mem/model/file_evidence.h"
+#include "criu-mem/model/machine.h"
 
 namespace memimg {
 namespace {
@@ -60,7 +61,11 @@ void SnapshotBuilder::do_without_unstable_file(FileRecord& file) {
 }
 
 std::shared_ptr<const SnapshotData> SnapshotBuilder::build() && {
-  for (ProcessRecord& process : processes) process.memory = memory_of(process, files);
+  for (ProcessRecord& process : processes) {
+    process.memory = memory_of(process, files);
+    if (process.architecture.name.empty())
+      process.architecture = Abi::of(process.machine).architecture();
+  }
   return std::shared_ptr<const SnapshotData>(new SnapshotData(std::move(*this)));
 }
 

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "criu-mem/checkpoint/checkpoint_writer.h"
+#include "criu-mem/model/machine.h"
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/open_snapshot.h"
 
@@ -109,6 +110,8 @@ StoreResult import_snapshot(const std::shared_ptr<Store>& store, const Snapshot&
   const SnapshotData& data = open.data();
   const Pulse::Scope at_work(open.pulse());
   require_linux(data.process(0), "be stored as a checkpoint");
+  // Images that are passed on need not be understood.
+  if (source.kind() == SourceKind::kCore) Abi::require(data.process(0), "store a checkpoint");
   CheckpointWriter writer(*store, place, options, open_parent(store, options), data.page_size());
   writer.copy_memory(open.shared_data());
   source.resume();

@@ -1,6 +1,7 @@
 // What a snapshot says about processes. Plain values; every string is untrusted bytes.
 #pragma once
 
+#include <bit>
 #include <cstdint>
 #include <optional>
 #include <string>
@@ -18,8 +19,8 @@ enum class Machine {
   kI386,
   kAarch64,
   kArm,
-  kPpc64,
-  kS390,
+  kPpc64,  // Little-endian.
+  kS390,   // 64-bit.
   kMips,
   kLoongarch64,
   kRiscv64,
@@ -41,6 +42,13 @@ MEMIMG_EXPORT std::string_view name(Machine machine);
 MEMIMG_EXPORT std::string_view name(MappingKind kind);
 // The bytes in a pointer.
 MEMIMG_EXPORT uint64_t word_size(Machine machine);
+
+// What can be said of any process's machine, even one that is Machine::kUnknown.
+struct Architecture {
+  std::string name;  // Such as "sparc64". For a known machine it is name(Machine).
+  uint64_t word_size = 8;
+  std::endian byte_order = std::endian::little;  // Of its memory, registers and raw records.
+};
 
 // A file or shared object that some process maps.
 struct MappedFile {
@@ -131,6 +139,7 @@ struct Process {
   std::vector<Thread> threads;                  // A faulting thread is first.
   std::vector<Mapping> mappings;                // In address order.
   std::vector<UnstoppedThread> unstopped = {};  // They are not among `threads`.
+  Architecture architecture = {};
 
   MEMIMG_EXPORT const Mapping* mapping_at(Address address) const;
 };

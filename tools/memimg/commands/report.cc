@@ -24,7 +24,7 @@ Json json_of(const Report& report, const Frame& frame) {
 void print_as_json(const Snapshot& snapshot, const Process& process, const Report& report) {
   Json json{{"pid", process.pid},
             {"name", process.name},
-            {"machine", name(process.machine)},
+            {"machine", process.architecture.name},
             {"signal", report.signal},
             {"signal_name", report.signal == 0 ? Json() : Json(signal_name(report.signal))},
             {"signal_code", report.signal_code},
@@ -83,7 +83,8 @@ void print_frames(const Report& report, const Stack& stack) {
 }
 
 void print_text(const Snapshot& snapshot, const Process& process, const Report& report) {
-  print_line("process      {} {} ({})", process.pid, escaped(process.name), name(process.machine));
+  print_line("process      {} {} ({})", process.pid, escaped(process.name),
+             process.architecture.name);
   if (report.signal != 0) {
     print_line("signal       {}, code {}{}", signal_name(report.signal), report.signal_code,
                report.fault_address ? ", at address " + hex(*report.fault_address) : "");
