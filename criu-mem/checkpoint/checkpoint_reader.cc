@@ -2,7 +2,6 @@
 
 #include <set>
 
-#include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/checkpoint/criu_constants.h"
 #include "criu-mem/checkpoint/criu_registers.h"
 #include "criu-mem/checkpoint/file_table.h"
@@ -31,7 +30,8 @@ Thread read_thread(int tid, const pb::Task& task, const Process& process) {
   thread.blocked_signals = state.has_blocked() ? state.blocked() : task.process().blocked();
   thread.pending_signals = state.pending();
   for (const pb::QueuedSignal& queued : state.queued().signals()) {
-    const auto number = load<uint32_t>(queued.siginfo(), 0);
+    const auto number =
+        load<uint32_t>(queued.siginfo(), 0, Abi::of(decode_machine(task)).byte_order);
     if (number >= 1 && number <= 64) thread.pending_signals |= uint64_t{1} << (number - 1);
   }
   thread.user_us = state.user_us();
@@ -46,11 +46,12 @@ class CheckpointReader {
       : chain_(chain), level_(chain.level(0)), data_(data) {}
 
   void read_dump() {
-    FileTable files(chain_, data_);
+    std::optional<FileTable> files;
     ImageReader tree = level_.open(kTreeImage, Magic::kTree);
     for (pb::TreeNode node; tree.next(node);) {
-      data_.processes.emplace_back(read_process(node));
-      if (data_.processes.back().state != ProcessState::kZombie) read_memory(files);
+      const Process& process = data_.processes.emplace_back(read_process(node));
+      if (!files) files.emplace(chain_, data_, Abi::of(process.machine).byte_order);
+      if (process.state != ProcessState::kZombie) read_memory(*files);
     }
     if (data_.processes.empty()) fail_corrupt(tree.path(), "it lists no process");
     for (const pb::Attachment& attachment : level_.manifest().attachments()) {
@@ -192,7 +193,7 @@ class CheckpointReader {
                          range(space.arguments_start(), space.arguments_end()),
                          range(space.environment_start(), space.environment_end()),
                          Address(space.stack_start())};
-    process.auxv = raw_auxv(space);
+    process.auxv = decode_auxv(process.machine, space);
     if (space.has_coredump_filter()) process.coredump_filter = space.coredump_filter();
     level_.listed(names::pagemap(page_set_of(process)));
     process.own = chain_.resolve_at(0, page_set_of(process));

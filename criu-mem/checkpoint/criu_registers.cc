@@ -1,174 +1,34 @@
 #include "criu-mem/checkpoint/criu_registers.h"
 
 #include <elf.h>
-#include <google/protobuf/io/coded_stream.h>
-#include <google/protobuf/io/zero_copy_stream_impl_lite.h>
 
-#include "criu-mem/model/machine.h"
-#include "criu-mem/model/xsave.h"
-#include "images/util/bytes.h"
+#include "criu-mem/checkpoint/register_fields.h"
+#include "criu-mem/checkpoint/x86_registers.h"
 
 namespace memimg {
 namespace {
 
-namespace io = google::protobuf::io;
-template <typename T>
-using Repeated = google::protobuf::RepeatedField<T>;
-
-// Task::machine, for those whose registers have a message here.
-constexpr uint32_t kCriuX86 = 1;
-constexpr uint32_t kCriuArm64 = 3;
-
-constexpr size_t kX86Slots = 27;
-constexpr size_t kModeField = 28;
-constexpr uint64_t kMode32Bit = 2;
-// The 64-bit slot of each 32-bit register.
-constexpr auto kI386Slots =
-    std::to_array<size_t>({5, 11, 12, 13, 14, 4, 10, 23, 24, 25, 26, 15, 16, 17, 18, 19, 20});
-
-// Offsets in an FXSAVE area.
-enum Fxsave : size_t {
-  kControl = 0,
-  kStatus = 2,
-  kTags = 4,
-  kOpcode = 6,
-  kInstruction = 8,
-  kOperand = 16,
-  kMxcsr = 24,
-  kMxcsrMask = 28,
-  kX87 = 32,
-  kXmm = 160,
-  kXmmEnd = 416,
-};
+// The sizes of rows of registers, in the kernel's sets.
 constexpr size_t kArm64Integers = 31;
 constexpr size_t kArm64VectorBytes = 512;
+constexpr size_t kSixteenWords = 16 * sizeof(uint64_t);
+constexpr size_t kThirtyTwoWords = 32 * sizeof(uint64_t);
+constexpr size_t kPpc64FloatBytes = 33 * sizeof(uint64_t);
+constexpr size_t kPpc64VectorBytes = 66 * sizeof(uint64_t);
+constexpr size_t kS390AccessBytes = 16 * sizeof(uint32_t);
+constexpr size_t kS390GuardedBytes = 4 * sizeof(uint64_t);
 
-template <typename T>
-void split_into(std::string_view bytes, Repeated<T>* values) {
-  for (size_t at = 0; at + sizeof(T) <= bytes.size(); at += sizeof(T))
-    values->Add(load<T>(bytes, at));
+// The 32-bit register that follows a row, or 0 if the set lacks it.
+uint32_t status_at(std::string_view set, size_t offset, std::endian order = std::endian::little) {
+  return set.size() < offset + sizeof(uint32_t) ? 0 : load<uint32_t>(set, offset, order);
 }
 
-// Exactly `size` bytes, however many values there are.
-template <typename T>
-std::string joined(const Repeated<T>& values, size_t size) {
-  std::string bytes;
-  for (const T value : values) append(bytes, value);
-  bytes.resize(size);
-  return bytes;
-}
-
-// By field number, less one.
-std::array<uint64_t, kModeField> parse_x86_general(const std::string& message) {
-  std::array<uint64_t, kModeField> slots{};
-  io::CodedInputStream input(reinterpret_cast<const uint8_t*>(message.data()),
-                             static_cast<int>(message.size()));
-  uint64_t value = 0;
-  for (uint32_t tag = 0;
-       (tag = input.ReadTag()) != 0 && tag % 8 == 0 && input.ReadVarint64(&value);) {
-    if (tag / 8 <= slots.size()) slots[tag / 8 - 1] = value;
-  }
-  return slots;
-}
-
-void encode_x86(const Abi& abi, const Thread& thread, pb::X86Thread& out) {
-  std::vector<uint64_t> slots = abi.general_registers(thread);
-  if (abi.word_size == 4) {
-    const std::vector<uint64_t> narrow = std::exchange(slots, std::vector<uint64_t>(kModeField));
-    for (size_t i = 0; i < narrow.size(); ++i) slots[kI386Slots[i]] = narrow[i];
-    slots.back() = kMode32Bit;
-  }
-  {
-    io::StringOutputStream stream(out.mutable_general());
-    io::CodedOutputStream output(&stream);
-    for (uint32_t i = 0; i < slots.size(); ++i) {
-      output.WriteTag((i + 1) * 8);
-      output.WriteVarint64(slots[i]);
-    }
-  }
-  out.set_clear_tid(0);
-  std::string area(register_set(thread, abi.word_size == 4 ? NT_PRXFPREG : NT_PRFPREG));
-  area.resize(xsave::kLegacyBytes);
-  pb::X86Float& floating = *out.mutable_floating();
-  floating.set_control(load<uint16_t>(area, kControl));
-  floating.set_status(load<uint16_t>(area, kStatus));
-  floating.set_tags(load<uint16_t>(area, kTags));
-  floating.set_opcode(load<uint16_t>(area, kOpcode));
-  floating.set_instruction(load<uint64_t>(area, kInstruction));
-  floating.set_operand(load<uint64_t>(area, kOperand));
-  floating.set_mxcsr(load<uint32_t>(area, kMxcsr));
-  floating.set_mxcsr_mask(load<uint32_t>(area, kMxcsrMask));
-  split_into(area.substr(kX87, kXmm - kX87), floating.mutable_x87());
-  split_into(area.substr(kXmm, kXmmEnd - kXmm), floating.mutable_xmm());
-}
-
-std::string decode_fxsave(const pb::X86Float& floating) {
-  std::string area;
-  store(area, kControl, static_cast<uint16_t>(floating.control()));
-  store(area, kStatus, static_cast<uint16_t>(floating.status()));
-  store(area, kTags, static_cast<uint16_t>(floating.tags()));
-  store(area, kOpcode, static_cast<uint16_t>(floating.opcode()));
-  store(area, kInstruction, floating.instruction());
-  store(area, kOperand, floating.operand());
-  store(area, kMxcsr, floating.mxcsr());
-  store(area, kMxcsrMask, floating.mxcsr_mask());
-  area += joined(floating.x87(), kXmm - kX87) + joined(floating.xmm(), kXmmEnd - kXmm);
-  area.resize(xsave::kLegacyBytes);
-  return area;
-}
-
-// CRIU does not store XCR0, but it stores an array for each feature that the processor has.
-std::string decode_xsave(std::string area, const pb::X86Extended& extended) {
-  uint64_t enabled = 3;
-  area.resize(xsave::kYmmHigh.offset);
-  const auto add = [&](const xsave::Component& part, const auto& values) {
-    if (values.empty()) return;
-    area.resize(part.offset);
-    area += joined(values, part.size);
-    enabled |= part.bit;
-  };
-  add(xsave::kYmmHigh, extended.ymm_high());
-  add(xsave::kMpxBounds, extended.mpx_bounds());
-  add(xsave::kMpxConfig, extended.mpx_config());
-  add(xsave::kOpmask, extended.opmask());
-  add(xsave::kZmmHigh, extended.zmm_high());
-  add(xsave::kZmm16To31, extended.zmm_16_to_31());
-  add(xsave::kPkru, extended.pkru());
-  store(area, xsave::kEnabledOffset, enabled);
-  store(area, xsave::kInUseOffset, extended.in_use() & enabled);
-  return area;
-}
-
-std::string decode_segments(const pb::X86Thread& thread) {
-  std::string descriptors;
-  for (const pb::X86Segment& segment : thread.segments()) {
-    uint32_t flags = 0;
-    for (const bool bit : {segment.usable(), segment.not_present(), segment.limit_in_pages(),
-                           segment.read_exec_only(), segment.contents_high(),
-                           segment.contents_low(), segment.is_32_bit()}) {
-      flags = flags << 1 | (bit ? 1 : 0);
-    }
-    append(descriptors, std::array{segment.slot(), segment.base(), segment.limit(), flags});
-  }
-  return descriptors;
-}
-
-std::vector<RegisterSet> decode_x86(const pb::X86Thread& thread) {
-  const auto slots = parse_x86_general(thread.general());
-  const bool narrow = slots.back() == kMode32Bit;
-  std::string general;
-  if (narrow) {
-    for (const size_t slot : kI386Slots) append(general, static_cast<uint32_t>(slots[slot]));
-  } else {
-    for (size_t slot = 0; slot < kX86Slots; ++slot) append(general, slots[slot]);
-  }
-  const std::string fxsave = decode_fxsave(thread.floating());
-  std::vector<RegisterSet> sets{{NT_PRSTATUS, general},
-                                {narrow ? uint32_t{NT_PRXFPREG} : NT_PRFPREG, fxsave}};
-  if (thread.floating().has_extended())
-    sets.push_back({NT_X86_XSTATE, decode_xsave(fxsave, thread.floating().extended())});
-  if (narrow) sets.push_back({NT_386_TLS, decode_segments(thread)});
-  return sets;
+RegisterSet general_set(Machine machine, const std::string& message) {
+  const Abi& abi = Abi::of(machine);
+  RegisterSet set{NT_PRSTATUS, {}};
+  for (const uint64_t value : parse_slots(message, abi.general_count))
+    abi.append_word(set.contents, value);
+  return set;
 }
 
 void encode_arm64(const Abi& abi, const Thread& thread, pb::Arm64Thread& out) {
@@ -182,7 +42,7 @@ void encode_arm64(const Abi& abi, const Thread& thread, pb::Arm64Thread& out) {
   general.set_pstate(slots.back());
   std::string vectors(register_set(thread, NT_PRFPREG));
   vectors.resize(kArm64VectorBytes + 2 * sizeof(uint32_t));
-  split_into(vectors.substr(0, kArm64VectorBytes), out.mutable_floating()->mutable_v());
+  split_into(vectors, 0, kArm64VectorBytes, out.mutable_floating()->mutable_v());
   out.mutable_floating()->set_status(load<uint32_t>(vectors, kArm64VectorBytes));
   out.mutable_floating()->set_control(
       load<uint32_t>(vectors, kArm64VectorBytes + sizeof(uint32_t)));
@@ -199,14 +59,147 @@ std::vector<RegisterSet> decode_arm64(const pb::Arm64Thread& thread) {
   return {{NT_PRSTATUS, general}, {NT_PRFPREG, vectors}, {NT_ARM_TLS, tls}};
 }
 
+void encode_arm(const Abi& abi, const Thread& thread, pb::ArmThread& out) {
+  out.set_clear_tid(0);
+  out.set_thread_pointer(abi.thread_pointer(thread).value_or(Address()).value());
+  out.set_general(serialize_slots(abi.general_registers(thread)));
+  const std::string_view set = register_set(thread, NT_ARM_VFP);
+  pb::ArmFloat& floating = *out.mutable_floating();
+  split_into(set, 0, kThirtyTwoWords, floating.mutable_d());
+  floating.set_status(status_at(set, kThirtyTwoWords));
+  floating.set_exception(0);
+  floating.set_instruction(0);
+  floating.set_second_instruction(0);
+}
+
+std::vector<RegisterSet> decode_arm(const pb::ArmThread& thread) {
+  std::string floating = joined(thread.floating().d(), kThirtyTwoWords);
+  append(floating, thread.floating().status());
+  std::string tls;
+  append(tls, thread.thread_pointer());
+  return {general_set(Machine::kArm, thread.general()), {NT_ARM_VFP, floating}, {NT_ARM_TLS, tls}};
+}
+
+void encode_riscv(const Abi& abi, const Thread& thread, pb::RiscvThread& out) {
+  out.set_clear_tid(0);
+  out.set_thread_pointer(abi.thread_pointer(thread).value_or(Address()).value());
+  out.set_general(serialize_slots(abi.general_registers(thread)));
+  const std::string_view set = register_set(thread, NT_PRFPREG);
+  split_into(set, 0, kThirtyTwoWords, out.mutable_floating()->mutable_f());
+  out.mutable_floating()->set_status(status_at(set, kThirtyTwoWords));
+}
+
+std::vector<RegisterSet> decode_riscv(const pb::RiscvThread& thread) {
+  std::string floating = joined(thread.floating().f(), kThirtyTwoWords);
+  append(floating, std::array{thread.floating().status(), 0U});
+  return {general_set(Machine::kRiscv64, thread.general()), {NT_PRFPREG, floating}};
+}
+
+void encode_ppc64(const Abi& abi, const Thread& thread, pb::Ppc64Thread& out) {
+  const std::vector<uint64_t> slots = abi.general_registers(thread);
+  out.set_clear_tid(0);
+  pb::Ppc64General& general = *out.mutable_general();
+  general.mutable_r()->Add(slots.begin(), slots.begin() + 32);
+  general.set_pc(slots[32]);
+  general.set_msr(slots[33]);
+  general.set_original_r3(slots[34]);
+  general.set_counter(slots[35]);
+  general.set_link(slots[36]);
+  general.set_xer(slots[37]);
+  general.set_condition(slots[38]);
+  general.set_trap(slots[40]);
+  if (const std::string_view set = register_set(thread, NT_PRFPREG); !set.empty())
+    split_into(set, 0, kPpc64FloatBytes, out.mutable_floating()->mutable_words());
+  if (const std::string_view set = register_set(thread, NT_PPC_VMX); !set.empty()) {
+    split_into(set, 0, kPpc64VectorBytes, out.mutable_vectors()->mutable_words());
+    out.mutable_vectors()->set_in_use(status_at(set, kPpc64VectorBytes));
+  }
+  if (const std::string_view set = register_set(thread, NT_PPC_VSX); !set.empty())
+    split_into(set, 0, kThirtyTwoWords, out.mutable_vsx()->mutable_words());
+}
+
+// Of a thread or of its transaction, which have the same fields.
+template <typename State>
+std::vector<RegisterSet> decode_ppc64(const State& state) {
+  const Abi& abi = Abi::of(Machine::kPpc64);
+  const pb::Ppc64General& saved = state.general();
+  std::string general = joined(saved.r(), kThirtyTwoWords);
+  append(general,
+         std::array{saved.pc(), saved.msr(), saved.original_r3(), saved.counter(), saved.link(),
+                    saved.xer(), saved.condition(), uint64_t{0}, saved.trap()});
+  general.resize(abi.general_count * abi.word_size);
+  std::vector<RegisterSet> sets{{NT_PRSTATUS, general}};
+  if (state.has_floating())
+    sets.push_back({NT_PRFPREG, joined(state.floating().words(), kPpc64FloatBytes)});
+  if (state.has_vectors()) {
+    sets.push_back({NT_PPC_VMX, joined(state.vectors().words(), kPpc64VectorBytes)});
+    append(sets.back().contents, std::array{state.vectors().in_use(), 0U, 0U, 0U});
+  }
+  if (state.has_vsx()) sets.push_back({NT_PPC_VSX, joined(state.vsx().words(), kThirtyTwoWords)});
+  return sets;
+}
+
+void encode_s390(const Abi& abi, const Thread& thread, pb::S390Thread& out) {
+  const std::endian order = abi.byte_order;
+  const std::vector<uint64_t> slots = abi.general_registers(thread);
+  out.set_clear_tid(0);
+  pb::S390General& general = *out.mutable_general();
+  general.set_psw_mask(slots[0]);
+  general.set_pc(slots[1]);
+  general.mutable_r()->Add(slots.begin() + 2, slots.begin() + 18);
+  split_into(register_set(thread, NT_PRSTATUS), 18 * abi.word_size, kS390AccessBytes,
+             general.mutable_access(), order);
+  general.set_original_r2(slots.back());
+  general.set_system_call(status_at(register_set(thread, NT_S390_SYSTEM_CALL), 0, order));
+  const std::string_view floating = register_set(thread, NT_PRFPREG);
+  out.mutable_floating()->set_control(status_at(floating, 0, order));
+  split_into(floating, abi.word_size, kSixteenWords, out.mutable_floating()->mutable_f(), order);
+  if (const std::string_view set = register_set(thread, NT_S390_VXRS_LOW); !set.empty())
+    split_into(set, 0, kSixteenWords, out.mutable_vectors_low()->mutable_words(), order);
+  if (const std::string_view set = register_set(thread, NT_S390_VXRS_HIGH); !set.empty())
+    split_into(set, 0, kThirtyTwoWords, out.mutable_vectors_high()->mutable_words(), order);
+}
+
+std::vector<RegisterSet> decode_s390(const pb::S390Thread& thread) {
+  constexpr std::endian kOrder = std::endian::big;
+  const pb::S390General& saved = thread.general();
+  std::string general;
+  append(general, saved.psw_mask(), kOrder);
+  append(general, saved.pc(), kOrder);
+  general +=
+      joined(saved.r(), kSixteenWords, kOrder) + joined(saved.access(), kS390AccessBytes, kOrder);
+  append(general, saved.original_r2(), kOrder);
+  std::string floating;
+  append(floating, thread.floating().control(), kOrder);
+  append(floating, uint32_t{0});
+  floating += joined(thread.floating().f(), kSixteenWords, kOrder);
+  std::string call;
+  append(call, saved.system_call(), kOrder);
+  std::vector<RegisterSet> sets{
+      {NT_PRSTATUS, general}, {NT_PRFPREG, floating}, {NT_S390_SYSTEM_CALL, call}};
+  const auto add = [&](uint32_t type, const pb::RegisterRow& row, size_t size) {
+    if (!row.words().empty()) sets.push_back({type, joined(row.words(), size, kOrder)});
+  };
+  add(NT_S390_VXRS_LOW, thread.vectors_low(), kSixteenWords);
+  add(NT_S390_VXRS_HIGH, thread.vectors_high(), kThirtyTwoWords);
+  add(NT_S390_GS_CB, thread.guarded_storage(), kS390GuardedBytes);
+  add(NT_S390_GS_BC, thread.guarded_broadcast(), kS390GuardedBytes);
+  return sets;
+}
+
 }  // namespace
 
 void encode_registers(Machine machine, const Thread& thread, pb::Task& task) {
   const Abi& abi = Abi::of(machine);
   task.set_machine(abi.criu_number);
   if (thread.registers.empty()) return;
-  if (abi.criu_number == kCriuX86) encode_x86(abi, thread, *task.mutable_x86());
-  if (abi.criu_number == kCriuArm64) encode_arm64(abi, thread, *task.mutable_arm64());
+  if (machine == Machine::kX86_64 || machine == Machine::kI386)
+    encode_x86(abi, thread, *task.mutable_x86());
+  if (machine == Machine::kAarch64) encode_arm64(abi, thread, *task.mutable_arm64());
+  if (machine == Machine::kArm) encode_arm(abi, thread, *task.mutable_arm());
+  if (machine == Machine::kRiscv64) encode_riscv(abi, thread, *task.mutable_riscv());
+  if (machine == Machine::kPpc64) encode_ppc64(abi, thread, *task.mutable_ppc64());
+  if (machine == Machine::kS390) encode_s390(abi, thread, *task.mutable_s390());
   for (const RegisterSet& set : thread.registers) {
     pb::RawRegisters& raw = *task.add_raw_registers();
     raw.set_note_type(set.note_type);
@@ -215,9 +208,7 @@ void encode_registers(Machine machine, const Thread& thread, pb::Task& task) {
 }
 
 Machine decode_machine(const pb::Task& task) {
-  const bool narrow =
-      task.has_x86() && parse_x86_general(task.x86().general()).back() == kMode32Bit;
-  return Abi::of_criu(task.machine(), narrow ? 4 : 8).machine;
+  return Abi::of_criu(task.machine(), is_32_bit(task.x86()) ? 4 : 8).machine;
 }
 
 std::vector<RegisterSet> decode_registers(const pb::Task& task) {
@@ -227,7 +218,30 @@ std::vector<RegisterSet> decode_registers(const pb::Task& task) {
   if (!sets.empty()) return sets;
   if (task.has_x86()) return decode_x86(task.x86());
   if (task.has_arm64()) return decode_arm64(task.arm64());
+  if (task.has_arm()) return decode_arm(task.arm());
+  if (task.has_riscv()) return decode_riscv(task.riscv());
+  if (task.ppc64().has_transaction()) return decode_ppc64(task.ppc64().transaction());
+  if (task.has_ppc64()) return decode_ppc64(task.ppc64());
+  if (task.has_s390()) return decode_s390(task.s390());
   return {};
+}
+
+void encode_auxv(const Process& process, pb::AddressSpace& space) {
+  // CRIU takes the vector in words of its own size, and for i386 it is a 64-bit program.
+  const Abi& criu = Abi::of(process.machine == Machine::kI386 ? Machine::kX86_64 : process.machine);
+  for (size_t at = 0; at + criu.word_size <= process.auxv.size(); at += criu.word_size)
+    space.add_auxv(criu.word(process.auxv, at));
+}
+
+std::string decode_auxv(Machine machine, const pb::AddressSpace& space) {
+  // Pairs of 32-bit words may be packed into one, as for i386 and in our earlier images of ARM.
+  const bool is_wide =
+      std::ranges::any_of(space.auxv(), [](uint64_t word) { return word > UINT32_MAX; });
+  const Abi& abi = Abi::of(machine);
+  std::string auxv;
+  for (const uint64_t word : space.auxv())
+    is_wide ? append(auxv, word, abi.byte_order) : abi.append_word(auxv, word);
+  return auxv;
 }
 
 }  // namespace memimg

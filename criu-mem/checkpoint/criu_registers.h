@@ -3,6 +3,7 @@
 
 #include <memimg/process.h>
 
+#include "proto/memory.pb.h"
 #include "proto/tasks.pb.h"
 
 namespace memimg {
@@ -13,5 +14,9 @@ void encode_registers(Machine machine, const Thread& thread, pb::Task& task);
 Machine decode_machine(const pb::Task& task);
 // Empty for a machine whose registers we do not know.
 std::vector<RegisterSet> decode_registers(const pb::Task& task);
+
+// The same for the auxiliary vector.
+void encode_auxv(const Process& process, pb::AddressSpace& space);
+std::string decode_auxv(Machine machine, const pb::AddressSpace& space);
 
 }  // namespace memimg

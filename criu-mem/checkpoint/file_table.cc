@@ -14,7 +14,7 @@ void for_each_record(ImageReader image, const Visit& visit) {
   for (Record record; image.next(record);) visit(record);
 }
 
-MappedFile describe(const pb::NamedFile& named, const std::string& image_path) {
+MappedFile describe(const pb::NamedFile& named, const std::string& image_path, std::endian order) {
   if (named.kind() > static_cast<uint32_t>(MappingKind::kSysV))
     fail_corrupt(image_path, "a file has an unknown kind");
   MappedFile file;
@@ -24,15 +24,15 @@ MappedFile describe(const pb::NamedFile& named, const std::string& image_path) {
   if (named.has_modified_ns()) file.modified_ns = named.modified_ns();
   file.build_id = named.build_id();
   if (!named.has_build_id()) {
-    for (const uint32_t word : named.build_id_words()) append(file.build_id, word);
+    for (const uint32_t word : named.build_id_words()) append(file.build_id, word, order);
   }
   return file;
 }
 
 }  // namespace
 
-FileTable::FileTable(Chain& chain, SnapshotBuilder& data)
-    : chain_(chain), level_(chain.level(0)), data_(data) {
+FileTable::FileTable(Chain& chain, SnapshotBuilder& data, std::endian byte_order)
+    : chain_(chain), level_(chain.level(0)), data_(data), byte_order_(byte_order) {
   for_each_record<pb::FileRecord>(level_.open_list("files.img", Magic::kFiles),
                                   [&](const auto& record) {
                                     if (record.has_named() || record.has_memory())
@@ -156,7 +156,7 @@ size_t FileTable::add_file(const pb::FileRecord& record) {
                       inode->second.object_id());
   }
 
-  FileRecord file(describe(record.named(), level_.path("files.img")));
+  FileRecord file(describe(record.named(), level_.path("files.img"), byte_order_));
   std::string identity =
       fmt::format("path {} {} {}", file.size.value_or(0), to_hex(file.build_id), file.path);
   const auto remap = remaps_.find(record.id());

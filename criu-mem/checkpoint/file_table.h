@@ -12,7 +12,8 @@ namespace memimg {
 // contents the checkpoint has for it, when something first refers to it.
 class FileTable {
  public:
-  FileTable(Chain& chain, SnapshotBuilder& data);
+  // `byte_order` is that of the machine, in which CRIU cuts build ids into words.
+  FileTable(Chain& chain, SnapshotBuilder& data, std::endian byte_order);
 
   // These return an index into the snapshot's files.
   size_t file(uint32_t id);
@@ -39,6 +40,7 @@ class FileTable {
   Chain& chain_;
   const Level& level_;
   SnapshotBuilder& data_;
+  std::endian byte_order_;
   std::map<uint32_t, pb::FileRecord> records_;
   std::map<uint64_t, pb::MemoryInode> inodes_;
   std::map<uint32_t, pb::Remap> remaps_;

@@ -139,10 +139,7 @@ void add_address_space(const SnapshotData& data, const ProcessRecord& process,
   space.set_environment_start(landmarks.environment.start.value());
   space.set_environment_end(landmarks.environment.end.value());
   space.set_program_id(process.program ? file_id_of(*process.program) : 0);
-  // The raw bytes in 64-bit words, whatever the process's word size, as CRIU has it.
-  for (size_t at = 0; at + sizeof(uint64_t) <= process.auxv.size(); at += sizeof(uint64_t)) {
-    space.add_auxv(load<uint64_t>(process.auxv, at));
-  }
+  encode_auxv(process, space);
   space.set_coredump_filter(process.coredump_filter);
   for (const Mapping& mapping : process.mappings) describe_area(data, mapping, *space.add_areas());
   // A zombie has none, but `crit x DIR mems` fails unless every process has an area.
@@ -164,7 +161,7 @@ void describe_open_file(uint32_t id, OpenFile& file) {
   nobody.set_pid(0);
 }
 
-pb::FileRecord file_record(uint32_t id, const MappedFile& file) {
+pb::FileRecord file_record(uint32_t id, const MappedFile& file, std::endian order) {
   pb::FileRecord record;
   record.set_id(id);
   record.set_type(criu::kNamedFile);
@@ -179,7 +176,7 @@ pb::FileRecord file_record(uint32_t id, const MappedFile& file) {
   std::string padded = file.build_id;
   padded.resize(round_up(padded.size(), sizeof(uint32_t)));
   for (size_t at = 0; at < padded.size(); at += sizeof(uint32_t))
-    out.add_build_id_words(load<uint32_t>(padded, at));
+    out.add_build_id_words(load<uint32_t>(padded, at, order));
   return record;
 }
 
@@ -187,10 +184,11 @@ void add_files(const SnapshotData& data, DirectoryLayout& images) {
   ImageBuilder files(Magic::kFiles);
   ImageBuilder inodes(Magic::kMemoryInodes);
   bool has_inodes = false;
+  const std::endian order = data.process(0).architecture.byte_order;
   take_digests(data, Digests::kAll);
   for (size_t i = 0; i < data.files().size(); ++i) {
     const FileRecord& file = data.files()[i];
-    pb::FileRecord record = file_record(file_id_of(i), file);
+    pb::FileRecord record = file_record(file_id_of(i), file, order);
     if (file.kind == MappingKind::kFile)
       *record.mutable_named()->mutable_evidence() = evidence_to_record(file, Digests::kAll);
     if (is_memory_file(file)) {
@@ -213,7 +211,7 @@ void add_files(const SnapshotData& data, DirectoryLayout& images) {
   // crit fails unless every process's program id is listed, so 0 is, with no name.
   if (!std::ranges::all_of(data.processes(),
                            [](const Process& process) { return process.program.has_value(); })) {
-    files.add(file_record(0, {}));
+    files.add(file_record(0, {}, order));
   }
   images["files.img"] = files.layout();
   if (has_inodes) images["memfd.img"] = inodes.layout();

@@ -54,6 +54,13 @@ void Specimen::check_regions(const std::string& source) const {
   }
 }
 
+void edit_image(const std::string& path, const std::function<void(Json& entries)>& edit) {
+  Json image = Json::parse(output_of({"crit", "decode", "-i", path}));
+  edit(image["entries"]);
+  write_file(path + ".json", image.dump());
+  shell(R"(crit encode -i "$1.json" -o "$1"; rm "$1.json")", {path});
+}
+
 std::string sha256(std::string_view bytes) {
   const Scratch scratch;
   write_file(scratch / "bytes", bytes);

@@ -36,6 +36,9 @@ class Specimen {
   std::vector<Region> regions_;
 };
 
+// Changes an image with CRIU's own tool.
+void edit_image(const std::string& path, const std::function<void(Json& entries)>& edit);
+
 std::string sha256(std::string_view bytes);
 
 // A protobuf message written field by field, without our schemas.

@@ -13,14 +13,6 @@ namespace {
 #define EACH_SET() \
   GENERATE(as<std::string>(), "x86_64-criu3.17-chain", kX86Chain, "aarch64-criu3.17-full")
 
-// Changes an image with CRIU's own tool.
-void edit_image(const std::string& path, const std::function<void(Json& entries)>& edit) {
-  Json image = Json::parse(output_of({"crit", "decode", "-i", path}));
-  edit(image["entries"]);
-  write_file(path + ".json", image.dump());
-  shell(R"(crit encode -i "$1.json" -o "$1"; rm "$1.json")", {path});
-}
-
 TEST_CASE("CRIU's checkpoints have the bytes of the running process", "[checkpoint]") {
   const Specimen specimen(EACH_SET());
   for (const Specimen::Region& region : specimen.regions()) {
@@ -209,13 +201,13 @@ TEST_CASE("zombies, guards, SysV segments, 32-bit tasks and other machines", "[c
               gdb({"-c", specimen / "core"}, {"p/x $ebx", "p/x $eax", "p/x $eip"}, "gdb-multiarch"),
               R"(\$\d = (\w+))") == Words{"0x11", "0x22", "0x8048123"});
   }
-  SECTION("s390") {
+  SECTION("mips") {
     edit_image(image("core", child), [](Json& entries) {
-      entries[0] = {{"mtype", "S390"}, {"tc", entries[0]["tc"]}};
+      entries[0] = {{"mtype", "MIPS"}, {"tc", entries[0]["tc"]}};
     });
     check_refused(
         {"core", specimen.newest(), "--pid", std::to_string(child), "-o", specimen / "core"},
-        "s390");
+        "mips");
     specimen.check_regions(specimen.newest());
   }
 }
