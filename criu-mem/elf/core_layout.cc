@@ -81,10 +81,45 @@ class SegmentPlanner {
     }
   }
 
+  // Some readers, such as Go's, cannot count past PN_XNUM segments. If gaps within mappings make
+  // that many, the smallest are filled with zeros, as the kernel fills them all. Returns those.
+  RunMap fill_gaps_if_too_many() {
+    constexpr size_t kMostSegments = PN_XNUM - 2;
+    if (segments_.size() <= kMostSegments) return {};
+    std::vector<uint64_t> sizes;
+    for (size_t i = 1; i < segments_.size(); ++i) {
+      if (const Range gap = gap_between(segments_[i - 1], segments_[i]); !gap.empty())
+        sizes.push_back(gap.size());
+    }
+    const size_t excess = segments_.size() - kMostSegments;
+    if (sizes.size() < excess) return {};
+    std::ranges::sort(sizes);
+    RunMap filled;
+    for (const Segment& next : std::exchange(segments_, {})) {
+      const Range gap = segments_.empty() ? Range() : gap_between(segments_.back(), next);
+      if (gap.empty() || gap.size() > sizes[excess - 1]) {
+        segments_.push_back(next);
+        continue;
+      }
+      filled.add_from(runs_, gap, gap.start);
+      segments_.back().range.end = next.range.end;
+      segments_.back().file_size += gap.size() + next.file_size;
+    }
+    return filled;
+  }
+
   std::vector<Segment> take() { return std::move(segments_); }
   const RunMap& omitted() const { return omitted_; }
 
  private:
+  // Empty unless only missing memory keeps the two from being one.
+  Range gap_between(const Segment& first, const Segment& second) const {
+    const bool can_join =
+        first.file_size == first.range.size() && second.file_size > 0 &&
+        process_.mapping_at(first.range.start) == process_.mapping_at(second.range.start);
+    return can_join ? Range{first.range.end, second.range.start} : Range();
+  }
+
   // Untouched memory is written as zeros, which cost no disk, so that no reader takes it for
   // unsaved. But address space that is merely set aside can be larger than any file; the kernel
   // omits it too.
@@ -247,10 +282,30 @@ class SegmentPlanner {
   RunMap omitted_;
 };
 
+// Of libraries that were replaced on disk or loaded from a memfd, which a report must still name.
+void describe_unlinked_code(const Process& process, pb::CoreExtras& extras) {
+  std::set<size_t> with_code;
+  for (const Mapping& mapping : process.mappings) {
+    if (mapping.has(Mapping::kExecute) && mapping.file &&
+        (mapping.kind == MappingKind::kDeletedFile || mapping.kind == MappingKind::kMemfd))
+      with_code.insert(*mapping.file);
+  }
+  for (const Mapping& mapping : process.mappings) {
+    if (!mapping.file || !with_code.contains(*mapping.file)) continue;
+    pb::UnlinkedMapping& record = *extras.add_unlinked();
+    record.set_start(mapping.range.start.value());
+    record.set_end(mapping.range.end.value());
+    record.set_offset(mapping.offset);
+    record.set_path(mapping.name);
+  }
+}
+
 pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const RunMap& omitted,
-                         Digests digests) {
+                         const RunMap& filled, Digests digests) {
   pb::CoreExtras extras;
   write_omitted(omitted, *extras.mutable_omitted());
+  write_omitted(filled, *extras.mutable_filled());
+  describe_unlinked_code(process, extras);
   take_digests(data, digests);
   std::set<size_t> described;
   for (const Mapping& mapping : process.mappings) {
@@ -341,7 +396,6 @@ std::string elf_headers(const Abi& abi, std::vector<Segment>& segments, const st
 CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options, Digests digests) {
   const ProcessRecord& process = data.process(options.pid);
   require_linux(process, "be written again");
-  const RunMap& runs = process.memory;
   const Abi& abi = Abi::require(process, "write a core");
 
   CoreLayout layout;
@@ -355,9 +409,15 @@ CoreLayout lay_out_core(const SnapshotData& data, const CoreOptions& options, Di
     if (mapping.kind == MappingKind::kFile)
       files.push_back({mapping.range, mapping.offset, mapping.name});
   }
+  const RunMap filled = planner.fill_gaps_if_too_many();
+  RunMap with_zeros;
+  for (const Range& gap : filled.ranges()) with_zeros.add(Run::zero(gap));
+  if (!filled.empty()) with_zeros = with_zeros.over(process.memory);
+  const RunMap& runs = filled.empty() ? process.memory : with_zeros;
   std::vector<Segment> segments = planner.take();
-  const std::string notes = write_linux_notes(abi, process, files, data.page_size(),
-                                              extras_of(data, process, planner.omitted(), digests));
+  const std::string notes =
+      write_linux_notes(abi, process, files, data.page_size(),
+                        extras_of(data, process, planner.omitted(), filled, digests));
   std::string headers =
       abi.word_size == 8
           ? elf_headers<Elf64_Ehdr, Elf64_Phdr, Elf64_Shdr>(abi, segments, notes, data.page_size())

@@ -5,6 +5,7 @@
 
 #include "criu-mem/elf/freebsd_notes.h"
 #include "criu-mem/elf/netbsd_notes.h"
+#include "criu-mem/elf/unlisted_files.h"
 #include "criu-mem/model/file_evidence.h"
 #include "images/runs/backings.h"
 #include "images/runs/omitted.h"
@@ -73,16 +74,19 @@ class CoreReader {
     data_.page_size = abi.auxv_value(process.auxv, AT_PAGESZ).value_or(0);
     if (!limits::is_page_size(data_.page_size)) data_.page_size = limits::kMinPageSize;
 
-    for (const FileNoteEntry& file : notes.files) {
-      process.mappings.push_back(
-          {file.range, MappingKind::kFile, Mapping::kRead, file.offset, file.path, {}});
-    }
-    std::ranges::sort(process.mappings, {},
-                      [](const Mapping& mapping) { return mapping.range.start; });
-    check_mappings(process, file_.path());
-    add_unlisted_mappings(process, abi);
-    check_mappings(process, file_.path());
+    add_mappings(process, abi, notes.files);
     read_memory(process, notes.extras);
+    if (system_ == OperatingSystem::kLinux && notes.files.empty() && !notes.extras) {
+      process.memory = process.own;
+      const std::vector<FileNoteEntry> files = infer_file_list(process, data_.page_size);
+      process.mappings.clear();
+      add_mappings(process, abi, files);
+      // What the core left out of those is for their files to supply.
+      RangeSet in_files;
+      for (const FileNoteEntry& file : files) in_files.add(file.range);
+      process.own = process.own.only(process.own.ranges() -
+                                     (in_files & process.own.ranges(MissingReason::kNotSaved)));
+    }
     add_files(process, abi);
     if (notes.extras) identify_files(*notes.extras);
     return std::move(data_);
@@ -99,13 +103,20 @@ class CoreReader {
                         segment.p_offset, std::min(segment.p_filesz, segment.p_memsz)});
     }
     std::ranges::sort(loads_, {}, [](const Load& load) { return load.range.start; });
+    // gcore writes a segment for each section when it has no list of mappings, and those can
+    // overlap.
     Address previous_end;
-    for (const Load& load : loads_) {
-      if (load.range.empty() || load.range.start < std::exchange(previous_end, load.range.end)) {
-        fail_corrupt(file_.path(), "its segment at {} overlaps another, or the top of memory",
+    for (Load& load : loads_) {
+      if (load.range.empty())
+        fail_corrupt(file_.path(), "its segment at {} runs past the top of memory",
                      load.range.start);
-      }
+      const uint64_t repeated = load.range.intersect({Address(), previous_end}).size();
+      previous_end = std::max(previous_end, load.range.end);
+      load.range.start += repeated;
+      load.file_offset += repeated;
+      load.file_size -= std::min(load.file_size, repeated);
     }
+    std::erase_if(loads_, [](const Load& load) { return load.range.empty(); });
   }
 
   CoreNotes read_notes(const ElfImage& image, const Abi& abi) {
@@ -137,6 +148,19 @@ class CoreReader {
     if (should_have_threads && result.process.threads.empty() && result.process.unstopped.empty())
       fail_corrupt(file_.path(), "the notes that describe its threads are cut off or absent");
     return result;
+  }
+
+  void add_mappings(Process& process, const Abi& abi,
+                    const std::vector<FileNoteEntry>& files) const {
+    for (const FileNoteEntry& file : files) {
+      process.mappings.push_back(
+          {file.range, MappingKind::kFile, Mapping::kRead, file.offset, file.path, {}});
+    }
+    std::ranges::sort(process.mappings, {},
+                      [](const Mapping& mapping) { return mapping.range.start; });
+    check_mappings(process, file_.path());
+    add_unlisted_mappings(process, abi);
+    check_mappings(process, file_.path());
   }
 
   // The notes name only some mappings. The segments give the permissions of those, and all the
@@ -200,6 +224,7 @@ class CoreReader {
       }
     }
     if (extras) absent = read_omitted(extras->omitted()).over(absent);
+    if (extras && extras->filled_size() > 0) own = read_omitted(extras->filled()).over(own);
     process.own = own.over(absent);
   }
 

@@ -2,6 +2,7 @@
 
 #include <csignal>
 
+#include "criu-mem/model/records.h"
 #include "criu-mem/model/unstopped.h"
 #include "criu-mem/model/xsave.h"
 #include "images/util/input_limits.h"
@@ -244,7 +245,14 @@ CoreNotes read_linux_notes(const Abi& abi, const std::vector<Note>& notes) {
       thread->registers.push_back({type, std::string(contents)});
     }
   }
-  if (result.extras) process.unstopped = read_unstopped(result.extras->unstopped());
+  if (result.extras) {
+    process.unstopped = read_unstopped(result.extras->unstopped());
+    for (const pb::UnlinkedMapping& mapping : result.extras->unlinked()) {
+      result.files.push_back({{Address(mapping.start()), Address(mapping.end())},
+                              mapping.offset(),
+                              mapping.path() + std::string(kDeletedSuffix)});
+    }
+  }
   for (int i = 0; i < std::ssize(process.threads); ++i) {
     const bool named = result.extras && i < result.extras->thread_names_size();
     process.threads[i].name = named ? result.extras->thread_names(i) : process.name;

@@ -1,4 +1,4 @@
-// ELF headers, Linux and FreeBSD notes, and the loader's structures in the memory of a core.
+// ELF headers, each system's notes, and the loader's structures in the memory of a core.
 #include "criu-mem/model/elf_image.h"
 #include "test/fuzz/exercise.h"
 

@@ -81,6 +81,49 @@ TEST_CASE("files that are no source are refused", "[elf]") {
   check_refused({"info", built("puppet")}, "not a core");
 }
 
+TEST_CASE("an intact core of an unheard-of machine and system gives its memory", "[elf]") {
+  // Big-endian and 32-bit, with no notes, and with two segments that overlap as gcore's can.
+  std::string core(
+      "\x7f"
+      "ELF\1\2\1");
+  core.resize(EI_NIDENT);
+  for (const uint32_t word : std::initializer_list<uint32_t>{ET_CORE << 16 | 4321,
+                                                             1,
+                                                             0,
+                                                             52,
+                                                             0,
+                                                             0,
+                                                             52 << 16 | 32,
+                                                             2 << 16,
+                                                             0,
+                                                             PT_LOAD,
+                                                             116,
+                                                             0x1000,
+                                                             0,
+                                                             8,
+                                                             8,
+                                                             PF_R,
+                                                             1,
+                                                             PT_LOAD,
+                                                             120,
+                                                             0x1004,
+                                                             0,
+                                                             8,
+                                                             8,
+                                                             PF_R,
+                                                             1})
+    append(core, word, std::endian::big);
+  const Scratch scratch;
+  write_file(scratch / "core", core + "twelve bytes");
+  CHECK(memimg({"read", scratch / "core", "0x1000", "12", "--raw"}) == "twelve bytes");
+  CHECK(memimg({"grep", "bytes", scratch / "core"}).starts_with("0x1007"));
+  const Architecture architecture = Snapshot::open(scratch / "core").process().architecture;
+  CHECK(architecture.name == "ELF machine 4321");
+  CHECK(architecture.word_size == 4);
+  CHECK(architecture.byte_order == std::endian::big);
+  check_refused({"report", scratch / "core"}, "unknown system");
+}
+
 // Two threads and two mappings, in the layouts of FreeBSD's headers.
 std::string freebsd_core() {
   std::string notes;

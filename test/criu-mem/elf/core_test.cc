@@ -236,5 +236,29 @@ TEST_CASE("a core is on the disk before it replaces a file", "[elf]") {
   CHECK(matches(read_file(scratch / "calls"), "(fsync|rename).*= 0") == Words{"fsync", "rename"});
 }
 
+TEST_CASE("guard regions split a core's segments only while those can be counted", "[elf]") {
+  NEEDS("guard-regions");
+  constexpr int kInstallGuard = 102;
+  constexpr uint64_t kGuards = 66'000;
+  const Scratch scratch;
+  Puppet puppet;
+  const Range pool = puppet.map(2 * kGuards * kPage);
+  puppet.fill(pages(pool, 3), 1);
+  // In batches, through process_madvise, as one call each would take seconds.
+  constexpr uint64_t kBatch = 200;
+  const int64_t self = puppet.call(SYS_pidfd_open, puppet.pid(), 0);
+  for (uint64_t first = 0; first < kGuards; first += kBatch) {
+    std::string ranges;
+    for (uint64_t i = first; i < first + kBatch; ++i)
+      append(ranges, std::array{pages(pool, 2 * i).start.value(), kPage});
+    puppet.call(SYS_process_madvise, self, puppet.put(ranges), kBatch, kInstallGuard, 0);
+  }
+  memimg({"core", puppet.id(), "-o", scratch / "core"});
+  const CoreFile core(scratch / "core");
+  CHECK(core.loads().size() < 100);
+  CHECK(compare(core.read(pages(pool, 3)), puppet.memory(pages(pool, 3))) == "same");
+  check_refused({"read", scratch / "core", hex(pages(pool, 4).start), "1"}, "guard");
+}
+
 }  // namespace
 }  // namespace memimg::test
