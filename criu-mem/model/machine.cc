@@ -13,11 +13,14 @@ namespace {
 constexpr auto kX86_64Dwarf =
     std::to_array<uint8_t>({10, 12, 11, 5, 13, 14, 4, 19, 9, 8, 7, 6, 3, 2, 1, 0, 16});
 constexpr auto kI386Dwarf = std::to_array<uint8_t>({6, 1, 2, 0, 15, 5, 3, 4, 12});
+constexpr auto kS390Dwarf =
+    std::to_array<uint8_t>({2,  3,  4,  5,  6,  7,  8,  9,  10, 11, 12, 13, 14, 15, 16, 17,
+                            27, 29, 31, 33, 28, 30, 32, 34, 35, 37, 39, 41, 36, 38, 40, 42});
 // For a machine that numbers its registers in the order of their slots.
-template <size_t kCount, uint8_t kFirst = 0>
+template <size_t kCount>
 constexpr auto kInOrder = [] {
   std::array<uint8_t, kCount> slots{};
-  std::iota(slots.begin(), slots.end(), kFirst);
+  std::iota(slots.begin(), slots.end(), 0);
   return slots;
 }();
 
@@ -67,8 +70,11 @@ constexpr std::array kAbis{
         .general_count = 27,
         .sp_slot = 19,
         .pc_slot = 16,
+        .frame_slot = 4,
         .red_zone = 128,
         .dwarf_slots = kX86_64Dwarf,
+        .context_slots = signal_layouts::kX86_64Context,
+        .signal_frames = signal_layouts::kX86_64,
         .tls_is_below = true,
         .tls_vector_word = 1,
         .find_thread_pointer = in_fs_base},
@@ -80,7 +86,10 @@ constexpr std::array kAbis{
         .general_count = 17,
         .sp_slot = 15,
         .pc_slot = 12,
+        .frame_slot = 5,
         .dwarf_slots = kI386Dwarf,
+        .context_slots = signal_layouts::kI386Context,
+        .signal_frames = signal_layouts::kI386,
         .tls_is_below = true,
         .tls_vector_word = 1,
         .find_thread_pointer = in_gs_descriptor},
@@ -92,8 +101,12 @@ constexpr std::array kAbis{
         .general_count = 34,
         .sp_slot = 31,
         .pc_slot = 32,
+        .frame_slot = 29,
         .link_slot = 30,
+        .code_mask = (uint64_t{1} << 48) - 1,  // The rest may be a signature.
         .dwarf_slots = kInOrder<32>,
+        .context_slots = kInOrder<34>,
+        .signal_frames = signal_layouts::kAarch64,
         .find_thread_pointer = in_arm_tls},
     Abi{.machine = Machine::kArm,
         .name = "arm",
@@ -103,8 +116,12 @@ constexpr std::array kAbis{
         .general_count = 18,
         .sp_slot = 13,
         .pc_slot = 15,
+        .frame_slot = 11,
         .link_slot = 14,
+        .code_mask = ~uint64_t{1},  // The lowest bit chooses Thumb.
         .dwarf_slots = kInOrder<16>,
+        .context_slots = kInOrder<17>,
+        .signal_frames = signal_layouts::kArm,
         .find_thread_pointer = in_arm_tls},
     Abi{.machine = Machine::kPpc64,
         .name = "ppc64",
@@ -114,9 +131,12 @@ constexpr std::array kAbis{
         .general_count = 48,
         .sp_slot = 1,
         .pc_slot = 32,
+        .frame_slot = 31,
         .link_slot = 36,
         .red_zone = 288,
         .dwarf_slots = kInOrder<32>,
+        .context_slots = kInOrder<39>,
+        .signal_frames = signal_layouts::kPpc64,
         .tls_vector_word = -1,
         .find_thread_pointer = in_r13},
     Abi{.machine = Machine::kS390,
@@ -127,8 +147,13 @@ constexpr std::array kAbis{
         .general_count = 27,
         .sp_slot = 17,
         .pc_slot = 1,
+        .frame_slot = 13,
         .link_slot = 16,
-        .dwarf_slots = kInOrder<16, 2>,
+        .save_area = 160,
+        .spare_count = 16,
+        .dwarf_slots = kS390Dwarf,
+        .context_slots = kInOrder<43>,
+        .signal_frames = signal_layouts::kS390,
         .tls_is_below = true,
         .tls_vector_word = 1,
         .find_thread_pointer = in_access_registers},
@@ -139,8 +164,11 @@ constexpr std::array kAbis{
         .general_count = 32,
         .sp_slot = 2,
         .pc_slot = 0,
+        .frame_slot = 8,
         .link_slot = 1,
         .dwarf_slots = kInOrder<32>,
+        .context_slots = kInOrder<32>,
+        .signal_frames = signal_layouts::kRiscv64,
         .tls_vector_word = -2,
         .find_thread_pointer = in_tp},
     Abi{.machine = Machine::kMips, .name = "mips", .criu_number = 6, .elf_machine = EM_MIPS},

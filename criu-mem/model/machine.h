@@ -5,6 +5,8 @@
 
 #include <memimg/process.h>
 
+#include "criu-mem/model/signal_layouts.h"
+
 namespace memimg {
 
 // One machine: its names and numbers, and the layout of its registers.
@@ -21,10 +23,17 @@ struct Abi {
   size_t general_count = 0;  // Words in the general register set.
   size_t sp_slot = 0;
   size_t pc_slot = 0;
-  std::optional<size_t> link_slot =
-      {};                 // Where a call leaves its return address, if not on the stack.
-  uint64_t red_zone = 0;  // Bytes below the stack pointer that a function may use.
-  std::span<const uint8_t> dwarf_slots = {};  // The slot of each DWARF register, from 0.
+  size_t frame_slot = 0;  // The frame pointer, in code that has one.
+  // Where a call leaves its return address, if not on the stack.
+  std::optional<size_t> link_slot = {};
+  uint64_t code_mask = UINT64_MAX;  // The bits of a return address that are the address.
+  uint64_t red_zone = 0;            // Bytes below the stack pointer that a function may use.
+  uint64_t save_area = 0;  // Bytes from a caller's stack pointer up to DWARF's frame address.
+  // Floating-point registers in which general ones may be saved. Their slots follow those.
+  size_t spare_count = 0;
+  std::span<const uint8_t> dwarf_slots = {};    // The slot of each DWARF register, from 0.
+  std::span<const uint8_t> context_slots = {};  // The slot of each word of a saved context.
+  std::span<const SignalLayout> signal_frames = {};
   // Whether thread-local blocks lie below the thread pointer and the thread's descriptor above, or
   // the reverse.
   bool tls_is_below = false;
