@@ -1,0 +1,68 @@
+#include "criu-mem/analysis/process_view.h"
+
+namespace memimg {
+
+std::string ProcessView::bytes(Address start, uint64_t size) const {
+  constexpr uint64_t kBlockBytes = 4 * kKiB;
+  constexpr size_t kMostBlocks = 1024;
+  const uint64_t skipped = start.value() % kBlockBytes;
+  if (skipped + size <= kBlockBytes) {
+    if (blocks_.size() >= kMostBlocks) blocks_.clear();
+    const auto [block, is_new] = blocks_.try_emplace(start.value() - skipped);
+    if (is_new) block->second = reader_of(process_.memory)(block->first, kBlockBytes);
+    if (skipped + size <= block->second.size()) return block->second.substr(skipped, size);
+  }
+  std::string found = reader_of(process_.memory, start)(0, size);
+  if (found.size() < size) found += from_module_file(start + found.size(), size - found.size());
+  return found;
+}
+
+std::string ProcessView::from_module_file(Address start, uint64_t size) const {
+  const Loader::Image* image = loader_.image_at(start);
+  if (image == nullptr || !image->file) return {};
+  for (const Elf64_Phdr& segment : image->elf.segments) {
+    const Range range = image->segment(segment);
+    if (segment.p_type != PT_LOAD || (segment.p_flags & PF_W) || !range.contains(start)) continue;
+    return reader_of(data_.files()[*image->file].runs,
+                     Address(image->file_offset + segment.p_offset))(
+        start - range.start, std::min(size, range.end - start));
+  }
+  return {};
+}
+
+std::vector<uint64_t> ProcessView::words(Range range) const {
+  const std::string all = bytes(range.start, range.size());
+  std::vector<uint64_t> values(all.size() / abi_.word_size);
+  for (size_t i = 0; i < values.size(); ++i) values[i] = abi_.word(all, i * abi_.word_size);
+  return values;
+}
+
+std::optional<uint64_t> ProcessView::number(Address address, uint64_t size) const {
+  std::string digits = bytes(address, size);
+  if (digits.size() < size) return std::nullopt;
+  if (abi_.byte_order == std::endian::big) std::ranges::reverse(digits);
+  digits.resize(sizeof(uint64_t));
+  return load<uint64_t>(digits, 0);
+}
+
+bool ProcessView::is_code(Address address) const {
+  const Mapping* mapping = process_.mapping_at(address);
+  if (mapping != nullptr && mapping->has(Mapping::kExecute)) return true;
+  // A core has no permissions for memory that it has no segment for.
+  const Loader::Image* image = loader_.image_at(address);
+  if (image == nullptr) return false;
+  const auto runs = process_.own.in(Range::of(address, 1));
+  if (!runs.empty() && runs[0].kind != ExtentKind::kMissing) return false;
+  return image->elf.segments.empty() ||
+         std::ranges::any_of(image->elf.segments, [&](const Elf64_Phdr& segment) {
+           return segment.p_type == PT_LOAD && (segment.p_flags & PF_X) &&
+                  image->segment(segment).contains(address);
+         });
+}
+
+bool ProcessView::is_writable(Address address) const {
+  const Mapping* mapping = process_.mapping_at(address);
+  return mapping != nullptr && mapping->has(Mapping::kWrite);
+}
+
+}  // namespace memimg
