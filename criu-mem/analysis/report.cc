@@ -2,6 +2,7 @@
 #include <set>
 
 #include "criu-mem/analysis/analysis.h"
+#include "criu-mem/analysis/signal_frames.h"
 #include "criu-mem/analysis/unwinder.h"
 #include "criu-mem/model/machine.h"
 #include "images/util/path.h"
@@ -12,19 +13,6 @@ namespace {
 constexpr uint64_t kNullPageBytes = 64 * kKiB;  // The usual vm.mmap_min_addr.
 constexpr uint64_t kLargestFrame = kMiB;
 
-void read_signal(const Abi& abi, const Thread& thread, Report& report) {
-  constexpr size_t kCodeOffset = 8;
-  report.signal = thread.signal();
-  const size_t address_offset = round_up(kCodeOffset + sizeof(int), abi.word_size);
-  if (report.signal == 0 || thread.siginfo.size() < address_offset + abi.word_size) return;
-  report.signal_code = load<int>(thread.siginfo, kCodeOffset, abi.byte_order);
-  const bool is_fault = report.signal == SIGSEGV || report.signal == SIGBUS ||
-                        report.signal == SIGILL || report.signal == SIGFPE;
-  if (is_fault && report.signal_code > 0 && report.signal_code != SI_KERNEL) {
-    report.fault_address = Address(abi.word(thread.siginfo, address_offset));
-  }
-}
-
 // The fault is just under a stack, and so is the stack pointer, or nearly.
 bool is_stack_overflow(const Process& process, Address sp, Address fault) {
   if (fault < sp - std::min(sp.value(), 4 * kKiB) || fault > sp + kLargestFrame) return false;
@@ -34,29 +22,36 @@ bool is_stack_overflow(const Process& process, Address sp, Address fault) {
   return fault <= sp || at_sp == nullptr || !at_sp->has(Mapping::kRead);
 }
 
-Cause cause_of_memory_fault(const Process& process, const Abi& abi, const Report& report) {
-  if (!report.fault_address)
-    return report.signal_code == SI_KERNEL ? Cause::kBadAccess : Cause::kSignal;
-  const Thread& thread = process.threads.front();
-  const Address fault = *report.fault_address;
-  if (fault == abi.pc(thread)) return Cause::kBadJump;
+// `frames` are those of the site's stack, from where it happened.
+Cause cause_of_memory_fault(const Process& process, const FaultSite& site,
+                            std::span<const Frame> frames) {
+  if (!site.fault.address) return site.fault.code == SI_KERNEL ? Cause::kBadAccess : Cause::kSignal;
+  const Address fault = *site.fault.address;
+  const Address pc = frames[0].pc;
+  // s390x gives only the page of a fault.
+  const bool is_at_pc =
+      fault == pc ||
+      (!frames[0].module &&
+       (process.mapping_at(pc) == nullptr ||
+        (process.machine == Machine::kS390 && fault.value() == round_down(pc.value(), 4 * kKiB))));
+  if (is_at_pc) return Cause::kBadJump;
   if (fault.value() < kNullPageBytes) return Cause::kNullDereference;
-  if (is_stack_overflow(process, abi.sp(thread), fault)) return Cause::kStackOverflow;
+  if (is_stack_overflow(process, site.sp, fault)) return Cause::kStackOverflow;
   const Mapping* mapping = process.mapping_at(fault);
   const bool read_only =
       mapping != nullptr && mapping->has(Mapping::kRead) && !mapping->has(Mapping::kWrite);
-  return read_only && report.signal == SIGSEGV ? Cause::kWriteToReadOnly : Cause::kBadAccess;
+  return read_only && site.fault.signal == SIGSEGV ? Cause::kWriteToReadOnly : Cause::kBadAccess;
 }
 
-Cause likely_cause(const Process& process, const Abi& abi, const Report& report) {
-  switch (report.signal) {
+Cause likely_cause(const Process& process, const FaultSite& site, std::span<const Frame> frames) {
+  switch (site.fault.signal) {
     case 0:
       return Cause::kNone;
     case SIGSEGV:
     case SIGBUS:
-      return cause_of_memory_fault(process, abi, report);
+      return cause_of_memory_fault(process, site, frames);
     case SIGABRT:
-      return std::ranges::any_of(report.stacks[0].frames,
+      return std::ranges::any_of(frames,
                                  [](const Frame& frame) {
                                    return frame.function.find("__assert") != std::string::npos ||
                                           frame.function.find("__glibcxx_assert") !=
@@ -65,9 +60,8 @@ Cause likely_cause(const Process& process, const Abi& abi, const Report& report)
                  ? Cause::kFailedAssertion
                  : Cause::kAbort;
     case SIGFPE:
-      return report.signal_code == FPE_INTDIV || report.signal_code == FPE_FLTDIV
-                 ? Cause::kDivisionByZero
-                 : Cause::kSignal;
+      return site.fault.code == FPE_INTDIV || site.fault.code == FPE_FLTDIV ? Cause::kDivisionByZero
+                                                                            : Cause::kSignal;
     case SIGILL:
       return Cause::kIllegalInstruction;
     default:
@@ -75,11 +69,34 @@ Cause likely_cause(const Process& process, const Abi& abi, const Report& report)
   }
 }
 
+// The fault that the rest followed from: the earliest in the thread that got the last signal. A
+// signal that was sent may also be another thread's handler passing its own on.
+const FaultSite* first_of(const std::vector<FaultSite>& handled, const SignalInfo& last) {
+  if (handled.empty() || (handled[0].stack != 0 && last.code > 0)) return nullptr;
+  return handled.data();
+}
+
+// Whether the frames would be the same for unrelated crashes: none is in a module, or they end
+// within the library that sent the signal.
+bool says_too_little(const Report& report, const SignalInfo& fault, std::span<const Frame> frames) {
+  std::set<size_t> modules;
+  for (const Frame& frame : frames) {
+    if (frame.module) modules.insert(*frame.module);
+  }
+  if (modules.empty()) return true;
+  const std::string library = name_of(report.modules[*modules.begin()].path);
+  const bool is_c_library = library.starts_with("libc.so") || library.starts_with("libc-") ||
+                            library.starts_with("ld-musl") || library == "[vdso]";
+  const bool is_sent = fault.signal == SIGABRT || fault.code < 0;
+  const bool is_unnamed = std::ranges::all_of(frames, &std::string::empty, &Frame::function);
+  return is_sent && modules.size() == 1 && (is_c_library || (is_unnamed && frames.size() <= 2));
+}
+
 // From module names and offsets, which neither ASLR nor the presence of symbols changes.
-std::string fingerprint(const Report& report) {
+std::string fingerprint(const Report& report, int signal, std::span<const Frame> frames) {
   constexpr size_t kFrames = 12;
   std::vector<std::string> places;
-  for (const Frame& frame : report.stacks[0].frames) {
+  for (const Frame& frame : frames) {
     if (frame.inlined || !frame.module) continue;
     places.push_back(
         fmt::format("{}+{:x}", name_of(report.modules[*frame.module].path), frame.offset));
@@ -93,7 +110,7 @@ std::string fingerprint(const Report& report) {
     if (!repeated.empty()) places.assign(repeated.begin(), repeated.end());
   }
   places.resize(std::min(places.size(), kFrames));
-  std::string text = std::to_string(report.signal);
+  std::string text = std::to_string(signal);
   for (const std::string& place : places) (text += ' ') += place;
   return fmt::format("{:016x}", checksum(bytes_of(text)).low);
 }
@@ -120,10 +137,31 @@ Report report(const SnapshotData& data, int pid) {
   require_linux(process, "be unwound");
   const Abi& abi = Abi::require(process, "make a report");
   Report result;
-  if (!process.threads.empty()) read_signal(abi, process.threads.front(), result);
-  unwind(data, process, result);
-  result.cause = likely_cause(process, abi, result);
-  result.fingerprint = fingerprint(result);
+  FaultSite site;
+  if (!process.threads.empty()) {
+    site.fault = parse_siginfo(abi, process.threads.front().siginfo);
+    site.sp = abi.sp(process.threads.front());
+  }
+  result.signal = site.fault.signal;
+  result.signal_code = site.fault.code;
+  result.fault_address = site.fault.address;
+  const std::vector<FaultSite> handled = unwind(data, process, result);
+  if (const FaultSite* first = first_of(handled, site.fault)) {
+    site = *first;
+    site.fault.tid = result.stacks[site.stack].tid;
+    result.first_fault = site.fault;
+  }
+  const Stack& stack = result.stacks[site.stack];
+  const std::span<const Frame> frames = std::span(stack.frames).subspan(site.frame);
+  result.cause = likely_cause(process, site, frames);
+  if (says_too_little(result, site.fault, frames)) {
+    result.warnings.push_back(
+        fmt::format("too little is known of the stack of thread {} for a fingerprint: its code is "
+                    "generated, or in files that were not found",
+                    stack.tid));
+  } else {
+    result.fingerprint = fingerprint(result, site.fault.signal, frames);
+  }
   return result;
 }
 

@@ -1,283 +1,200 @@
 #include "criu-mem/analysis/unwinder.h"
 
-#include <cxxabi.h>
-#include <dwarf.h>
-#include <elfutils/libdwfl.h>
-#include <sys/mman.h>
-#include <unistd.h>
-
 #include <map>
 
-#include "criu-mem/analysis/debug_file.h"
-#include "criu-mem/model/file_copy.h"
-#include "criu-mem/model/file_evidence.h"
-#include "criu-mem/model/loader.h"
+#include "criu-mem/analysis/arm_index.h"
+#include "criu-mem/analysis/bare_code.h"
+#include "criu-mem/analysis/instructions.h"
+#include "criu-mem/analysis/module_file.h"
+#include "criu-mem/analysis/signal_frames.h"
 
 namespace memimg {
 namespace {
 
 constexpr size_t kMostFrames = 256;
 
-template <typename T>
-using Malloced = std::unique_ptr<T, decltype(&std::free)>;
-
-std::string demangled(const char* symbol) {
-  if (symbol == nullptr) return {};
-  const std::string_view versioned = symbol;
-  const std::string name(versioned.substr(0, versioned.find('@')));
-  const Malloced<char> readable(name.starts_with("_Z")
-                                    ? abi::__cxa_demangle(name.c_str(), nullptr, nullptr, nullptr)
-                                    : nullptr,
-                                std::free);
-  return readable ? readable.get() : name;
-}
-
-// A file that is not in the snapshot or was not checked is never looked for.
-int find_no_file(Dwfl_Module* /*module*/, void** /*data*/, const char* /*name*/,
-                 Dwarf_Addr /*base*/, char** /*file_name*/, Elf** /*elf*/) {
-  return -1;
-}
-
-// One session of libdw over one process.
+// The stacks of one process. Each step from a frame to its caller is by the best means that the
+// frame offers: the kernel's signal frame, the compiler's tables, or else the code itself.
 class Unwinder {
  public:
   Unwinder(const SnapshotData& data, const ProcessRecord& process, Report& report)
       : data_(data),
         process_(process),
-        memory_(process.memory),
         abi_(Abi::require(process_, "unwind the stacks")),
         loader_(process, data.page_size()),
-        report_(report),
-        session_(dwfl_begin(&kCallbacks), dwfl_end) {
-    if (!session_) throw std::bad_alloc();
-  }
+        view_(data, process, loader_),
+        report_(report) {}
 
-  void run() {
-    dwfl_report_begin(session_.get());
+  std::vector<FaultSite> run() {
     for (const Loader::Image& image : loader_.images()) add_module(image);
-    dwfl_report_end(session_.get(), nullptr, nullptr);
-    static constexpr Dwfl_Thread_Callbacks kThreadCallbacks{next_thread,   get_thread, read_word,
-                                                            set_registers, nullptr,    nullptr};
-    const bool attached =
-        dwfl_attach_state(session_.get(), nullptr, process_.pid, &kThreadCallbacks, this);
+    std::vector<FaultSite> faults;
     for (const Thread& thread : process_.threads) {
-      thread_ = &thread;
-      stack_ = {thread.tid, thread.name, {}, false};
-      // After a call to nowhere, only the return address says where the thread was.
-      from_caller_ = thread.signal() != 0 && !is_code(abi_.pc(thread));
-      if (from_caller_) add_frames(abi_.pc(thread), abi_.pc(thread));
-      if (attached) dwfl_getthread_frames(session_.get(), thread.tid, on_frame, this);
-      if (failure_) std::rethrow_exception(failure_);
-      if (stack_.frames.empty()) add_frames(abi_.pc(thread), abi_.pc(thread));
-      report_.stacks.push_back(std::move(stack_));
+      report_.stacks.push_back({thread.tid, thread.name, {}, false});
+      std::optional<FaultSite> site = walk(Registers(abi_, thread), thread.blocked_signals);
+      if (const auto returned = site ? std::nullopt : find_returned_handler(view_, thread))
+        site = {returned->fault, report_.stacks.size() - 1, 0, abi_.sp(thread)};
+      if (site) faults.push_back(*site);
     }
     for (const UnstoppedThread& thread : process_.unstopped) {
-      unstopped_ = &thread;
-      stack_ = {thread.tid, thread.name, {}, false, /*stopped=*/false};
-      if (attached && thread.pc && thread.sp)
-        dwfl_getthread_frames(session_.get(), thread.tid, on_frame, this);
-      if (failure_) std::rethrow_exception(failure_);
-      report_.stacks.push_back(std::move(stack_));
+      report_.stacks.push_back({thread.tid, thread.name, {}, false, /*stopped=*/false});
+      if (!thread.pc || !thread.sp) continue;
+      Registers registers(abi_);
+      registers.set(abi_.pc_slot, thread.pc->value());
+      registers.set(abi_.sp_slot, thread.sp->value());
+      walk(registers, 0);
     }
+    return faults;
   }
 
  private:
-  static constexpr Dwfl_Callbacks kCallbacks{find_no_file, find_debug_file, nullptr, nullptr};
-
-  bool is_code(Address address) const {
-    const Mapping* mapping = process_.mapping_at(address);
-    return mapping != nullptr && mapping->has(Mapping::kExecute);
-  }
-
-  File open_module(const Loader::Image& image) const {
-    const FileRecord* file = image.first->file ? &data_.file_of(*image.first) : nullptr;
-    if (file != nullptr && file->on_disk) return File::try_open(file->on_disk->path());
-    if (file != nullptr && !can_copy(*file)) return {};
-    File copy(memfd_create("memimg", MFD_CLOEXEC), "a copy of " + image.first->name);
-    if (file != nullptr) {
-      copy_file(*file, copy);
-    } else {
-      copy.write(
-          bytes_of(reader_of(memory_, image.range.start)(0, std::min(image.range.size(), kMiB))));
-    }
-    return copy;
-  }
-
   void add_module(const Loader::Image& image) {
-    const std::string& name = image.first->name;
-    report_.modules.push_back(
-        {image.range, name, image.elf.build_id(reader_of(memory_, image.range.start))});
-    const File file = open_module(image);
-    const int descriptor = file.is_open() ? fcntl(file.descriptor(), F_DUPFD_CLOEXEC, 0) : -1;
-    if (descriptor < 0) return;
-    // It takes the descriptor only if it succeeds.
-    if (dwfl_report_elf(session_.get(), name.c_str(), file.path().c_str(), descriptor,
-                        image.elf.bias(image.range.start), true) == nullptr) {
-      close(descriptor);
+    std::string build_id = image.elf.build_id(reader_of(process_.memory, image.range.start));
+    if (image.elf.segments.empty() && image.file) build_id = data_.files()[*image.file].build_id;
+    report_.modules.push_back({image.range, image.name, build_id});
+    if (image.has_wrong_file) {
+      report_.warnings.push_back(
+          fmt::format("{} is not the file that was loaded; {} a root that has the right one",
+                      image.name, describe(Remedy::kGiveSysroot)));
     }
   }
 
-  // libdw is C, so nothing may be thrown through it.
-  template <typename Work>
-  bool guarded(const Work& work) {
-    try {
-      return work();
-    } catch (...) {
-      failure_ = std::current_exception();
-      return false;
-    }
+  // Null for code in no module. Files are opened only once a stack leads to them.
+  const ModuleFile* file_at(Address address) {
+    const Loader::Image* image = loader_.image_at(address);
+    if (image == nullptr) return nullptr;
+    return &files_.try_emplace(image, data_, process_, *image).first->second;
   }
 
-  static pid_t next_thread(Dwfl* /*session*/, void* /*self*/, void** /*thread*/) { return 0; }
-
-  static bool get_thread(Dwfl* /*session*/, pid_t /*tid*/, void* self, void** thread) {
-    *thread = self;
-    return true;
-  }
-
-  static bool read_word(Dwfl* /*session*/, Dwarf_Addr address, Dwarf_Word* word, void* opaque) {
-    auto& self = *static_cast<Unwinder*>(opaque);
-    return self.guarded([&] {
-      const auto value = self.loader_.pointer_at(Address(address));
-      if (value) *word = value->value();
+  // Fills in the newest stack of the report.
+  std::optional<FaultSite> walk(Registers frame, uint64_t blocked_signals) {
+    Stack& stack = report_.stacks.back();
+    std::optional<FaultSite> earliest;
+    while (stack.frames.size() < kMostFrames) {
+      const SignalLayout* layout = trampoline_at(view_, frame.pc());
+      // Nothing called a trampoline, so the byte before it is another function's.
+      add_frames(stack, frame.pc(), layout != nullptr ? frame.pc() : frame.place());
+      if (layout != nullptr) {
+        stack.frames.back().is_signal_frame = true;
+        const auto signal = read_signal_frame(view_, *layout, frame.sp());
+        if (!signal) break;
+        frame = signal->interrupted;
+        if (const auto fault = fault_behind(view_, *signal,
+                                            std::exchange(blocked_signals, signal->blocked_before)))
+          earliest = {*fault, report_.stacks.size() - 1, stack.frames.size(), frame.sp()};
+        continue;
+      }
+      const Step next = step(frame);
       // A slim core does not even list the memory that it left out.
-      self.stack_.truncated |= !value && (self.data_.is_selection() ||
-                                          self.process_.mapping_at(Address(address)) != nullptr);
-      return value.has_value();
-    });
-  }
-
-  static bool set_registers(Dwfl_Thread* thread, void* opaque) {
-    auto& self = *static_cast<Unwinder*>(opaque);
-    return self.guarded([&] {
-      if (self.unstopped_ != nullptr) return self.set_pc_and_sp(thread);
-      const Abi& abi = self.abi_;
-      std::vector<uint64_t> slots = abi.general_registers(*self.thread_);
-      if (self.from_caller_) self.return_to_caller(slots);
-      std::vector<Dwarf_Word> registers;
-      for (const uint8_t slot : abi.dwarf_slots) registers.push_back(slots[slot]);
-      dwfl_thread_state_register_pc(thread, slots[abi.pc_slot]);
-      return dwfl_thread_state_registers(thread, 0, registers.size(), registers.data());
-    });
-  }
-
-  // libdw stops at a frame that needs a register which it was not given.
-  bool set_pc_and_sp(Dwfl_Thread* thread) const {
-    const Dwarf_Word sp = unstopped_->sp->value();
-    const auto number =
-        std::ranges::find(abi_.dwarf_slots, abi_.sp_slot) - abi_.dwarf_slots.begin();
-    dwfl_thread_state_register_pc(thread, unstopped_->pc->value());
-    return dwfl_thread_state_registers(thread, static_cast<int>(number), 1, &sp);
-  }
-
-  // Leaves the pc inside the call, where the caller's unwind rules hold.
-  void return_to_caller(std::vector<uint64_t>& slots) const {
-    if (abi_.link_slot) {
-      slots[abi_.pc_slot] = slots[*abi_.link_slot] - 1;
-    } else {
-      slots[abi_.pc_slot] =
-          loader_.pointer_at(Address(slots[abi_.sp_slot])).value_or(Address()).value() - 1;
-      slots[abi_.sp_slot] += abi_.word_size;
+      if (next.lacked && (data_.is_selection() || process_.mapping_at(*next.lacked) != nullptr))
+        break;
+      if (!next.caller || (next.caller->pc() == frame.pc() && next.caller->sp() == frame.sp()) ||
+          (process_.mapping_at(next.caller->pc()) == nullptr &&
+           !view_.is_code(next.caller->place())))
+        return earliest;
+      frame = *next.caller;
     }
+    stack.truncated = true;
+    return earliest && earliest->frame < stack.frames.size() ? earliest : std::nullopt;
   }
 
-  static int on_frame(Dwfl_Frame* frame, void* opaque) {
-    auto& self = *static_cast<Unwinder*>(opaque);
-    Dwarf_Addr pc = 0;
-    bool is_exact = false;
-    const bool go_on = dwfl_frame_pc(frame, &pc, &is_exact) && self.guarded([&] {
-      if (std::exchange(self.from_caller_, false))
-        std::tie(pc, is_exact) = std::pair(pc + 1, false);
-      // Past the last frame that it knows, libdw guesses, and a guess could be any word of memory.
-      if (!self.stack_.frames.empty() && self.process_.mapping_at(Address(pc)) == nullptr)
-        return false;
-      // A return address is after its call, which may be the end of a function.
-      self.add_frames(Address(pc), Address(is_exact ? pc : pc - 1));
-      self.stack_.truncated |= self.stack_.frames.size() >= kMostFrames;
-      return self.stack_.frames.size() < kMostFrames;
-    });
-    return go_on ? DWARF_CB_OK : DWARF_CB_ABORT;
+  Step step(const Registers& frame) {
+    // After a call to nowhere, only the return address says where the thread was.
+    if (frame.is_interrupted() && !view_.is_code(frame.pc())) {
+      if (auto caller = step_from_entry(view_, frame)) return {caller};
+    }
+    const ModuleFile* file = file_at(frame.place());
+    if (const auto by_rules = file != nullptr ? file->step(view_, frame) : std::nullopt)
+      return *by_rules;
+    const bool has_code = file != nullptr && file->is_open();
+    const std::optional<Address> function =
+        has_code ? function_at(*file, frame.place()) : std::nullopt;
+    if (has_code && is_entry_point(frame.place(), function)) return {};
+    std::optional<Registers> caller = abi_.link_slot ? step_with_link(frame, file, function)
+                                                     : step_on_x86(frame, has_code, function);
+    if (!caller && has_code) caller = step_by_search(view_, frame, Range::everything().end);
+    // Without rules, all that shows a stack to be cut short is that little of it is left.
+    const Address ahead = frame.sp() + (has_code ? 256 : 0);
+    return {caller, caller || view_.word(ahead) ? std::nullopt : std::optional(ahead)};
   }
 
-  void add_frames(Address pc, Address lookup) {
-    const auto [known, is_new] = symbolised_.try_emplace(lookup);
-    if (is_new) known->second = symbolise(lookup);
+  // The program's first function has no caller, but often no rule to say so.
+  bool is_entry_point(Address place, std::optional<Address> function) const {
+    constexpr uint64_t kLongestEntry = 64;
+    const Address entry = view_.code_address(abi_.auxv_value(process_.auxv, AT_ENTRY).value_or(0));
+    return function ? function == entry : Range::of(entry, kLongestEntry).contains(place);
+  }
+
+  std::optional<Registers> step_with_link(const Registers& frame, const ModuleFile* file,
+                                          std::optional<Address> function) {
+    // The index does not hold within a prologue, which only an interrupted frame can be in.
+    const bool prefers_code = frame.is_interrupted() && function;
+    std::optional<Registers> caller =
+        prefers_code ? step_by_prologue(view_, function, frame) : std::nullopt;
+    if (caller) return caller;
+    if (file != nullptr) caller = step_by_arm_index(view_, file->arm_index(), frame);
+    if (caller && is_plausible_caller(view_, *caller)) return caller;
+    if (!prefers_code && (caller = step_by_prologue(view_, function, frame))) return caller;
+    // A leaf has no record in the chain, and leaves its return address in the link register.
+    const std::optional<Registers> chained = step_by_frame_pointer(view_, frame);
+    caller = frame.is_interrupted() ? step_from_entry(view_, frame) : std::nullopt;
+    if (!caller || (chained && chained->pc() == caller->pc())) return chained;
+    const bool returns_to_itself = function && function_at(*file, caller->place()) == function;
+    return returns_to_itself ? chained : caller;
+  }
+
+  std::optional<Registers> step_on_x86(const Registers& frame, bool has_code,
+                                       std::optional<Address> function) const {
+    if (auto caller = step_by_prologue(view_, function, frame)) return caller;
+    const std::optional<Registers> chained = step_by_frame_pointer(view_, frame);
+    if (!chained || !has_code) return chained;
+    // If this function has no frame pointer, the chain skips its caller, and so leads to a call of
+    // some other function.
+    const std::optional<Address> called = called_function(view_, chained->pc());
+    const bool is_ours =
+        function ? called == function
+                 : !called || (*called <= frame.pc() &&
+                               loader_.image_at(*called) == loader_.image_at(frame.pc()));
+    const auto nearer =
+        is_ours ? std::nullopt : step_by_search(view_, frame, chained->sp() - abi_.word_size);
+    return nearer ? nearer : chained;
+  }
+
+  std::optional<Address> function_at(const ModuleFile& file, Address place) {
+    const auto [known, is_new] = functions_.try_emplace(place);
+    if (is_new) known->second = file.function_at(place);
+    return known->second;
+  }
+
+  void add_frames(Stack& stack, Address pc, Address place) {
+    const auto [known, is_new] = symbolised_.try_emplace(place, 1);
+    if (const ModuleFile* file = is_new ? file_at(place) : nullptr)
+      known->second = file->symbolise(place);
     for (Frame frame : known->second) {
       frame.pc = pc;
-      if (const Loader::Image* image = loader_.image_at(lookup)) {
+      if (const Loader::Image* image = loader_.image_at(place)) {
         frame.module = image - loader_.images().data();
         frame.offset = pc - image->range.start;
       }
-      stack_.frames.push_back(std::move(frame));
-    }
-  }
-
-  // The function at `address`, after those that are inlined into it there.
-  std::vector<Frame> symbolise(Address address) const {
-    Dwfl_Module* module = loader_.image_at(address) == nullptr
-                              ? nullptr
-                              : dwfl_addrmodule(session_.get(), address.value());
-    std::vector<Frame> frames(1);
-    if (module == nullptr) return frames;
-    const std::string symbol = demangled(dwfl_module_addrname(module, address.value()));
-    if (Dwfl_Line* line = dwfl_module_getsrc(module, address.value())) {
-      const char* file = dwfl_lineinfo(line, nullptr, &frames[0].line, nullptr, nullptr, nullptr);
-      frames[0].file = file == nullptr ? "" : file;
-      add_inlined(module, address, frames);
-    }
-    frames.back().function = symbol;
-    return frames;
-  }
-
-  static void add_inlined(Dwfl_Module* module, Address address, std::vector<Frame>& frames) {
-    Dwarf_Addr bias = 0;
-    Dwarf_Die* unit = dwfl_module_addrdie(module, address.value(), &bias);
-    Dwarf_Die* found = nullptr;
-    if (unit == nullptr || dwarf_getscopes(unit, address.value() - bias, &found) <= 0) return;
-    const Malloced<Dwarf_Die> lexical(found, std::free);
-    // Those scopes lead to where an inlined function was defined; these lead to where it was
-    // called.
-    const int count = dwarf_getscopes_die(lexical.get(), &found);
-    if (count <= 0) return;
-    const Malloced<Dwarf_Die> scopes(found, std::free);
-    Dwarf_Files* files = nullptr;
-    dwarf_getsrcfiles(unit, &files, nullptr);
-    for (Dwarf_Die& scope : std::span(scopes.get(), count)) {
-      if (dwarf_tag(&scope) != DW_TAG_inlined_subroutine) continue;
-      const char* name = dwarf_diename(&scope);
-      frames.back().function = name == nullptr ? "" : name;
-      frames.back().inlined = true;
-      Dwarf_Attribute attribute;
-      Dwarf_Word file_index = 0;
-      Dwarf_Word line = 0;
-      dwarf_formudata(dwarf_attr(&scope, DW_AT_call_file, &attribute), &file_index);
-      dwarf_formudata(dwarf_attr(&scope, DW_AT_call_line, &attribute), &line);
-      const char* file = dwarf_filesrc(files, file_index, nullptr, nullptr);
-      frames.emplace_back().file = file == nullptr ? "" : file;
-      frames.back().line = static_cast<int>(line);
+      stack.frames.push_back(std::move(frame));
     }
   }
 
   const SnapshotData& data_;
-  const Process& process_;
-  const RunMap& memory_;
+  const ProcessRecord& process_;
   const Abi& abi_;
-  Loader loader_;
+  const Loader loader_;
+  const ProcessView view_;
   Report& report_;
-  std::unique_ptr<Dwfl, decltype(&dwfl_end)> session_;
+  std::map<const Loader::Image*, ModuleFile> files_;
   std::map<Address, std::vector<Frame>> symbolised_;
-
-  const Thread* thread_ = nullptr;
-  const UnstoppedThread* unstopped_ = nullptr;  // In its place, once those are reached.
-  Stack stack_;
-  bool from_caller_ = false;
-  std::exception_ptr failure_;
+  std::map<Address, std::optional<Address>> functions_;
 };
 
 }  // namespace
 
-void unwind(const SnapshotData& data, const ProcessRecord& process, Report& report) {
-  Unwinder(data, process, report).run();
+std::vector<FaultSite> unwind(const SnapshotData& data, const ProcessRecord& process,
+                              Report& report) {
+  return Unwinder(data, process, report).run();
 }
 
 }  // namespace memimg

@@ -29,7 +29,8 @@ memimg_stack c_stack(Arena& arena, const Stack& stack, const memimg_module* cons
                         .function = arena.text(frame.function),
                         .file = arena.text(frame.file),
                         .line = frame.line,
-                        .inlined = frame.inlined};
+                        .inlined = frame.inlined,
+                        .is_signal_frame = frame.is_signal_frame};
   };
   return {.tid = stack.tid,
           .name = arena.text(stack.name),
@@ -37,6 +38,12 @@ memimg_stack c_stack(Arena& arena, const Stack& stack, const memimg_module* cons
           .frame_count = stack.frames.size(),
           .truncated = stack.truncated,
           .stopped = stack.stopped};
+}
+
+const memimg_signal_info* c_fault(Arena& arena, const SignalInfo& fault) {
+  return arena.copy(
+      memimg_signal_info{fault.tid, fault.signal, fault.code,
+                         fault.address ? arena.copy(fault.address->value()) : nullptr});
 }
 
 }  // namespace
@@ -94,6 +101,10 @@ memimg_status memimg_report(const memimg_snapshot* snapshot, int32_t pid,
         .stacks = stacks,
         .stack_count = found.stacks.size(),
         .modules = modules,
-        .module_count = found.modules.size()};
+        .module_count = found.modules.size(),
+        .first_fault = found.first_fault ? c_fault(arena, *found.first_fault) : nullptr,
+        .warnings =
+            arena.array(found.warnings, [&](const std::string& text) { return arena.text(text); }),
+        .warning_count = found.warnings.size()};
   });
 }

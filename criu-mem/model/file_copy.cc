@@ -20,11 +20,15 @@ void copy_file(const FileRecord& file, const File& out) {
   out.truncate(file.size.value_or(out.size()));
   if (file.part == FileRecord::Part::kWhole || file.runs.ranges(ExtentKind::kMissing).empty())
     return;
-  const bool wide = ElfImage::parse(reader_of(file.runs))->word_size == 8;
+  drop_section_headers(out, ElfImage::parse(reader_of(file.runs))->word_size);
+}
+
+void drop_section_headers(const File& elf, uint64_t word_size) {
+  const bool wide = word_size == 8;
   const std::string zeros(sizeof(uint64_t), '\0');
-  out.write_at(wide ? offsetof(Elf64_Ehdr, e_shoff) : offsetof(Elf32_Ehdr, e_shoff),
+  elf.write_at(wide ? offsetof(Elf64_Ehdr, e_shoff) : offsetof(Elf32_Ehdr, e_shoff),
                bytes_of(zeros).first(wide ? 8 : 4));
-  out.write_at(wide ? offsetof(Elf64_Ehdr, e_shnum) : offsetof(Elf32_Ehdr, e_shnum),
+  elf.write_at(wide ? offsetof(Elf64_Ehdr, e_shnum) : offsetof(Elf32_Ehdr, e_shnum),
                bytes_of(zeros).first(4));
 }
 

@@ -12,4 +12,7 @@ bool can_copy(const FileRecord& file);
 // If the snapshot holds only the parts that were mapped, the copy has no section headers.
 void copy_file(const FileRecord& file, const File& out);
 
+// Makes an ELF file say that it has no sections.
+void drop_section_headers(const File& elf, uint64_t word_size);
+
 }  // namespace memimg

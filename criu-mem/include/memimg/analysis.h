@@ -49,6 +49,8 @@ struct Frame {
   std::string file;
   int line = 0;
   bool inlined = false;  // Into the next frame, which has the same pc.
+  bool is_signal_frame =
+      false;  // A signal interrupted the next frame, and the one before handles it.
 };
 
 struct Stack {
@@ -75,16 +77,29 @@ enum class Cause {
 
 MEMIMG_EXPORT std::string_view name(Cause cause);
 
+// A signal, as far as its siginfo_t or the frame of its handler describes it.
+struct SignalInfo {
+  int signal = 0;
+  int code = 0;
+  std::optional<Address> address = {};
+  int tid = 0;
+};
+
 // The stacks of a process, and what it died of. It holds no contents of its memory, nor its
 // arguments or environment.
 struct Report {
   int signal = 0;
   int signal_code = 0;
   std::optional<Address> fault_address;
-  Cause cause = Cause::kNone;
-  std::string fingerprint;    // The same for the same crash, wherever the code was loaded.
+  Cause cause = Cause::kNone;  // That of the first fault, if there is one.
+  // The same for the same crash, wherever the code was loaded and however it was handled. Empty if
+  // too little of the stack is known to tell it from other crashes.
+  std::string fingerprint;
   std::vector<Stack> stacks;  // A faulting thread's is first.
   std::vector<Module> modules;
+  // If a handler ran for a fault or an abort, that signal. The one above is then only the last.
+  std::optional<SignalInfo> first_fault = {};
+  std::vector<std::string> warnings = {};  // Besides the snapshot's.
 };
 
 // A frozen target is resumed before the slow work begins.

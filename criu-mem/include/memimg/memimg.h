@@ -565,7 +565,8 @@ typedef struct {
   const char* function;        /* Empty if unknown, as is `file`. */
   const char* file;
   int32_t line;
-  int32_t inlined; /* Into the next frame, which has the same pc. */
+  int32_t inlined;         /* Into the next frame, which has the same pc. */
+  int32_t is_signal_frame; /* A signal interrupted the next frame. */
 } memimg_frame;
 
 typedef struct {
@@ -578,15 +579,27 @@ typedef struct {
 } memimg_stack;
 
 typedef struct {
+  int32_t tid;
+  int32_t signal;
+  int32_t signal_code;
+  const uint64_t* address; /* NULL if there is none. */
+} memimg_signal_info;
+
+typedef struct {
   int32_t signal;
   int32_t signal_code;
   const uint64_t* fault_address; /* NULL if there is none. */
   const char* cause;             /* Such as "null dereference", or "none". */
-  const char* fingerprint;       /* The same for the same crash, wherever the code was loaded. */
+  const char* fingerprint;       /* The same for the same crash. Empty if too little is known. */
   const memimg_stack* const* stacks; /* A faulting thread's is first. */
   size_t stack_count;
   const memimg_module* const* modules;
   size_t module_count;
+  /* NULL, or the fault that a handler ran for. Then `cause` is its cause, and `signal` came later.
+   */
+  const memimg_signal_info* first_fault;
+  const char* const* warnings; /* Besides the snapshot's. */
+  size_t warning_count;
 } memimg_report_result;
 
 /* Unwinds every thread. A frozen process is resumed before the slow work begins. */

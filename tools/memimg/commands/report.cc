@@ -16,9 +16,24 @@ Json json_of(const Report& report, const Frame& frame) {
           {"file", or_null(frame.file)},
           {"line", frame.file.empty() ? Json() : Json(frame.line)},
           {"inlined", frame.inlined},
+          {"signal_frame", frame.is_signal_frame},
           {"module", module != nullptr ? Json(module->path) : Json()},
           {"build_id", module != nullptr ? or_null(hex_digits(module->build_id)) : Json()},
           {"offset", module != nullptr ? Json(frame.offset) : Json()}};
+}
+
+Json json_of(const SignalInfo& fault) {
+  return {{"tid", fault.tid},
+          {"signal", fault.signal},
+          {"signal_name", signal_name(fault.signal)},
+          {"signal_code", fault.code},
+          {"fault_address", fault.address ? Json(hex(*fault.address)) : Json()}};
+}
+
+std::vector<std::string> warnings_of(const Snapshot& snapshot, const Report& report) {
+  std::vector<std::string> all = snapshot.warnings();
+  all.insert(all.end(), report.warnings.begin(), report.warnings.end());
+  return all;
 }
 
 void print_as_json(const Snapshot& snapshot, const Process& process, const Report& report) {
@@ -29,13 +44,14 @@ void print_as_json(const Snapshot& snapshot, const Process& process, const Repor
             {"signal_name", report.signal == 0 ? Json() : Json(signal_name(report.signal))},
             {"signal_code", report.signal_code},
             {"fault_address", report.fault_address ? Json(hex(*report.fault_address)) : Json()},
+            {"first_fault", report.first_fault ? json_of(*report.first_fault) : Json()},
             {"cause", report.cause == Cause::kNone ? Json() : Json(name(report.cause))},
-            {"fingerprint", report.fingerprint},
+            {"fingerprint", report.fingerprint.empty() ? Json() : Json(report.fingerprint)},
             {"partial", !process.unstopped.empty()},
             {"threads", Json::array()},
             {"modules", Json::array()},
             {"system", to_json(snapshot.system())},
-            {"warnings", in_our_words(snapshot.warnings())}};
+            {"warnings", in_our_words(warnings_of(snapshot, report))}};
   for (const Stack& stack : report.stacks) {
     Json frames = Json::array();
     for (const Frame& frame : stack.frames) frames.push_back(json_of(report, frame));
@@ -56,6 +72,7 @@ void print_as_json(const Snapshot& snapshot, const Process& process, const Repor
 std::string describe(const Report& report, const Frame& frame) {
   std::string text = frame.function.empty() ? "??" : escaped(frame.function);
   if (frame.inlined) text += " [inlined]";
+  if (frame.is_signal_frame) text += " [signal handler called]";
   if (!frame.file.empty()) return fmt::format("{} at {}:{}", text, escaped(frame.file), frame.line);
   if (!frame.module) return text;
   const Module& module = report.modules[*frame.module];
@@ -82,15 +99,22 @@ void print_frames(const Report& report, const Stack& stack) {
   if (stack.truncated) print_line("  ...");
 }
 
+std::string describe(const SignalInfo& fault) {
+  return fmt::format("{}, code {}{}", signal_name(fault.signal), fault.code,
+                     fault.address ? ", at address " + hex(*fault.address) : "");
+}
+
 void print_text(const Snapshot& snapshot, const Process& process, const Report& report) {
   print_line("process      {} {} ({})", process.pid, escaped(process.name),
              process.architecture.name);
-  if (report.signal != 0) {
-    print_line("signal       {}, code {}{}", signal_name(report.signal), report.signal_code,
-               report.fault_address ? ", at address " + hex(*report.fault_address) : "");
-    print_line("likely cause {}", name(report.cause));
-  }
-  print_line("fingerprint  {}", report.fingerprint);
+  if (report.signal != 0)
+    print_line("signal       {}",
+               describe({report.signal, report.signal_code, report.fault_address}));
+  if (report.first_fault)
+    print_line("first fault  {}, in thread {}", describe(*report.first_fault),
+               report.first_fault->tid);
+  if (report.cause != Cause::kNone) print_line("likely cause {}", name(report.cause));
+  if (!report.fingerprint.empty()) print_line("fingerprint  {}", report.fingerprint);
   for (const Stack& stack : report.stacks) {
     print_line("\nthread {} {}{}", stack.tid, escaped(stack.name),
                !stack.stopped                                         ? " (did not stop)"
@@ -120,7 +144,7 @@ class ReportCommand : public Command {
     source_.options.capture.partial = true;
     const Snapshot snapshot = source_.open();
     const Report result = report(snapshot, source_.pid);
-    print_warnings(snapshot.warnings());
+    print_warnings(warnings_of(snapshot, result));
     (json_ ? print_as_json : print_text)(snapshot, snapshot.process(source_.pid), result);
     return 0;
   }
