@@ -3,6 +3,8 @@
 #include <deque>
 
 #include "criu-mem/analysis/analysis.h"
+#include "criu-mem/analysis/signal_frames.h"
+#include "criu-mem/analysis/stack_finder.h"
 #include "criu-mem/model/excerpt.h"
 #include "criu-mem/model/loader.h"
 
@@ -29,11 +31,13 @@ class Selection {
  public:
   Selection(const SnapshotData& data, const ProcessRecord& process, const SlimOptions& options)
       : process_(process),
+        files_(data.files()),
         memory_(process.memory),
         abi_(Abi::require(process_, "make a slim core")),
         word_(abi_.word_size),
         arguments_(process.landmarks.arguments),
         loader_(process, data.page_size()),
+        view_(data, process, loader_),
         options_(options) {}
 
   RangeSet choose() {
@@ -45,16 +49,9 @@ class Selection {
       keep(object.address, kLinkMapWords * word_);
       keep(object.name_address, object.name.size() + 1);
     }
-    std::vector<Range> stacks;
-    for (const Thread& thread : process_.threads) {
-      stacks.push_back(stack_from(abi_.sp(thread), abi_.thread_pointer(thread)));
-      wanted_.push_back(stacks.back());
-      keep_thread_locals(thread);
-      keep_generated_code(abi_.pc(thread));
-    }
-    for (const UnstoppedThread& thread : process_.unstopped) {
-      if (thread.sp) wanted_.push_back(stack_from(*thread.sp, std::nullopt));
-    }
+    const std::vector<Range> stacks = keep_stacks();
+    for (const Thread& thread : process_.threads) keep_thread_locals(thread);
+    keep_code_with_no_file(stacks);
     kept_ = RangeSet(std::move(wanted_));
     keep_what_is_pointed_to(stacks);
     // gdb reads memory in aligned lines, and fails a read if part of its line is absent.
@@ -68,20 +65,18 @@ class Selection {
   }
 
   std::vector<Address> pointers_in(Range range) const {
-    const Address start(round_up(range.start.value(), word_));
-    const std::string bytes = read(start, Range{start, range.end}.size());
-    std::vector<Address> pointers;
-    for (size_t at = 0; at + word_ <= bytes.size(); at += word_)
-      pointers.emplace_back(abi_.word(bytes, at));
-    return pointers;
+    const std::vector<uint64_t> words =
+        view_.words({Address(round_up(range.start.value(), word_)), range.end});
+    return std::vector<Address>(words.begin(), words.end());
   }
 
   const Loader::Image* image_named_by(uint64_t auxv_type) const {
-    return loader_.image_at(Address(abi_.auxv_value(process_.auxv, auxv_type).value_or(0)));
+    return loader_.image_named_by(auxv_type);
   }
 
   void keep_image(const Loader::Image& image) {
     const Elf64_Ehdr& header = image.elf.header;
+    if (image.elf.segments.empty()) return;
     if (image.first->kind == MappingKind::kVdso) {
       const uint64_t size = header.e_shoff + uint64_t{header.e_shnum} * header.e_shentsize;
       return keep(image.range.start,
@@ -125,18 +120,16 @@ class Selection {
   void keep_thread_library_state() {
     const Loader::Image* linker = image_named_by(AT_BASE);
     for (const Loader::Image& image : loader_.images()) {
-      const std::string& name = image.first->name;
+      const std::string& name = image.name;
       const bool is_static = linker == nullptr && &image == image_named_by(AT_PHDR);
-      const bool is_libc =
-          name.find("/libc.so") != std::string::npos || name.find("/libc-2") != std::string::npos;
       const bool is_old_threads = name.find("/libpthread-2") != std::string::npos;
-      if (!is_static && !is_libc && !is_old_threads && &image != linker) continue;
+      if (!is_static && !is_libc(image) && !is_old_threads && &image != linker) continue;
       for (const Elf64_Phdr& segment : image.elf.segments) {
         if (segment.p_type != PT_LOAD || !(segment.p_flags & PF_W)) continue;
         const Range whole =
             image.segment(segment).intersect(Range::of(image.segment(segment).start, 64 * kKiB));
         if (is_old_threads) wanted_.push_back(whole);
-        if (is_libc)
+        if (is_libc(image))
           keep_pointers_into(
               variables_of(image, whole).intersect(Range::of(whole.start, segment.p_filesz)),
               linker);
@@ -198,30 +191,103 @@ class Selection {
     }
   }
 
-  void keep_generated_code(Address pc) {
-    const Mapping* mapping = process_.mapping_at(pc);
-    if (mapping != nullptr && mapping->kind != MappingKind::kFile)
-      keep(pc - kObjectBytes / 2, kObjectBytes);
+  // Those of the threads come first.
+  std::vector<Range> keep_stacks() {
+    StackFinder finder(view_, options_.stack_bytes);
+    if (options_.heap_bytes > 0) finder.search_from(variables_to_search());
+    finder.add_abandoned_stacks();
+    wanted_.insert(wanted_.end(), finder.stacks().begin(), finder.stacks().end());
+    wanted_.insert(wanted_.end(), finder.trails().begin(), finder.trails().end());
+    for (const UnstoppedThread& thread : process_.unstopped) {
+      if (thread.sp) wanted_.push_back(finder.stack_from(*thread.sp));
+    }
+    if (crash_signal(process_) != 0) {
+      if (const auto handler = find_returned_handler(view_, process_.threads.front()))
+        wanted_.push_back(handler->frame);
+    }
+    return finder.stacks();
+  }
+
+  // Where a parked coroutine may be recorded: the program's variables, the threads', and then those
+  // of libraries other than the C library.
+  std::vector<Range> variables_to_search() const {
+    constexpr uint64_t kProgramBytes = 256 * kKiB;
+    std::vector<Range> first;
+    std::vector<Range> later;
+    for (const Loader::Image& image : loader_.images()) {
+      const bool is_program = &image == image_named_by(AT_PHDR);
+      if (is_libc(image) || &image == image_named_by(AT_BASE)) continue;
+      for (const Elf64_Phdr& segment : image.elf.segments) {
+        if (segment.p_type != PT_LOAD || !(segment.p_flags & PF_W)) continue;
+        const Range all = variables_of(image, image.segment(segment));
+        (is_program ? first : later)
+            .push_back(Range::of(
+                all.start, std::min(all.size(), is_program ? kProgramBytes : kLibraryDataBytes)));
+      }
+    }
+    const uint64_t blocks = std::min(static_tls_bytes_, kThreadLocalBytes) + 2 * word_;
+    for (const Thread& thread : process_.threads) {
+      if (const auto pointer = abi_.thread_pointer(thread))
+        first.push_back(Range::of(abi_.tls_is_below ? *pointer - blocks : *pointer, blocks));
+    }
+    first.insert(first.end(), later.begin(), later.end());
+    return first;
+  }
+
+  static bool is_libc(const Loader::Image& image) {
+    return image.name.find("/libc.so") != std::string::npos ||
+           image.name.find("/libc-2") != std::string::npos;
+  }
+
+  // An unwinder needs the instructions at each frame, and its module's tables. No file has those of
+  // code that was generated, patched or moved, or whose library is gone from the disk.
+  void keep_code_with_no_file(const std::vector<Range>& stacks) {
+    constexpr uint64_t kAroundReturn = 16;
+    std::set<const Loader::Image*> images;
+    const auto keep_around = [&](Address pc, uint64_t reach) {
+      const Mapping* mapping = process_.mapping_at(pc);
+      if (mapping == nullptr || mapping->kind == MappingKind::kVdso) return;
+      if (mapping->kind == MappingKind::kFile && process_.own.in(Range::of(pc, 1)).empty()) return;
+      keep(pc - reach, 2 * reach);
+      images.insert(loader_.image_at(pc));
+    };
+    for (const Thread& thread : process_.threads) {
+      keep_around(abi_.pc(thread), kObjectBytes / 2);
+      if (abi_.link_slot)
+        keep_around(view_.code_address(abi_.general_registers(thread)[*abi_.link_slot]),
+                    kAroundReturn);
+    }
+    for (const Range& stack : stacks) {
+      for (const Address word : pointers_in(stack)) {
+        const Address pc = view_.code_address(word.value());
+        // Where stacks are executable, every pointer to a variable would pass.
+        if (view_.is_code(pc) && !stack.contains(pc)) keep_around(pc, kAroundReturn);
+      }
+    }
+    for (const Loader::Image* image : images) {
+      if (image != nullptr && (!image->file || files_[*image->file].kind != MappingKind::kFile))
+        keep_tables(*image);
+    }
+  }
+
+  // Dynamic symbols follow the headers, and unwind tables end their segment.
+  void keep_tables(const Loader::Image& image) {
+    const Elf64_Phdr* tables =
+        image.elf.find(abi_.machine == Machine::kArm ? PT_ARM_EXIDX : PT_GNU_EH_FRAME);
+    if (tables == nullptr) return;
+    const Address start = image.segment(*tables).start;
+    for (const Elf64_Phdr& segment : image.elf.segments) {
+      const Range range = image.segment(segment);
+      if (segment.p_type != PT_LOAD) continue;
+      if (segment.p_offset == 0 && range.size() <= options_.stack_bytes) wanted_.push_back(range);
+      if (range.contains(start) && range.end - start <= options_.stack_bytes)
+        wanted_.push_back({start, range.end});
+    }
   }
 
   // Above it lie only the strings of the arguments and the environment.
   Address above_first_stack() const {
     return Address(abi_.auxv_value(process_.auxv, AT_RANDOM).value_or(0));
-  }
-
-  // A thread's descriptor is just above its stack.
-  Range stack_from(Address sp, std::optional<Address> descriptor) const {
-    // After an overflow the pointer is in the guard below the stack, or in nothing.
-    for (const Mapping& mapping : overlapping(process_.mappings, Range::of(sp, kMiB))) {
-      if (!mapping.has(Mapping::kRead)) continue;
-      const Address start = std::max(mapping.range.start, sp);
-      Address end = start + std::min(options_.stack_bytes, mapping.range.end - start);
-      for (const Address top : {descriptor.value_or(Address()), above_first_stack()}) {
-        if (Range{start, end}.contains(top)) end = top;
-      }
-      return {std::max(mapping.range.start, sp - std::min(sp.value(), abi_.red_zone)), end};
-    }
-    return {};
   }
 
   // Empty if nothing there is worth keeping.
@@ -252,11 +318,11 @@ class Selection {
   void keep_what_is_pointed_to(const std::vector<Range>& stacks) {
     std::deque<Address> queue;
     std::vector<std::vector<Address>> slots;
-    for (size_t i = 0; i < stacks.size(); ++i) {
-      for (const uint64_t value : abi_.general_registers(process_.threads[i]))
-        queue.emplace_back(value);
-      slots.push_back(options_.heap_bytes == 0 ? std::vector<Address>() : pointers_in(stacks[i]));
+    for (const Thread& thread : process_.threads) {
+      for (const uint64_t value : abi_.general_registers(thread)) queue.emplace_back(value);
     }
+    for (const Range& stack : stacks)
+      slots.push_back(options_.heap_bytes == 0 ? std::vector<Address>() : pointers_in(stack));
     // A thread that crashed matters most.
     if (crash_signal(process_) != 0) {
       queue.insert(queue.begin() + static_cast<ptrdiff_t>(abi_.general_count), slots[0].begin(),
@@ -288,12 +354,14 @@ class Selection {
     }
   }
 
-  const Process& process_;
+  const ProcessRecord& process_;
+  const std::vector<FileRecord>& files_;
   const RunMap& memory_;
   const Abi& abi_;
   uint64_t word_;
   Range arguments_;
   Loader loader_;
+  const ProcessView view_;
   const SlimOptions& options_;
   uint64_t static_tls_bytes_ = 0;
   uint64_t tls_modules_ = 0;

@@ -39,6 +39,19 @@ TEST_CASE("a slim core gives a debugger what the full one does", "[analysis][deb
   CHECK(contains(memimg_gdb(scratch / "slim", {"p large_table[900000]"}), "Cannot access memory"));
 }
 
+TEST_CASE("a slim core keeps the stacks that coroutines have parked", "[analysis][debuggers]") {
+  NEEDS("gdb");
+  const Scratch scratch;
+  const Child fibers(GENERATE(false, true) ? Words{built("fibers"), "unrecorded"}
+                                           : Words{built("fibers")});
+  fibers.receive_line();
+  memimg({"core", fibers.id(), "-o", scratch / "slim", "--slim"});
+  CHECK(matches(gdb({built("fibers"), scratch / "slim"},
+                    {"p *(long*)~hidden_marks[0]", "p *(long*)~hidden_marks[1]"}),
+                R"(\$\d = (\d+))") == Words{"424242", "515151"});
+  CHECK(status_of(scratch / "slim")->st_size < 150'000);
+}
+
 TEST_CASE("the budgets of a slim core are kept", "[analysis]") {
   const Scratch scratch;
   const Debuggee debuggee;
