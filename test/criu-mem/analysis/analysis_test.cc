@@ -2,6 +2,7 @@
 #include <csignal>
 #include <set>
 
+#include "test/support/crashes.h"
 #include "test/support/debuggers.h"
 #include "test/support/puppet.h"
 
@@ -10,20 +11,7 @@ namespace {
 
 Json report_of_crash(const std::string& how, const std::string& program = built("debuggee")) {
   const Scratch scratch;
-  Debuggee debuggee(program);
-  Child tool({built("memimg"), "watch", debuggee.id(), "-D", scratch.path(), "--every", "1h",
-              "--on-crash", "--no-sync"});
-  tool.receive_line();
-  debuggee.send(how);
-  REQUIRE(tool.wait().status == 0);
-  return memimg_json({"report", scratch / "latest"});
-}
-
-Words functions_of(const Json& thread) {
-  Words names;
-  for (const Json& frame : thread["frames"])
-    names.push_back(frame["function"].is_null() ? "??" : frame["function"]);
-  return names;
+  return memimg_json({"report", watch_crash({program}, scratch, how)});
 }
 
 TEST_CASE("a report names the cause of a crash, with a fingerprint that ASLR does not change",
