@@ -25,9 +25,19 @@ bool is_stack_overflow(const Process& process, Address sp, Address fault) {
 // `frames` are those of the site's stack, from where it happened.
 Cause cause_of_memory_fault(const Process& process, const FaultSite& site,
                             std::span<const Frame> frames) {
-  if (!site.fault.address) return site.fault.code == SI_KERNEL ? Cause::kBadAccess : Cause::kSignal;
-  const Address fault = *site.fault.address;
   const Address pc = frames[0].pc;
+  if (!site.fault.address) {
+    if (site.fault.code != 0)
+      return site.fault.code == SI_KERNEL ? Cause::kBadAccess : Cause::kSignal;
+    // The source may have no siginfo_t. Two causes show in the registers alone.
+    if (process.mapping_at(pc) == nullptr && frames.size() > 1 && frames[1].module)
+      return Cause::kBadJump;
+    const bool has_stack_above =
+        !overlapping(process.mappings, Range::of(site.sp, kLargestFrame)).empty();
+    return has_stack_above && is_stack_overflow(process, site.sp, site.sp) ? Cause::kStackOverflow
+                                                                           : Cause::kSignal;
+  }
+  const Address fault = *site.fault.address;
   // s390x gives only the page of a fault.
   const bool is_at_pc =
       fault == pc ||

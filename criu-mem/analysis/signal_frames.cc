@@ -88,7 +88,7 @@ std::optional<Trap> aarch64_trap(const ProcessView& view, const SignalFrame& fra
   const Address address(view.word(context - 8).value_or(0));
   if (view.number(context + kSyndromeOffset, 4) != kSyndromeMagic)
     return address == Address() ? std::nullopt : std::optional(Trap{page_fault(view, address)});
-  enum Class { kUnknown = 0, kInstructionAbort = 0x20, kDataAbort = 0x24 };
+  enum Class { kInstructionAbort = 0x20, kDataAbort = 0x24 };
   const uint64_t kind = view.word(context + kSyndromeOffset + 8).value_or(0) >> 26 & 0x3f;
   if (kind == kInstructionAbort || kind == kDataAbort) return Trap{page_fault(view, address)};
   return std::nullopt;
@@ -143,6 +143,7 @@ bool is_borne_out(const ProcessView& view, const SignalFrame& frame, const Signa
 std::optional<ReturnedHandler> returned_handler_in(const ProcessView& view, Range range,
                                                    const Thread& thread) {
   constexpr uint64_t kFrameBytes = 4 * kKiB;
+  constexpr int kHighestFaultCode = 15;
   const Abi& abi = view.abi();
   std::string pc;
   abi.append_word(pc, abi.pc(thread).value());
@@ -157,7 +158,11 @@ std::optional<ReturnedHandler> returned_handler_in(const ProcessView& view, Rang
       if (!frame || frame->interrupted.sp() != abi.sp(thread)) continue;
       const auto fault =
           fault_behind(view, *frame, frame->blocked_before | bit_of(thread.signal()));
-      if (fault && fault->signal == thread.signal() && fault->code > 0)
+      if (!fault || fault->signal != thread.signal() || fault->code <= 0) continue;
+      // Nothing says which layout it has, and the wrong one gives other bytes for a siginfo_t.
+      const std::optional<Trap> trap = last_trap(view, *frame);
+      if ((fault->code <= kHighestFaultCode || fault->code == SI_KERNEL) &&
+          (!trap || trap->fault.address == fault->address))
         return ReturnedHandler{Range::of(frame->start, kFrameBytes), *fault};
     }
   }
@@ -204,14 +209,17 @@ SignalInfo parse_siginfo(const Abi& abi, std::string_view siginfo) {
 std::optional<SignalInfo> fault_behind(const ProcessView& view, const SignalFrame& frame,
                                        uint64_t blocked) {
   const std::optional<SignalInfo> stated = stated_signal(view, frame);
-  const std::optional<Trap> trap = last_trap(view, frame);
+  // A handler has its own signal blocked, unless it asked not to or has unblocked it since.
+  const auto added = static_cast<uint32_t>(blocked & ~frame.blocked_before);
+  std::optional<Trap> trap = last_trap(view, frame);
+  // A page fault can lead to either signal.
+  if (trap && trap->fault.signal == SIGSEGV && trap->fault.address && added == bit_of(SIGBUS))
+    trap->fault = {SIGBUS, BUS_ADRERR, trap->fault.address};
   if (stated && !frame.layout->may_be_stale) {
     if (!is_crash(stated->signal)) return std::nullopt;
     return !frame.layout->info && trap && trap->fault.signal == stated->signal ? trap->fault
                                                                                : stated;
   }
-  // A handler has its own signal blocked, unless it asked not to or has unblocked it since.
-  const auto added = static_cast<uint32_t>(blocked & ~frame.blocked_before);
   const auto may_be = [&](int signal) { return added == 0 || (added & bit_of(signal)) != 0; };
   const bool has_fresh_trap = trap && trap->is_fresh;
   if (stated && is_crash(stated->signal) && (has_fresh_trap || may_be(stated->signal)) &&

@@ -3,6 +3,7 @@
 #include <deque>
 
 #include "criu-mem/analysis/analysis.h"
+#include "criu-mem/analysis/instructions.h"
 #include "criu-mem/analysis/signal_frames.h"
 #include "criu-mem/analysis/stack_finder.h"
 #include "criu-mem/model/excerpt.h"
@@ -38,6 +39,7 @@ class Selection {
         arguments_(process.landmarks.arguments),
         loader_(process, data.page_size()),
         view_(data, process, loader_),
+        thread_pointers_(find_thread_pointers(view_)),
         options_(options) {}
 
   RangeSet choose() {
@@ -50,7 +52,7 @@ class Selection {
       keep(object.name_address, object.name.size() + 1);
     }
     const std::vector<Range> stacks = keep_stacks();
-    for (const Thread& thread : process_.threads) keep_thread_locals(thread);
+    for (const auto& [tid, pointer] : thread_pointers_) keep_thread_locals(pointer);
     keep_code_with_no_file(stacks);
     kept_ = RangeSet(std::move(wanted_));
     keep_what_is_pointed_to(stacks);
@@ -70,10 +72,6 @@ class Selection {
     return std::vector<Address>(words.begin(), words.end());
   }
 
-  const Loader::Image* image_named_by(uint64_t auxv_type) const {
-    return loader_.image_named_by(auxv_type);
-  }
-
   void keep_image(const Loader::Image& image) {
     const Elf64_Ehdr& header = image.elf.header;
     if (image.elf.segments.empty()) return;
@@ -83,9 +81,9 @@ class Selection {
                   header.e_shoff == 0 ? image.range.size() : std::min(size, image.range.size()));
     }
     uint64_t end = header.e_phoff + uint64_t{header.e_phnum} * header.e_phentsize;
-    uint64_t data_budget = &image == image_named_by(AT_PHDR)   ? kProgramDataBytes
-                           : &image == image_named_by(AT_BASE) ? kLoaderDataBytes
-                                                               : 0;
+    uint64_t data_budget = &image == loader_.program()  ? kProgramDataBytes
+                           : &image == loader_.linker() ? kLoaderDataBytes
+                                                        : 0;
     for (const Elf64_Phdr& segment : image.elf.segments) {
       const Range range = image.segment(segment);
       if (segment.p_type == PT_NOTE || segment.p_type == PT_INTERP) {
@@ -99,7 +97,7 @@ class Selection {
         ++tls_modules_;
       } else if (segment.p_type == PT_LOAD && (segment.p_flags & PF_W) && data_budget > 0) {
         // Relocated constants are the least use, so they are the first to go.
-        const bool fits = range.size() <= data_budget && &image != image_named_by(AT_BASE);
+        const bool fits = range.size() <= data_budget && &image != loader_.linker();
         const Range data = fits ? range : variables_of(image, range);
         keep(data.start, std::min(data.size(), data_budget));
         data_budget -= std::min(data.size(), data_budget);
@@ -118,10 +116,10 @@ class Selection {
   // libthread_db starts from a pointer in the C library's data to the loader's, where the lists of
   // threads and of thread-local modules begin. In a static program all of that is the program's.
   void keep_thread_library_state() {
-    const Loader::Image* linker = image_named_by(AT_BASE);
+    const Loader::Image* linker = loader_.linker();
     for (const Loader::Image& image : loader_.images()) {
       const std::string& name = image.name;
-      const bool is_static = linker == nullptr && &image == image_named_by(AT_PHDR);
+      const bool is_static = linker == nullptr && &image == loader_.program();
       const bool is_old_threads = name.find("/libpthread-2") != std::string::npos;
       if (!is_static && !is_libc(image) && !is_old_threads && &image != linker) continue;
       for (const Elf64_Phdr& segment : image.elf.segments) {
@@ -172,28 +170,27 @@ class Selection {
     }
   }
 
-  void keep_thread_locals(const Thread& thread) {
-    const auto pointer = abi_.thread_pointer(thread);
-    if (!pointer || process_.mapping_at(*pointer) == nullptr) return;
+  void keep_thread_locals(Address pointer) {
+    if (process_.mapping_at(pointer) == nullptr) return;
     const uint64_t descriptor = kThreadDescriptorWords * word_;
     const uint64_t blocks = std::min(static_tls_bytes_, kThreadLocalBytes) + 2 * word_;
     const bool blocks_below = abi_.tls_is_below;
-    keep(*pointer - (blocks_below ? blocks : descriptor), blocks + descriptor);
+    keep(pointer - (blocks_below ? blocks : descriptor), blocks + descriptor);
 
     // The vector of blocks has an entry of two words for each module, after two that describe it.
-    const auto vector = loader_.pointer_at(*pointer + abi_.tls_vector_word * word_);
+    const auto vector = loader_.pointer_at(pointer + abi_.tls_vector_word * word_);
     if (!vector || process_.mapping_at(*vector) == nullptr) return;
     const Range entries = Range::of(*vector - 2 * word_, (tls_modules_ + 3) * 2 * word_);
     wanted_.push_back(entries);
     for (const Address block : pointers_in(entries)) {
-      const bool is_static = Range::of(*pointer - blocks, 2 * blocks).contains(block);
+      const bool is_static = Range::of(pointer - blocks, 2 * blocks).contains(block);
       if (!is_static && process_.mapping_at(block) != nullptr) keep(block, kObjectBytes);
     }
   }
 
   // Those of the threads come first.
   std::vector<Range> keep_stacks() {
-    StackFinder finder(view_, options_.stack_bytes);
+    StackFinder finder(view_, thread_pointers_, options_.stack_bytes);
     if (options_.heap_bytes > 0) finder.search_from(variables_to_search());
     finder.add_abandoned_stacks();
     wanted_.insert(wanted_.end(), finder.stacks().begin(), finder.stacks().end());
@@ -215,8 +212,8 @@ class Selection {
     std::vector<Range> first;
     std::vector<Range> later;
     for (const Loader::Image& image : loader_.images()) {
-      const bool is_program = &image == image_named_by(AT_PHDR);
-      if (is_libc(image) || &image == image_named_by(AT_BASE)) continue;
+      const bool is_program = &image == loader_.program();
+      if (is_libc(image) || &image == loader_.linker()) continue;
       for (const Elf64_Phdr& segment : image.elf.segments) {
         if (segment.p_type != PT_LOAD || !(segment.p_flags & PF_W)) continue;
         const Range all = variables_of(image, image.segment(segment));
@@ -226,10 +223,8 @@ class Selection {
       }
     }
     const uint64_t blocks = std::min(static_tls_bytes_, kThreadLocalBytes) + 2 * word_;
-    for (const Thread& thread : process_.threads) {
-      if (const auto pointer = abi_.thread_pointer(thread))
-        first.push_back(Range::of(abi_.tls_is_below ? *pointer - blocks : *pointer, blocks));
-    }
+    for (const auto& [tid, pointer] : thread_pointers_)
+      first.push_back(Range::of(abi_.tls_is_below ? pointer - blocks : pointer, blocks));
     first.insert(first.end(), later.begin(), later.end());
     return first;
   }
@@ -260,8 +255,11 @@ class Selection {
     for (const Range& stack : stacks) {
       for (const Address word : pointers_in(stack)) {
         const Address pc = view_.code_address(word.value());
-        // Where stacks are executable, every pointer to a variable would pass.
-        if (view_.is_code(pc) && !stack.contains(pc)) keep_around(pc, kAroundReturn);
+        // Where all memory is executable, every pointer to a variable would pass for one to code.
+        if (view_.is_code(pc) &&
+            (!view_.is_writable(pc) || follows_call(view_, word.value()) == true ||
+             trampoline_at(view_, pc) != nullptr))
+          keep_around(pc, kAroundReturn);
       }
     }
     for (const Loader::Image* image : images) {
@@ -362,6 +360,7 @@ class Selection {
   Range arguments_;
   Loader loader_;
   const ProcessView view_;
+  const ThreadPointers thread_pointers_;
   const SlimOptions& options_;
   uint64_t static_tls_bytes_ = 0;
   uint64_t tls_modules_ = 0;

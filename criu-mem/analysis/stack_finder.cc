@@ -21,9 +21,11 @@ constexpr uint64_t kPushedWords = 32;
 
 }  // namespace
 
-StackFinder::StackFinder(const ProcessView& view, uint64_t stack_bytes)
+StackFinder::StackFinder(const ProcessView& view, const ThreadPointers& pointers,
+                         uint64_t stack_bytes)
     : view_(view),
       abi_(view.abi()),
+      thread_pointers_(pointers),
       stack_bytes_(stack_bytes),
       budget_(std::min(stack_bytes, kGiB) * (view.process().threads.size() + kSpareStacks)) {
   const ProcessRecord& process = view.process();
@@ -61,6 +63,7 @@ void StackFinder::add_abandoned_stacks() {
     // The lowest return address is as deep as it can have been.
     Address at(round_up((top - std::min(stack_bytes_, top - mapping->range.start)).value(),
                         abi_.word_size));
+    if (in_use_.contains(at)) continue;
     for (const uint64_t word : view_.words({at, top})) {
       if (follows_call(view_, word).value_or(true)) break;
       at += abi_.word_size;
@@ -74,7 +77,8 @@ void StackFinder::add_abandoned_stacks() {
 // Above the first thread's stack lie only the strings of the arguments and the environment. Above
 // another's is its descriptor.
 Address StackFinder::own_top(const Thread& thread) const {
-  if (thread.tid != view_.process().pid) return abi_.thread_pointer(thread).value_or(Address());
+  if (thread.tid != view_.process().pid)
+    return thread_pointers_.contains(thread.tid) ? thread_pointers_.at(thread.tid) : Address();
   return Address(abi_.auxv_value(view_.process().auxv, AT_RANDOM).value_or(0));
 }
 
@@ -158,8 +162,8 @@ std::optional<Address> StackFinder::last_return_address(Range stack, Address sp,
   // Where the code is missing, any pointer to it may be one. But a library's variables are full of
   // those.
   const Loader::Image* image = view_.loader().image_at(sp);
-  const bool if_unknown = evidence == Evidence::kContext &&
-                          (image == nullptr || image == view_.loader().image_named_by(AT_PHDR));
+  const bool if_unknown =
+      evidence == Evidence::kContext && (image == nullptr || image == view_.loader().program());
   std::optional<Address> last;
   Address at = std::max(stack.start, sp);
   Address limit = at + (evidence == Evidence::kContext ? kLargestFrameBytes : kPushedWords * size);

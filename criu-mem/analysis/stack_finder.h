@@ -3,7 +3,7 @@
 #include <deque>
 #include <set>
 
-#include "criu-mem/analysis/process_view.h"
+#include "criu-mem/analysis/thread_pointers.h"
 
 namespace memimg {
 
@@ -13,7 +13,7 @@ namespace memimg {
 class StackFinder {
  public:
   // At most `stack_bytes` of each stack are taken, from its innermost frame.
-  StackFinder(const ProcessView& view, uint64_t stack_bytes);
+  StackFinder(const ProcessView& view, const ThreadPointers& pointers, uint64_t stack_bytes);
 
   // Looks in `variables`, and in a bounded number of the objects that they and the stacks lead to.
   void search_from(const std::vector<Range>& variables);
@@ -49,6 +49,7 @@ class StackFinder {
 
   const ProcessView& view_;
   const Abi& abi_;
+  const ThreadPointers& thread_pointers_;
   uint64_t stack_bytes_;
   uint64_t budget_;
   std::set<Address> tops_;  // Of the threads' own stacks.

@@ -36,9 +36,10 @@ class StartingStrings {
 };
 
 // Empty for the vdso, and for whatever no list has.
-std::string path_of(const Loader& loader, const Loader::Image& image,
+std::string path_of(const ProcessRecord& process, const Loader::Image& image,
                     const StartingStrings& strings) {
-  if (&image == loader.image_named_by(AT_PHDR))
+  if (image.range.contains(
+          Address(Abi::of(process.machine).auxv_value(process.auxv, AT_PHDR).value_or(0))))
     return strings.program().empty() ? "" : strings.absolute(strings.program());
   return image.name.find('/') == std::string::npos ? "" : strings.absolute(image.name);
 }
@@ -51,7 +52,7 @@ std::vector<FileNoteEntry> infer_file_list(const ProcessRecord& process, uint64_
   const StartingStrings strings(process);
   std::vector<FileNoteEntry> files;
   for (const Loader::Image& image : loader.images()) {
-    const std::string path = path_of(loader, image, strings);
+    const std::string path = path_of(process, image, strings);
     if (path.empty()) continue;
     const auto add = [&](Range range, uint64_t offset) {
       for (const Mapping& mapping : overlapping(process.mappings, range)) {

@@ -83,6 +83,16 @@ const Loader::Image* Loader::image_at(Address address) const {
   return found.empty() ? nullptr : found.data();
 }
 
+// The kernel's idea of both is wrong if the linker was run as a program, to load another.
+const Loader::Image* Loader::program() const {
+  const Image* listed = objects_.empty() ? nullptr : image_at(objects_.front().dynamic);
+  return listed != nullptr ? listed : image_named_by(AT_PHDR);
+}
+
+const Loader::Image* Loader::linker() const {
+  return image_named_by(program() == image_named_by(AT_PHDR) ? AT_BASE : AT_PHDR);
+}
+
 // The image that would be loaded at `start`, if ELF headers are there.
 const std::optional<Loader::Image>& Loader::parse_at(Address start) {
   const auto [known, is_new] = parsed_.try_emplace(start);
@@ -161,11 +171,14 @@ void Loader::add_executable(const Mapping& mapping) {
 Loader::Image Loader::without_headers(const Mapping& mapping) const {
   const Mapping* first = &mapping;
   const Mapping* last = &mapping;
-  const std::vector<Mapping>& all = process_.mappings;
-  while (first->offset != 0 && first != &all.front() && continues_file(first[-1], *first) &&
+  // Bounded, so that a file in very many pieces costs no more than its pieces.
+  constexpr ptrdiff_t kMostPieces = 256;
+  const Mapping* lowest = first - std::min(first - process_.mappings.data(), kMostPieces);
+  const Mapping* highest = last + std::min(&process_.mappings.back() - last, kMostPieces);
+  while (first->offset != 0 && first != lowest && continues_file(first[-1], *first) &&
          image_at(first[-1].range.start) == nullptr)
     --first;
-  while (last != &all.back() && last[1].offset != 0 && continues_file(*last, last[1])) ++last;
+  while (last != highest && last[1].offset != 0 && continues_file(*last, last[1])) ++last;
   return {{first->range.start, last->range.end}, first, {}, mapping.name, mapping.file};
 }
 

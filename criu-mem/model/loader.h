@@ -39,10 +39,9 @@ class Loader {
   // In address order; the vdso is one.
   const std::vector<Image>& images() const { return images_; }
   const Image* image_at(Address address) const;
-  // That in which an entry of the auxiliary vector points, such as AT_PHDR.
-  const Image* image_named_by(uint64_t auxv_type) const {
-    return image_at(auxv_address(auxv_type));
-  }
+  // Null if they are not known. A static program has no dynamic linker.
+  const Image* program() const;
+  const Image* linker() const;
   // The loader's r_debug, one for each namespace.
   const std::vector<Address>& rendezvous() const { return rendezvous_; }
   const std::vector<Object>& objects() const { return objects_; }
@@ -55,6 +54,9 @@ class Loader {
  private:
   using Test = std::function<bool(const Image&)>;
 
+  const Image* image_named_by(uint64_t auxv_type) const {
+    return image_at(auxv_address(auxv_type));
+  }
   Address auxv_address(uint64_t type) const;
   const std::optional<Image>& parse_at(Address start);
   bool add_image(Address hint, Address inside, const Test& fits);

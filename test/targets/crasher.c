@@ -14,6 +14,7 @@
 
 enum { kStackBytes = 1 << 17 };
 
+__thread int thread_tag = 1;
 static char** words;
 static volatile int calls;
 
@@ -67,6 +68,7 @@ static KEEP void* work(void* unused) {
     stack_t stack = {.ss_sp = malloc(kStackBytes), .ss_size = kStackBytes};
     sigaltstack(&stack, NULL);
   }
+  thread_tag = 202;
   bug();
   ++calls;
   return unused;

@@ -77,6 +77,7 @@ TEST_CASE("crashes on other machines are unwound through their handlers", "[anal
     CHECK(report_of("null unhandled")["fingerprint"] == direct["fingerprint"]);
     CHECK(report_of("overflow siginfo alternate")["cause"] == "stack overflow");
     CHECK(report_of("jump siginfo alternate")["cause"] == "jump to a bad address");
+    CHECK(report_of("jump unhandled")["cause"] == "jump to a bad address");
     CHECK(report_of("alarm siginfo")["first_fault"].is_null());
   }
 }

@@ -1,4 +1,5 @@
 // Slim cores and self-contained checkpoints.
+#include "test/support/crashes.h"
 #include "test/support/debuggers.h"
 #include "test/support/puppet.h"
 
@@ -37,6 +38,26 @@ TEST_CASE("a slim core gives a debugger what the full one does", "[analysis][deb
         contains(gdb({program, scratch / name}, {"p far_away[4000000]"}), "Cannot access memory"));
   }
   CHECK(contains(memimg_gdb(scratch / "slim", {"p large_table[900000]"}), "Cannot access memory"));
+}
+
+TEST_CASE("a slim core of ARM has thread-locals, though no register leads to them",
+          "[analysis][debuggers]") {
+  const EmulatedMachine& machine = emulated_machines().front();
+  NEEDS(machine.qemu, machine.compiler(), "gdb-multiarch");
+  const Scratch scratch;
+  const EmulatedCrasher crasher(machine, "-g -static");
+  const std::string core = crasher.crash("null siginfo alternate thread");
+  memimg({"core", core, "--slim", "-o", scratch / "slim"});
+  const auto answers = [&](const std::string& path) {
+    const std::string all =
+        gdb({crasher.program(), path},
+            {"echo start", "thread apply all -q bt 9", "thread apply all -c -q p thread_tag"},
+            "gdb-multiarch");
+    return all.substr(all.find("start"));
+  };
+  CHECK(contains(answers(core), "= 202"));
+  CHECK(answers(scratch / "slim") == answers(core));
+  CHECK(status_of(scratch / "slim")->st_size < 150'000);
 }
 
 TEST_CASE("a slim core keeps the stacks that coroutines have parked", "[analysis][debuggers]") {
