@@ -14,7 +14,7 @@ namespace {
 
 // No C library says how large its structures are. These are glibc's, with room to grow, in words.
 constexpr uint64_t kLinkMapWords = 152;
-constexpr uint64_t kThreadDescriptorWords = 304;
+constexpr uint64_t kThreadDescriptorWords = 336;
 constexpr uint64_t kRendezvousWords = 6;
 
 // What is kept around the target of a pointer that is not to a string.
