@@ -121,9 +121,13 @@ std::optional<Registers> step_by_frame_pointer(const ProcessView& view, const Re
     caller.set(abi.frame_slot, view.word(record));
     caller.return_to(view.word(record + word).value_or(0), record + 2 * word);
   }
-  // Generated code may push a return address without a call.
-  return caller.sp() > frame.sp() && view.is_code(caller.place()) ? std::optional(caller)
-                                                                  : std::nullopt;
+  // Generated code may push a return address without a call. But a stack that is executable is no
+  // code.
+  const bool is_code =
+      view.is_code(caller.place()) &&
+      (view.process().mapping_at(caller.pc()) != view.process().mapping_at(frame.sp()) ||
+       trampoline_at(view, caller.pc()) != nullptr);
+  return caller.sp() > frame.sp() && is_code ? std::optional(caller) : std::nullopt;
 }
 
 std::optional<Registers> step_by_search(const ProcessView& view, const Registers& frame,

@@ -18,7 +18,8 @@ Json report_with_slim(const std::string& source, const std::string& sysroot = "/
   const Json slim = memimg_json({"report", scratch / "slim", "--sysroot", sysroot});
   for (const std::string key : {"cause", "fingerprint"}) CHECK(slim[key] == whole[key]);
   CHECK(slim["first_fault"].is_null() == whole["first_fault"].is_null());
-  if (whole["cause"] != "stack overflow") CHECK(slim["threads"] == whole["threads"]);
+  // qemu-user does not stop the other threads for a core.
+  if (whole["cause"] != "stack overflow") CHECK(slim["threads"][0] == whole["threads"][0]);
   return whole;
 }
 
