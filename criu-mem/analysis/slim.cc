@@ -372,6 +372,9 @@ class Selection {
 
 std::shared_ptr<const SnapshotData> slim(const SnapshotData& data, const SlimOptions& options) {
   return excerpt(data, [&](const ProcessRecord& process) {
+    // Of other systems, only FreeBSD on x86-64 has its registers read.
+    if (process.system != OperatingSystem::kFreeBsd || process.machine != Machine::kX86_64)
+      require_linux(process, "be made slim");
     return process.state == ProcessState::kZombie ? RangeSet()
                                                   : Selection(data, process, options).choose();
   });

@@ -62,6 +62,7 @@ TEST_CASE("a public core is stored and written again, or else its machine is nam
     if (const auto other = others.find(name); other != others.end()) {
       check_refused({"report", path}, other->second);
       check_refused({"core", path, "-o", scratch / "again"}, other->second);
+      check_refused({"core", path, "-o", scratch / "again", "--slim"}, other->second);
       check_refused({"import", path, "-D", scratch / "refused"}, other->second);
     } else if (Snapshot::open(path).process().machine != Machine::kUnknown &&
                !name.starts_with("core_")) {
