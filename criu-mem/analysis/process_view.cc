@@ -2,8 +2,25 @@
 
 namespace memimg {
 
+ProcessView::ProcessView(const SnapshotData& data, const ProcessRecord& process,
+                         const Loader& loader)
+    : data_(data), process_(process), loader_(loader), abi_(Abi::of(process.machine)) {
+  std::vector<Range> ranges;
+  for (const Mapping& mapping : process.mappings) {
+    if (mapping.has(Mapping::kExecute)) ranges.push_back(mapping.range);
+  }
+  for (const Loader::Image& image : loader.images()) {
+    if (image.elf.segments.empty()) ranges.push_back(image.range);
+    for (const Elf64_Phdr& segment : image.elf.segments) {
+      if (segment.p_type == PT_LOAD && (segment.p_flags & PF_X))
+        ranges.push_back(image.segment(segment));
+    }
+  }
+  maybe_code_ = RangeSet(std::move(ranges));
+}
+
 std::string ProcessView::bytes(Address start, uint64_t size) const {
-  constexpr uint64_t kBlockBytes = 4 * kKiB;
+  constexpr uint64_t kBlockBytes = kKiB;
   constexpr size_t kMostBlocks = 1024;
   const uint64_t skipped = start.value() % kBlockBytes;
   if (skipped + size <= kBlockBytes) {
@@ -46,18 +63,12 @@ std::optional<uint64_t> ProcessView::number(Address address, uint64_t size) cons
 }
 
 bool ProcessView::is_code(Address address) const {
+  if (!maybe_code_.contains(address)) return false;
   const Mapping* mapping = process_.mapping_at(address);
   if (mapping != nullptr && mapping->has(Mapping::kExecute)) return true;
   // A core has no permissions for memory that it has no segment for.
-  const Loader::Image* image = loader_.image_at(address);
-  if (image == nullptr) return false;
   const auto runs = process_.own.in(Range::of(address, 1));
-  if (!runs.empty() && runs[0].kind != ExtentKind::kMissing) return false;
-  return image->elf.segments.empty() ||
-         std::ranges::any_of(image->elf.segments, [&](const Elf64_Phdr& segment) {
-           return segment.p_type == PT_LOAD && (segment.p_flags & PF_X) &&
-                  image->segment(segment).contains(address);
-         });
+  return runs.empty() || runs[0].kind == ExtentKind::kMissing;
 }
 
 bool ProcessView::is_writable(Address address) const {

@@ -12,8 +12,7 @@ namespace memimg {
 class ProcessView {
  public:
   // `loader` must be that of `process`, whose machine we must understand.
-  ProcessView(const SnapshotData& data, const ProcessRecord& process, const Loader& loader)
-      : data_(data), process_(process), loader_(loader), abi_(Abi::of(process.machine)) {}
+  ProcessView(const SnapshotData& data, const ProcessRecord& process, const Loader& loader);
 
   const ProcessRecord& process() const { return process_; }
   const Loader& loader() const { return loader_; }
@@ -40,6 +39,7 @@ class ProcessView {
   const ProcessRecord& process_;
   const Loader& loader_;
   const Abi& abi_;
+  RangeSet maybe_code_;  // Few words of a stack point into it, so it is asked first.
   mutable std::unordered_map<uint64_t, std::string> blocks_;
 };
 

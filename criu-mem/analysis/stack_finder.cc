@@ -1,6 +1,7 @@
 #include "criu-mem/analysis/stack_finder.h"
 
 #include "criu-mem/analysis/instructions.h"
+#include "criu-mem/analysis/signal_frames.h"
 
 namespace memimg {
 namespace {
@@ -17,6 +18,7 @@ constexpr uint64_t kSmallestStack = 2 * kKiB;
 // How far a return address can be from a saved stack pointer. One that is saved alone has only
 // pushed registers between.
 constexpr uint64_t kLargestFrameBytes = 64 * kKiB;
+constexpr uint64_t kUsualFrameBytes = kKiB;
 constexpr uint64_t kPushedWords = 32;
 
 }  // namespace
@@ -36,7 +38,12 @@ StackFinder::StackFinder(const ProcessView& view, const ThreadPointers& pointers
   for (const Thread& thread : process.threads) {
     const Address sp = abi_.sp(thread);
     in_use.push_back(stacks_.emplace_back(stack_from(sp)));
-    objects_.push_back({stacks_.back(), {}});
+    objects_.push_back(
+        {stacks_.back(),
+         {},
+         0,
+         0,
+         abi_.link_slot && is_trampoline(abi_.general_registers(thread)[*abi_.link_slot])});
     const Mapping* mapping = process.mapping_at(sp);
     if (mapping == nullptr || !mapping->range.contains(own_top(thread))) continue;
     in_use.push_back({sp, own_top(thread)});
@@ -99,12 +106,16 @@ void StackFinder::scan(size_t index) {
   const Object object = objects_[index];
   const Address start(round_up(object.range.start.value(), size));
   const std::vector<uint64_t> words = view_.words({start, object.range.end});
+  // A signal frame is above its handler's return address, unless that is still in a register.
+  const bool is_stack = in_use_.contains(start);
+  bool is_past_handler = object.is_in_leaf_handler;
   for (size_t i = 0; i < words.size(); ++i) {
     const Address target(words[i]);
+    is_past_handler |= is_stack && is_trampoline(words[i]);
     const Address at = start + i * size;
     if (words[i] % size != 0 || target == Address() || in_use_.contains(target)) continue;
-    if (has_code_beside(words, i) &&
-        add_stack(target, Evidence::kContext, declared_top(words, i))) {
+    const Evidence evidence = evidence_for(words, i, is_past_handler);
+    if (evidence != Evidence::kNone && add_stack(target, evidence, declared_top(words, i))) {
       add_trail(
           index,
           Range::of(at - kContextWords * size, 2 * kContextWords * size).intersect(object.range));
@@ -123,20 +134,31 @@ void StackFinder::scan(size_t index) {
   }
 }
 
-// Whether the words around one have a pc or a return address where a saved context would, if that
-// one were its stack pointer.
-bool StackFinder::has_code_beside(std::span<const uint64_t> words, size_t sp_index) const {
+bool StackFinder::is_trampoline(uint64_t word) const {
+  const Address code = view_.code_address(word);
+  return view_.is_code(code) && trampoline_at(view_, code) != nullptr;
+}
+
+// By whether the words around one have a pc or a return address where a saved context would, if
+// that one were its stack pointer.
+StackFinder::Evidence StackFinder::evidence_for(std::span<const uint64_t> words, size_t sp_index,
+                                                bool is_past_handler) const {
   const auto word_for = [&](size_t slot) {
     const auto place = [&](size_t wanted) { return std::ranges::find(abi_.context_slots, wanted); };
     const size_t index = sp_index + (place(slot) - place(abi_.sp_slot));
     return index < words.size() ? words[index] : 0;
   };
-  if (view_.is_code(view_.code_address(word_for(abi_.pc_slot)))) return true;
-  if (abi_.link_slot) return view_.is_code(view_.code_address(word_for(*abi_.link_slot)));
+  for (const size_t slot : {abi_.pc_slot, abi_.link_slot.value_or(abi_.pc_slot)}) {
+    if (!view_.is_code(view_.code_address(word_for(slot)))) continue;
+    if (is_past_handler) return Evidence::kSignalFrame;
+    if (follows_call(view_, word_for(slot)).value_or(true)) return Evidence::kContext;
+  }
   // After a jump to nowhere, an x86 signal frame is known by its flags: a fault, in user code.
   constexpr uint64_t kFaultFlags = 0x10202;
   constexpr uint64_t kOtherFlags = 0x240cd5;
-  return (word_for(abi_.pc_slot + 2) & ~kOtherFlags) == kFaultFlags;
+  const bool is_fault =
+      !abi_.link_slot && (word_for(abi_.pc_slot + 2) & ~kOtherFlags) == kFaultFlags;
+  return is_fault ? Evidence::kSignalFrame : Evidence::kNone;
 }
 
 // A ucontext_t has the bounds of the stack that it was made with, before its registers: a base,
@@ -163,16 +185,24 @@ std::optional<Address> StackFinder::last_return_address(Range stack, Address sp,
   // those.
   const Loader::Image* image = view_.loader().image_at(sp);
   const bool if_unknown =
-      evidence == Evidence::kContext && (image == nullptr || image == view_.loader().program());
+      evidence != Evidence::kNone && (image == nullptr || image == view_.loader().program());
   std::optional<Address> last;
   Address at = std::max(stack.start, sp);
-  Address limit = at + (evidence == Evidence::kContext ? kLargestFrameBytes : kPushedWords * size);
-  for (; at < std::min(limit, stack.end); at += size) {
-    const auto word = view_.word(at);
-    if (!word || (!last && in_use_.contains(at) && !dead_.contains(sp))) break;
-    if (!follows_call(view_, *word).value_or(if_unknown)) continue;
-    last = at;
-    limit = at + kLargestFrameBytes;
+  Address limit = at + (evidence == Evidence::kSignalFrame ? kLargestFrameBytes
+                        : evidence == Evidence::kContext   ? kUsualFrameBytes
+                                                           : kPushedWords * size);
+  while (at < std::min(limit, stack.end)) {
+    const std::vector<uint64_t> words = view_.words({at, std::min(limit, stack.end)});
+    if (words.empty()) break;
+    for (const uint64_t word : words) {
+      if (follows_call(view_, word).value_or(if_unknown)) {
+        // One that belongs to a stack which is known already says nothing of this.
+        if (!last && in_use_.contains(at) && !dead_.contains(sp)) return std::nullopt;
+        last = at;
+        limit = at + kLargestFrameBytes;
+      }
+      at += size;
+    }
   }
   return last;
 }

@@ -29,7 +29,7 @@ class StackFinder {
 
  private:
   // What says that a word is a saved stack pointer.
-  enum class Evidence { kNone, kContext };
+  enum class Evidence { kNone, kContext, kSignalFrame };
 
   // Some memory to look through.
   struct Object {
@@ -37,10 +37,13 @@ class StackFinder {
     Address pointer_at;  // What led here, if not a stack or a variable itself.
     size_t parent = 0;
     int depth = 0;
+    bool is_in_leaf_handler = false;
   };
 
   void scan(size_t index);
-  bool has_code_beside(std::span<const uint64_t> words, size_t sp_index) const;
+  bool is_trampoline(uint64_t word) const;
+  Evidence evidence_for(std::span<const uint64_t> words, size_t sp_index,
+                        bool is_past_handler) const;
   std::optional<Address> declared_top(std::span<const uint64_t> words, size_t sp_index) const;
   bool add_stack(Address sp, Evidence evidence, std::optional<Address> top = {});
   std::optional<Address> last_return_address(Range stack, Address sp, Evidence evidence) const;
