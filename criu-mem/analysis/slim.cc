@@ -319,6 +319,7 @@ class Selection {
     for (const Thread& thread : process_.threads) {
       for (const uint64_t value : abi_.general_registers(thread)) queue.emplace_back(value);
     }
+    slots.reserve(stacks.size());
     for (const Range& stack : stacks)
       slots.push_back(options_.heap_bytes == 0 ? std::vector<Address>() : pointers_in(stack));
     // A thread that crashed matters most.

@@ -23,8 +23,8 @@ void read_netbsd_process(const Abi& abi, std::string_view info, Process& process
   const int signalled = number(kSignalledThread);
   process.name = up_to_nul(info.substr(kName, kSignalledThread - kName));
   for (Thread& thread : process.threads) thread.name = process.name;
-  std::ranges::stable_partition(process.threads,
-                                [&](const Thread& thread) { return thread.tid == signalled; });
+  std::stable_partition(process.threads.begin(), process.threads.end(),
+                        [&](const Thread& thread) { return thread.tid == signalled; });
   if (!process.threads.empty() && number(kSignal) != 0)
     append(process.threads.front().siginfo, number(kSignal), abi.byte_order);
 }

@@ -28,7 +28,7 @@ static KEEP void park(void) {
 }
 
 static KEEP void rest(void) {
-  if (write(STDOUT_FILENO, "\n", 1) != 1) exit(1);
+  if (write(STDOUT_FILENO, "\n", 1) != 1) _exit(1);
   for (;;) pause();
 }
 

@@ -19,7 +19,7 @@ extern char _init[], etext[]; /* NOLINT(bugprone-reserved-identifier) */
 static size_t page;
 
 static KEEP void rest(void) {
-  if (write(STDOUT_FILENO, "\n", 1) != 1) exit(1);
+  if (write(STDOUT_FILENO, "\n", 1) != 1) _exit(1);
   for (;;) pause();
 }
 
@@ -35,7 +35,7 @@ static void move_to_anonymous(char* start, const char* end, int protection) {
   const size_t size = (end - start + page - 1) / page * page;
   char* copy = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   mprotect(memcpy(copy, start, size), size, protection);
-  if (mremap(copy, size, size, MREMAP_MAYMOVE | MREMAP_FIXED, start) == MAP_FAILED) exit(1);
+  if (mremap(copy, size, size, MREMAP_MAYMOVE | MREMAP_FIXED, start) == MAP_FAILED) _exit(1);
 }
 
 /* Puts the segments of `image` in memory: from `file`, where it is at `offset`, or else as copies.
@@ -62,7 +62,7 @@ static char* find_relay(const char* how, const char* path) {
   if (strcmp(how, "dlmopen") == 0) return dlsym(dlmopen(LM_ID_NEWLM, path, RTLD_NOW), "relay");
   if (strcmp(how, "memfd") == 0) {
     const char* image = map_whole(path, PROT_READ, &size);
-    if (write(dup2(memfd_create("relay", 0), 99), image, size) < 0) exit(1);
+    if (write(dup2(memfd_create("relay", 0), 99), image, size) < 0) _exit(1);
     return dlsym(dlopen("/proc/self/fd/99", RTLD_NOW), "relay");
   }
   void* library = dlopen(path, RTLD_NOW);
@@ -83,7 +83,7 @@ static char* find_relay(const char* how, const char* path) {
   if (strcmp(how, "copied") == 0) return load_by_hand(image, -1, 0) + (relay - base);
   if (strcmp(how, "packed") == 0) {
     const int file = open("packed.zip", O_RDWR | O_CREAT, 0600);
-    if (pwrite(file, "PK", 2, 0) < 0 || pwrite(file, image, size, (off_t)(3 * page)) < 0) exit(1);
+    if (pwrite(file, "PK", 2, 0) < 0 || pwrite(file, image, size, (off_t)(3 * page)) < 0) _exit(1);
     close(file);
     return load_by_hand(image, open("packed.zip", O_RDONLY), 3 * page) + (relay - base);
   }
