@@ -17,7 +17,8 @@ EmulatedCrasher::EmulatedCrasher(EmulatedMachine machine, const std::string& fla
   shell(R"(cd "$1"; "$2" $3 -D_GNU_SOURCE -o "$1/crasher" "$4/crasher.c" ${5:+"$4/$5"}
            mkdir -p "root$1" root/lib; cp crasher "root$1"; ln -s lib root/lib64
            libc=$("$2" -print-file-name=libc.so.6); cp -L "$libc" "${libc%/*}"/ld*.so.* root/lib)",
-        {scratch_.path(), machine_.compiler(), flags, MEMIMG_SOURCE_DIR "/test/targets",
+        {scratch_.path(), machine_.compiler(), flags,
+         std::string(MEMIMG_SOURCE_DIR) + "/test/targets",
          machine_.name == "riscv64" ? "riscv_core.c" : ""});
 }
 
