@@ -69,7 +69,7 @@ File open_own_file(const SnapshotData& data, const Loader::Image& image) {
   if (file.on_disk) return File::try_open(file.on_disk->path());
   if (!can_copy(file)) return {};
   File copy = file_in_memory(image);
-  copy_file(file, copy);
+  write_sparse(lay_out_file(file), copy, {});
   return copy;
 }
 

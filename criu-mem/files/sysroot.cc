@@ -15,27 +15,6 @@ namespace memimg {
 
 namespace fs = std::filesystem;
 
-namespace {
-
-// An ELF file that a snapshot holds. If that is only the parts that were mapped, it has no section
-// headers.
-FileLayout lay_out_copy(const FileRecord& file) {
-  const RangeSet stored = file.runs.ranges(ExtentKind::kStored);
-  const Range all{{}, file.size ? Address(*file.size) : std::prev(stored.end())->end};
-  const RangeSet lost =
-      file.runs.ranges(MissingReason::kDamaged) | file.runs.ranges(MissingReason::kDeduplicated);
-  RangeSet kept = (stored | lost).within(all);
-  if (file.part != FileRecord::Part::kWhole && !file.runs.ranges(ExtentKind::kMissing).empty()) {
-    const bool wide = ElfImage::parse(reader_of(file.runs))->word_size == 8;
-    const Address offset(wide ? offsetof(Elf64_Ehdr, e_shoff) : offsetof(Elf32_Ehdr, e_shoff));
-    const Address count(wide ? offsetof(Elf64_Ehdr, e_shnum) : offsetof(Elf32_Ehdr, e_shnum));
-    kept = kept - RangeSet({Range::of(offset, wide ? 8 : 4), Range::of(count, 4)});
-  }
-  return {file.runs.only(kept).over(RunMap(Run::zero(all))), nullptr};
-}
-
-}  // namespace
-
 SysrootLayout::SysrootLayout(const SnapshotData& data, const ProcessRecord& process) {
   std::map<size_t, std::string> placed;
   // gdb reads a listed file by its path, so a deleted one must not take that of its successor.
@@ -97,13 +76,6 @@ std::vector<std::string> SysrootLayout::add(const SysrootLayout& other) {
     }
   }
   return contested;
-}
-
-FileLayout lay_out_file(const FileRecord& file) {
-  if (file.supplied) return FileLayout::of(file.supplied);
-  if (!file.on_disk) return lay_out_copy(file);
-  const Range all = Range::of(Address(0), file.on_disk->status().st_size);
-  return {RunMap(Run::stored(all, *file.on_disk, 0)), file.on_disk};
 }
 
 std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,

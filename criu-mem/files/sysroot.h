@@ -36,9 +36,6 @@ class SysrootLayout {
   std::optional<std::string> program_;
 };
 
-// The bytes of a file of a sysroot.
-FileLayout lay_out_file(const FileRecord& file);
-
 // As the public function of this name.
 std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
                                          const std::string& directory);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "criu-mem/model/records.h"
+#include "images/runs/layout.h"
 
 namespace memimg {
 
@@ -9,8 +10,9 @@ namespace memimg {
 // ELF file that the snapshot holds.
 bool can_copy(const FileRecord& file);
 
-// If the snapshot holds only the parts that were mapped, the copy has no section headers.
-void copy_file(const FileRecord& file, const File& out);
+// The bytes of a file that is on disk or can be copied. If the snapshot holds only the parts that
+// were mapped, it has no section headers.
+FileLayout lay_out_file(const FileRecord& file);
 
 // Makes an ELF file say that it has no sections.
 void drop_section_headers(const File& elf, uint64_t word_size);

@@ -2,6 +2,7 @@
 
 #include "criu-mem/checkpoint/flat_layout.h"
 #include "criu-mem/elf/core_layout.h"
+#include "criu-mem/model/file_copy.h"
 #include "criu-mem/operations/open_snapshot.h"
 #include "images/util/text.h"
 
