@@ -32,6 +32,7 @@ enum class Magic : uint32_t {
   kRemaps = 0x59133954,
   kGhost = 0x52583605,
   kIpcSegments = 0x46283044,
+  kMounts = 0x55563928,
 };
 
 // An image that is being put together in memory.
