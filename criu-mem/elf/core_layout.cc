@@ -81,7 +81,7 @@ class SegmentPlanner {
     }
   }
 
-  // Some readers, such as Go's, cannot count past PN_XNUM segments. If gaps within mappings make
+  // Some readers, such as Go's, cannot count past PN_XNUM segments. If guard regions make
   // that many, the smallest are filled with zeros, as the kernel fills them all. Returns those.
   RunMap fill_gaps_if_too_many() {
     constexpr size_t kMostSegments = PN_XNUM - 2;
@@ -112,12 +112,14 @@ class SegmentPlanner {
   const RunMap& omitted() const { return omitted_; }
 
  private:
-  // Empty unless only missing memory keeps the two from being one.
+  // Empty unless only a guard region, which has no contents, keeps the two from being one.
   Range gap_between(const Segment& first, const Segment& second) const {
     const bool can_join =
         first.file_size == first.range.size() && second.file_size > 0 &&
         process_.mapping_at(first.range.start) == process_.mapping_at(second.range.start);
-    return can_join ? Range{first.range.end, second.range.start} : Range();
+    const Range gap{first.range.end, second.range.start};
+    const auto is_guard = [](const Run& run) { return run.reason == MissingReason::kGuard; };
+    return can_join && std::ranges::all_of(runs_.in(gap), is_guard) ? gap : Range();
   }
 
   // Untouched memory is written as zeros, which cost no disk, so that no reader takes it for
