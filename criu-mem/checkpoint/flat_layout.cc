@@ -48,6 +48,12 @@ void require_restorable(const SnapshotData& data, const std::string& source) {
          "{} cannot be restored: CRIU did not take it, so it lacks descriptors and namespaces; {}",
          source, describe(Remedy::kDumpRestorable));
   }
+  if (const Architecture& machine = data.process(0).architecture;
+      machine.byte_order != std::endian::native) {
+    fail(ErrorCode::kUnsupported,
+         "{} cannot be restored from here: it is from {}, whose CRIU reads only big-endian images",
+         source, machine.name);
+  }
   const auto require_pages = [&](const RunMap& runs) {
     for (const Run& run : runs) {
       // CRIU itself saves neither of these.

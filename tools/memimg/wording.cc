@@ -17,7 +17,7 @@ constexpr auto kWordings = std::to_array<std::pair<Remedy, std::string_view>>({
     {Remedy::kChooseProcess, "choose another with --pid"},
     {Remedy::kListContents, "`memimg info` lists those it has"},
     {Remedy::kListMappings, "`memimg maps` lists them"},
-    {Remedy::kOnlyRead, "`info`, `maps` and `read` work on it"},
+    {Remedy::kOnlyRead, "`info`, `maps`, `read` and `grep` work on it"},
     {Remedy::kFlatten, "use `flatten`"},
     {Remedy::kNameCriu, "name it with --criu"},
     {Remedy::kDumpRestorable, "take it with `dump --restorable`"},

@@ -24,10 +24,9 @@ TEST_CASE("CRIU's images have what the kernel's core of the same process has",
           "[checkpoint][debuggers]") {
   const std::string machine = GENERATE("ppc64le", "s390x");
   const Scratch scratch;
-  output_of(
-      {"tar", "xf",
-       fmt::format("{}/test/criu-mem/checkpoint/{}-criu3.17.tar.gz", MEMIMG_SOURCE_DIR, machine),
-       "-C", scratch.path()});
+  output_of({"tar", "xf", test_data(machine + "-criu3.17-crasher.tar.gz"), "-C", scratch.path()});
+  if (machine == "s390x")
+    check_refused({"lazy-pages", scratch / "images", "-D", scratch / "lazy"}, "big-endian");
   memimg({"flatten", scratch / "images", "-D", scratch / "flat"});
   memimg({"import", scratch / "images", "-D", scratch / "slim", "--slim"});
   CoreFile truth(scratch / "kernel.core");
