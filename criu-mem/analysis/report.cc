@@ -80,34 +80,51 @@ Cause likely_cause(const Process& process, const FaultSite& site, std::span<cons
 }
 
 // The fault that the rest followed from: the earliest in the thread that got the last signal. A
-// signal that was sent may also be another thread's handler passing its own on.
+// signal that was sent may also be another thread's handler passing its own on; but not one that a
+// thread raised for itself, unless it is the same.
 const FaultSite* first_of(const std::vector<FaultSite>& handled, const SignalInfo& last) {
-  if (handled.empty() || (handled[0].stack != 0 && last.code > 0)) return nullptr;
-  return handled.data();
+  if (handled.empty()) return nullptr;
+  const bool may_be_passed_on =
+      last.code <= 0 && (last.code != SI_TKILL || last.signal == handled[0].fault.signal);
+  return handled[0].stack == 0 || may_be_passed_on ? handled.data() : nullptr;
 }
 
-// Whether the frames would be the same for unrelated crashes: none is in a module, or they end
-// within the library that sent the signal.
-bool says_too_little(const Report& report, const SignalInfo& fault, std::span<const Frame> frames) {
+bool is_c_library(const std::string& path) {
+  const std::string library = name_of(path);
+  return library.starts_with("libc.so") || library.starts_with("libc-") ||
+         library.starts_with("ld-musl") || library == "[vdso]";
+}
+
+// Whether the frames would be the same for unrelated crashes: the first is in generated code, none
+// is in a module, or they end within the library that sent the signal.
+bool says_too_little(const Process& process, const Report& report, const SignalInfo& fault,
+                     std::span<const Frame> frames) {
+  const Mapping* code =
+      frames.empty() || frames[0].module ? nullptr : process.mapping_at(frames[0].pc);
+  if (code != nullptr && code->has(Mapping::kExecute)) return true;
   std::set<size_t> modules;
   for (const Frame& frame : frames) {
     if (frame.module) modules.insert(*frame.module);
   }
   if (modules.empty()) return true;
-  const std::string library = name_of(report.modules[*modules.begin()].path);
-  const bool is_c_library = library.starts_with("libc.so") || library.starts_with("libc-") ||
-                            library.starts_with("ld-musl") || library == "[vdso]";
   const bool is_sent = fault.signal == SIGABRT || fault.code < 0;
   const bool is_unnamed = std::ranges::all_of(frames, &std::string::empty, &Frame::function);
-  return is_sent && modules.size() == 1 && (is_c_library || (is_unnamed && frames.size() <= 2));
+  return is_sent && modules.size() == 1 &&
+         (is_c_library(report.modules[*modules.begin()].path) ||
+          (is_unnamed && frames.size() <= 2));
 }
 
 // From module names and offsets, which neither ASLR nor the presence of symbols changes.
 std::string fingerprint(const Report& report, int signal, std::span<const Frame> frames) {
   constexpr size_t kFrames = 12;
   std::vector<std::string> places;
+  size_t in_runtime = 0;  // An abort or a throw begins with many frames that all of them have.
   for (const Frame& frame : frames) {
     if (frame.inlined || !frame.module) continue;
+    const std::string& path = report.modules[*frame.module].path;
+    if (in_runtime == places.size() &&
+        (is_c_library(path) || name_of(path).starts_with("libstdc++")))
+      ++in_runtime;
     places.push_back(
         fmt::format("{}+{:x}", name_of(report.modules[*frame.module].path), frame.offset));
   }
@@ -119,7 +136,7 @@ std::string fingerprint(const Report& report, int signal, std::span<const Frame>
     }
     if (!repeated.empty()) places.assign(repeated.begin(), repeated.end());
   }
-  places.resize(std::min(places.size(), kFrames));
+  places.resize(std::min(places.size(), in_runtime + kFrames));
   std::string text = std::to_string(signal);
   for (const std::string& place : places) (text += ' ') += place;
   return fmt::format("{:016x}", checksum(bytes_of(text)).low);
@@ -164,7 +181,7 @@ Report report(const SnapshotData& data, int pid) {
   const Stack& stack = result.stacks[site.stack];
   const std::span<const Frame> frames = std::span(stack.frames).subspan(site.frame);
   result.cause = likely_cause(process, site, frames);
-  if (says_too_little(result, site.fault, frames)) {
+  if (says_too_little(process, result, site.fault, frames)) {
     result.warnings.push_back(
         fmt::format("too little is known of the stack of thread {} for a fingerprint: its code is "
                     "generated, or in files that were not found",

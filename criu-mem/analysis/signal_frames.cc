@@ -20,7 +20,8 @@ uint64_t bit_of(int signal) { return uint64_t{1} << (signal - 1); }
 // The thread's last trap, which some machines put in every frame, whatever its signal.
 struct Trap {
   SignalInfo fault;
-  bool is_fresh = false;  // It is surely what this frame interrupted.
+  // This frame interrupted a trap. That may be a later one, which the kernel put right by itself.
+  bool is_fresh = false;
 };
 
 SignalInfo page_fault(const ProcessView& view, Address address) {
@@ -29,6 +30,22 @@ SignalInfo page_fault(const ProcessView& view, Address address) {
   return runs[0].reason == MissingReason::kPastEndOfFile
              ? SignalInfo{SIGBUS, BUS_ADRERR, address}
              : SignalInfo{SIGSEGV, SEGV_ACCERR, address};
+}
+
+bool is_writable_now(const ProcessView& view, const SignalFrame& frame, const SignalInfo& fault) {
+  if (fault.signal != SIGSEGV || !fault.address || fault.address == frame.interrupted.pc())
+    return false;
+  const Mapping* mapping = view.process().mapping_at(*fault.address);
+  return mapping != nullptr && mapping->has(Mapping::kWrite) &&
+         view.process().memory.in(Range::of(*fault.address, 1))[0].reason != MissingReason::kGuard;
+}
+
+// Whether the instruction is a div or an idiv. It may be if its code is missing.
+bool may_divide_on_x86(const ProcessView& view, Address pc) {
+  const std::string code = view.bytes(pc, 8);
+  const size_t opcode = code.find_first_not_of("\x26\x2e\x36\x3e\x64\x65\x66\x67@ABCDEFGHIJKLMNO");
+  return opcode >= code.size() - 1 || code.empty() ||
+         ((code[opcode] & 0xfe) == 0xf6 && (code[opcode + 1] & 0x30) == 0x30);
 }
 
 std::optional<Trap> x86_trap(const ProcessView& view, const SignalFrame& frame) {
@@ -65,7 +82,8 @@ std::optional<Trap> x86_trap(const ProcessView& view, const SignalFrame& frame) 
     case kInvalidOpcode:
       return Trap{{SIGILL, ILL_ILLOPN, frame.interrupted.pc()}, is_fresh};
     case kDivision:  // Also what a thread has that never trapped.
-      if (is_fresh) return Trap{{SIGFPE, FPE_INTDIV, frame.interrupted.pc()}, true};
+      if (is_fresh && may_divide_on_x86(view, frame.interrupted.pc()))
+        return Trap{{SIGFPE, FPE_INTDIV, frame.interrupted.pc()}, true};
       return std::nullopt;
     default:
       return std::nullopt;
@@ -221,14 +239,16 @@ std::optional<SignalInfo> fault_behind(const ProcessView& view, const SignalFram
                                                                                : stated;
   }
   const auto may_be = [&](int signal) { return added == 0 || (added & bit_of(signal)) != 0; };
+  const int only = std::has_single_bit(added) ? std::countr_zero(added) + 1 : 0;
+  if (only != 0 && !is_crash(only)) return std::nullopt;
   const bool has_fresh_trap = trap && trap->is_fresh;
   if (stated && is_crash(stated->signal) && (has_fresh_trap || may_be(stated->signal)) &&
       is_borne_out(view, frame, *stated, trap))
     return stated;
-  if (trap && (has_fresh_trap || may_be(trap->fault.signal))) return trap->fault;
-  const int only = std::countr_zero(added) + 1;
-  return std::has_single_bit(added) && is_crash(only) ? std::optional(SignalInfo{only})
-                                                      : std::nullopt;
+  // A fault that a handler has put right stays on record.
+  const bool is_old = trap && only == 0 && is_writable_now(view, frame, trap->fault);
+  if (trap && !is_old && (has_fresh_trap || may_be(trap->fault.signal))) return trap->fault;
+  return only != 0 ? std::optional(SignalInfo{only}) : std::nullopt;
 }
 
 std::optional<ReturnedHandler> find_returned_handler(const ProcessView& view,

@@ -68,7 +68,11 @@ class Unwinder {
   // Fills in the newest stack of the report.
   std::optional<FaultSite> walk(Registers frame, uint64_t blocked_signals) {
     Stack& stack = report_.stacks.back();
+    constexpr int kMostNested = 8;
+    constexpr int kMostCuts = 10'000;
     std::optional<FaultSite> earliest;
+    std::optional<size_t> first_handlers;  // How many frames lead up to the first signal frame.
+    int cuts = 0;
     while (stack.frames.size() < kMostFrames) {
       const SignalLayout* layout = trampoline_at(view_, frame.pc());
       // Nothing called a trampoline, so the byte before it is another function's.
@@ -78,6 +82,14 @@ class Unwinder {
         const auto signal = read_signal_frame(view_, *layout, frame.sp());
         if (!signal) break;
         frame = signal->interrupted;
+        // A handler that faults again and again would leave no room for what came first.
+        if (!first_handlers) first_handlers = stack.frames.size();
+        if (std::ranges::count(stack.frames, true, &Frame::is_signal_frame) > kMostNested &&
+            ++cuts < kMostCuts) {
+          stack.frames.resize(*first_handlers);
+          stack.truncated = true;
+          earliest.reset();
+        }
         if (const auto fault = fault_behind(view_, *signal,
                                             std::exchange(blocked_signals, signal->blocked_before)))
           earliest = {*fault, report_.stacks.size() - 1, stack.frames.size(), frame.sp()};

@@ -54,6 +54,21 @@ TEST_CASE("the first fault is named, whatever its handler does", "[analysis]") {
         Words{"on_signal", "bug", "work", "main"});
 }
 
+TEST_CASE("a report takes no other signal or thread for the first fault", "[analysis]") {
+  const auto report_of = [](const std::string& how) {
+    const Scratch scratch;
+    return memimg_json({"report", watch_crash({built("misleader"), how}, scratch)});
+  };
+  for (const std::string how : {"watchdog", "watchdog-blocking-all", "bystander"}) {
+    const Json report = report_of(how);
+    CAPTURE(how);
+    CHECK(report["first_fault"].is_null());
+    CHECK(report["cause"] == "abort");
+  }
+  CHECK(report_of("recursive")["first_fault"]["fault_address"] == "0x28");
+  CHECK(report_of("generated")["fingerprint"].is_null());
+}
+
 TEST_CASE("crashes on other machines are unwound through their handlers", "[analysis]") {
   const EmulatedMachine machine = GENERATE(from_range(emulated_machines()));
   NEEDS(machine.qemu, machine.compiler());
