@@ -1,3 +1,4 @@
+#include <map>
 #include <mutex>
 
 #include "criu-mem/analysis/analysis.h"
@@ -16,30 +17,49 @@ struct Side {
   const RunMap& memory;
 };
 
-// A core names only the mappings of files that are on disk.
-bool is_same_object(const Mapping& a, const Mapping& b, bool from_core) {
-  if (from_core && a.kind != MappingKind::kFile && b.kind != MappingKind::kFile) return true;
-  return a.kind == b.kind && a.name == b.name &&
-         (!a.file || a.range.start - a.offset == b.range.start - b.offset);
+bool is_of_a_file(const Mapping& mapping) {
+  return mapping.kind == MappingKind::kFile || mapping.kind == MappingKind::kDeletedFile;
+}
+
+// An upgrade deletes a file that is still mapped, or renames it, or both.
+bool may_be_one_file(const FileRecord& a, const FileRecord& b) {
+  if (a.path == b.path) return true;
+  if (a.evidence.stamp && b.evidence.stamp)
+    return a.evidence.stamp->inode == b.evidence.stamp->inode;
+  if (!a.build_id.empty() && !b.build_id.empty()) return a.build_id == b.build_id;
+  return a.size == b.size &&
+         (a.kind != b.kind || (a.modified_ns && a.modified_ns == b.modified_ns));
+}
+
+bool is_same_object(const Side& before, const Mapping& a, const Side& after, const Mapping& b) {
+  const bool same_place = a.range.start - a.offset == b.range.start - b.offset;
+  if (is_of_a_file(a) && is_of_a_file(b))
+    return same_place && may_be_one_file(before.data.file_of(a), after.data.file_of(b));
+  // A core may name only the mappings of files that are on disk.
+  if (before.data.is_selection() || after.data.is_selection()) {
+    if (a.kind != MappingKind::kFile && b.kind != MappingKind::kFile) return true;
+    if (after.data.is_selection() && !b.file && a.range == b.range) return true;
+  }
+  return a.kind == b.kind && a.name == b.name && (!a.file || same_place);
 }
 
 // Pairs each mapping with the first on the other side that overlaps it and maps the same thing.
-std::vector<MappingChange> pair_mappings(const Process& before, const Process& after,
-                                         bool from_core) {
+std::vector<MappingChange> pair_mappings(const Side& before, const Side& after) {
+  const std::vector<Mapping>& olds = before.process.mappings;
   std::vector<MappingChange> pairs;
-  std::vector<bool> paired(before.mappings.size());
-  for (const Mapping& mapping : after.mappings) {
+  std::vector<bool> paired(olds.size());
+  for (const Mapping& mapping : after.process.mappings) {
     pairs.push_back({{}, mapping, {}, 0});
-    for (const Mapping& old : overlapping(before.mappings, mapping.range)) {
-      const size_t index = &old - before.mappings.data();
-      if (paired[index] || !is_same_object(old, mapping, from_core)) continue;
+    for (const Mapping& old : overlapping(olds, mapping.range)) {
+      const size_t index = &old - olds.data();
+      if (paired[index] || !is_same_object(before, old, after, mapping)) continue;
       paired[index] = true;
       pairs.back().before = old;
       break;
     }
   }
   for (size_t i = 0; i < paired.size(); ++i) {
-    if (!paired[i]) pairs.push_back({before.mappings[i], {}, {}, 0});
+    if (!paired[i]) pairs.push_back({olds[i], {}, {}, 0});
   }
   std::ranges::stable_sort(pairs, {}, [](const MappingChange& pair) {
     return (pair.after ? pair.after : pair.before)->range.start;
@@ -47,20 +67,40 @@ std::vector<MappingChange> pair_mappings(const Process& before, const Process& a
   return pairs;
 }
 
-// Where both sides show the same part of the same file on disk.
+// Whether `held`, which a snapshot has all of, is the file that another only knows the digest of.
+bool has_digest_of(const FileRecord& held, const FileRecord& known) {
+  if (!known.evidence.digest || !held.size || held.size != known.size) return false;
+  const RangeSet all(Range::of({}, *held.size));
+  const FileLayout contents{held.runs.only(all), nullptr};
+  return !held.page_set.empty() &&
+         contents.runs.ranges() - contents.runs.ranges(ExtentKind::kMissing) == all &&
+         checksum(contents) == *known.evidence.digest;
+}
+
+bool have_same_contents(const FileRecord& a, const FileRecord& b) {
+  if (a.on_disk && b.on_disk) return a.on_disk->path() == b.on_disk->path();
+  // After an upgrade, the earlier side has lost its file, but the later one has stored it.
+  return has_digest_of(a, b) || has_digest_of(b, a);
+}
+
+// Where both sides show the same part of the same file.
 RangeSet same_file_bytes(const Side& before, const Side& after,
                          const std::vector<MappingChange>& pairs) {
   RangeSet same;
+  std::map<std::pair<size_t, size_t>, bool> verdicts;
   for (const MappingChange& pair : pairs) {
-    if (!pair.before || !pair.after || !pair.before->file || !pair.after->file) continue;
-    const auto& old_file = before.data.file_of(*pair.before).on_disk;
-    const auto& new_file = after.data.file_of(*pair.after).on_disk;
-    if (old_file && new_file && old_file->path() == new_file->path()) {
-      same.add(pair.before->range.intersect(pair.after->range));
+    if (!pair.before || !pair.after || !pair.before->file || !pair.after->file ||
+        pair.before->range.start - pair.before->offset !=
+            pair.after->range.start - pair.after->offset)
+      continue;
+    const auto [verdict, is_new] = verdicts.try_emplace({*pair.before->file, *pair.after->file});
+    if (is_new) {
+      verdict->second =
+          have_same_contents(before.data.file_of(*pair.before), after.data.file_of(*pair.after));
     }
+    if (verdict->second) same.add(pair.before->range.intersect(pair.after->range));
   }
-  return same & before.memory.ranges(ExtentKind::kInFile) &
-         after.memory.ranges(ExtentKind::kInFile);
+  return same - before.process.own.only(same).ranges() - after.process.own.only(same).ranges();
 }
 
 bool is_page_aligned(const Range& range, uint64_t page_size) {
@@ -123,18 +163,17 @@ std::vector<MappingChange> diff(const SnapshotData& before_data, const SnapshotD
                                 int pid, const Progress& progress) {
   const Side before(before_data, pid);
   const Side after(after_data, pid);
-  std::vector<MappingChange> pairs = pair_mappings(
-      before.process, after.process, before.data.is_selection() || after.data.is_selection());
+  std::vector<MappingChange> pairs = pair_mappings(before, after);
 
   const RangeSet old_mapped = before.memory.ranges();
   const RangeSet both_mapped = old_mapped & after.memory.ranges();
   const RangeSet old_missing = before.memory.ranges(ExtentKind::kMissing);
   const RangeSet new_missing = after.memory.ranges(ExtentKind::kMissing);
-  const RangeSet unknown =
-      ((old_missing - new_missing) | (new_missing - old_missing)) & both_mapped;
   const RangeSet plainly_equal =
       before.memory.identical_to(after.memory) | same_file_bytes(before, after, pairs) |
       (before.memory.ranges(ExtentKind::kZero) & after.memory.ranges(ExtentKind::kZero));
+  const RangeSet unknown =
+      (((old_missing - new_missing) | (new_missing - old_missing)) & both_mapped) - plainly_equal;
   const RangeSet changed =
       compare(before, after, both_mapped - old_missing - new_missing - plainly_equal, progress) |
       (after.memory.ranges(ExtentKind::kStored) - old_mapped);
