@@ -1,43 +1,12 @@
-#include <array>
-
 #include "criu-mem/analysis/analysis.h"
+#include "criu-mem/analysis/pattern.h"
 #include "images/util/buffer.h"
 
 namespace memimg {
 namespace {
 
-constexpr size_t kLongestPattern = 64 * kKiB;
-
 // Thrown to end the search early.
 struct Enough {};
-
-// Compares sixteen places at a time on the pattern's first, middle and last bytes, which few pass.
-// On short patterns that is several times faster than memmem.
-void find_all(std::string_view text, std::string_view pattern,
-              const std::function<void(size_t)>& on_match) {
-  using Lanes = char __attribute__((vector_size(16)));
-  if (text.size() < pattern.size()) return;
-  const size_t places = text.size() - pattern.size() + 1;
-  const auto check = [&](size_t at) {
-    if (text.compare(at, pattern.size(), pattern) == 0) on_match(at);
-  };
-  const auto equal = [&](size_t at, size_t index) {
-    Lanes lanes;
-    std::memcpy(&lanes, &text[at + index], sizeof lanes);
-    return lanes == pattern[index];
-  };
-  size_t at = 0;
-  for (; at + sizeof(Lanes) <= places; at += sizeof(Lanes)) {
-    const auto passed =
-        equal(at, 0) & equal(at, pattern.size() / 2) & equal(at, pattern.size() - 1);
-    const auto halves = std::bit_cast<std::array<uint64_t, 2>>(passed);
-    if ((halves[0] | halves[1]) == 0) continue;
-    for (size_t lane = 0; lane < sizeof(Lanes); ++lane) {
-      if (passed[lane] != 0) check(at + lane);
-    }
-  }
-  for (; at < places; ++at) check(at);
-}
 
 RangeSet chosen_ranges(const Process& process, const SearchOptions& options) {
   RangeSet chosen;
@@ -56,22 +25,19 @@ RangeSet chosen_ranges(const Process& process, const SearchOptions& options) {
 
 }  // namespace
 
-std::vector<Extent> search(const SnapshotData& data, std::string_view pattern,
+std::vector<Extent> search(const SnapshotData& data, std::string_view given,
                            const SearchOptions& options,
                            const std::function<bool(Address)>& on_match) {
-  if (pattern.empty() || pattern.size() > kLongestPattern || options.alignment == 0) {
-    fail(ErrorCode::kInvalidArgument, "a pattern must have 1 to {} bytes, and an alignment above 0",
-         kLongestPattern);
-  }
+  if (options.alignment == 0) fail(ErrorCode::kInvalidArgument, "an alignment must be above 0");
   const ProcessRecord& process = data.process(options.pid);
+  const Pattern pattern(given, options, process.architecture.byte_order);
   const RunMap& memory = process.memory;
   const RangeSet chosen = chosen_ranges(process, options);
   const RangeSet readable = chosen - memory.ranges(ExtentKind::kMissing);
 
   // Where a match could start: in data, or in the zeros just before it.
   RangeSet starts = readable;
-  if (!all_zero(bytes_of(pattern))) {
-    const uint64_t leading_zeros = pattern.find_first_not_of('\0');
+  if (const uint64_t leading_zeros = pattern.leading_zeros(); leading_zeros < pattern.size()) {
     RangeSet near_data;
     for (const Range& range : readable - memory.ranges(ExtentKind::kZero)) {
       near_data.add({range.start - std::min(leading_zeros, range.start.value()), range.end});
@@ -89,7 +55,7 @@ std::vector<Extent> search(const SnapshotData& data, std::string_view pattern,
       // Reads on past the end, for a match that begins just inside.
       const Range text = *readable.within({range.start, range.end + (pattern.size() - 1)}).begin();
       memory.read(text.start, buffer.bytes().first(text.size()));
-      find_all(text_of(buffer.bytes().first(text.size())), pattern, [&](size_t at) {
+      pattern.find_all(text_of(buffer.bytes().first(text.size())), [&](size_t at) {
         if ((text.start + at).value() % options.alignment == 0) matches.push_back(text.start + at);
       });
     }

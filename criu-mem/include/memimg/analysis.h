@@ -8,12 +8,17 @@
 
 namespace memimg {
 
+// How text is kept in memory. For all but the first, a pattern is UTF-8 that is converted.
+enum class Encoding { kAsGiven, kUtf16, kLatin1 };
+
 struct SearchOptions {
   int pid = 0;
   Range range = Range::everything();
   std::string mapping;  // Only mappings whose name contains this, or whose kind is named so.
   uint64_t alignment = 1;
   Progress progress;
+  bool ignore_case = false;  // Where the cases of a letter take the same number of bytes.
+  Encoding encoding = Encoding::kAsGiven;
 };
 
 // Calls `on_match`, in address order and one call at a time, for each place that holds `pattern`,
@@ -49,8 +54,8 @@ struct Frame {
   std::string file;
   int line = 0;
   bool inlined = false;  // Into the next frame, which has the same pc.
-  bool is_signal_frame =
-      false;  // A signal interrupted the next frame, and the one before handles it.
+  // A signal interrupted the next frame, and the one before handles it.
+  bool is_signal_frame = false;
 };
 
 struct Stack {

@@ -32,15 +32,28 @@ std::string parse_hex_bytes(const std::string& text) {
   return bytes;
 }
 
-Range parse_range(const std::string& text) {
-  const size_t separator = text.find_first_of("-+");
-  if (separator == std::string::npos) throw UsageError("write it as START-END or START+LENGTH");
-  const Address start(parse_number(text.substr(0, separator)));
-  const std::string rest = text.substr(separator + 1);
-  const Range range = text[separator] == '+' ? Range::of(start, parse_size(rest))
-                                             : Range{start, Address(parse_number(rest))};
-  if (range.empty()) throw UsageError("it is empty");
-  return range;
+// What --mapping means, if it is a label as we print it, or a kind in another letter case.
+std::string as_known_to(const Process& process, const std::string& typed) {
+  for (const std::string& text : {typed, unescaped(typed)}) {
+    for (const Mapping& mapping : process.mappings) {
+      if (mapping.name.find(text) != std::string::npos) return text;
+    }
+  }
+  for (const Mapping& mapping : process.mappings) {
+    if (folded(typed) == name(mapping.kind)) return folded(typed);
+    if (folded(typed) == folded(label(mapping)))
+      return mapping.name.empty() ? std::string(name(mapping.kind)) : mapping.name;
+  }
+  return typed;
+}
+
+// One byte for each unit of UTF-16, which is a zero unless the unit fits.
+std::string narrowed(std::string_view units, std::endian order) {
+  const size_t high = order == std::endian::big ? 0 : 1;
+  std::string bytes;
+  for (; units.size() >= 2; units.remove_prefix(2))
+    bytes += units[high] == 0 ? units[1 - high] : '\0';
+  return bytes;
 }
 
 class Grep : public Command {
@@ -53,7 +66,11 @@ class Grep : public Command {
     source_.declare_capture(arguments);
     arguments.flag("-x,--hex", hex_, "The pattern is bytes in hexadecimal");
     arguments.flag("--pointer", pointer_, "The pattern is an address; find aligned pointers to it");
-    arguments.option("--range", "START-END", parsed_into(options_.range, parse_range),
+    arguments.flag("-i,--ignore-case", options_.ignore_case, "Letters match in either case");
+    arguments.flag("--utf16,--utf-16", utf16_,
+                   "Find the text in UTF-16, as Java and JavaScript keep some strings");
+    arguments.flag("--latin1", latin1_, "Find it in Latin-1, as they keep the others");
+    arguments.option("--range", "START-END", parsed_into(options_.range, parse_address_range),
                      "Search only here; also START+LENGTH");
     arguments.option("--mapping", "NAME", text_into(options_.mapping),
                      "Search only mappings with this in their name, or of this kind");
@@ -69,7 +86,13 @@ class Grep : public Command {
 
   int run() override {
     constexpr uint64_t kMostContext = 1 << 20;
-    if (hex_ && pointer_) throw UsageError("give --hex or --pointer, not both");
+    if (std::ranges::count(std::array{hex_, pointer_, utf16_, latin1_}, true) > 1)
+      throw UsageError("give only one of --hex, --pointer, --utf16 and --latin1");
+    if (options_.ignore_case && (hex_ || pointer_)) throw UsageError("-i is only for text");
+    options_.encoding = utf16_    ? Encoding::kUtf16
+                        : latin1_ ? Encoding::kLatin1
+                                  : Encoding::kAsGiven;
+    if (utf16_) context_ += context_ % 2;
     if (context_ > kMostContext) throw UsageError("--context is at most 1M");
     if (hex_) pattern_ = parse_hex_bytes(pattern_);
     const uint64_t pointer = pointer_ ? parse_number(pattern_) : 0;
@@ -79,11 +102,13 @@ class Grep : public Command {
     const Memory memory = snapshot.memory(source_.pid);
     print_warnings(snapshot.warnings());
     if (pointer_) {
-      options_.alignment = word_size(process.machine);
+      options_.alignment = process.architecture.word_size;
       if (options_.alignment == 4 && pointer > UINT32_MAX)
         throw UsageError("the process's pointers have 32 bits");
       pattern_.assign(reinterpret_cast<const char*>(&pointer), options_.alignment);
+      if (process.architecture.byte_order == std::endian::big) std::ranges::reverse(pattern_);
     }
+    options_.mapping = as_known_to(process, options_.mapping);
     options_.pid = source_.pid;
     options_.progress = silent_progress();
     uint64_t count = 0;
@@ -104,10 +129,18 @@ class Grep : public Command {
       print_warnings({fmt::format("{} was not searched: {}", human_size(size), describe(reason))});
   }
 
+  size_t match_size() const {
+    if (options_.encoding == Encoding::kAsGiven) return pattern_.size();
+    // In UTF-8, a byte from 0x80 continues a letter, and one from 0xf0 begins a pair of UTF-16.
+    size_t units = 0;
+    for (const unsigned char byte : pattern_)
+      units += byte >= 0xf0 ? 2 : (byte & 0xc0) != 0x80 ? 1 : 0;
+    return utf16_ ? 2 * units : units;
+  }
+
   // As much of the context as can be read.
   Range context_around(const Memory& memory, Address match) const {
-    const Range wanted{match - std::min(context_, match.value()),
-                       match + pattern_.size() + context_};
+    const Range wanted{match - std::min(context_, match.value()), match + match_size() + context_};
     Range readable{};
     for (const Extent& extent : memory.extents(wanted)) {
       if (extent.kind == ExtentKind::kMissing) continue;
@@ -129,9 +162,12 @@ class Grep : public Command {
                   {"context_address", hex(shown.start)},
                   {"context_hex", hex_digits(bytes)}});
     } else {
-      print_line("{} {}+{:#x} {}", hex(address), label(mapping),
-                 address - mapping.range.start + mapping.offset,
-                 hex_ || pointer_ ? hex_digits(bytes) : printable(bytes));
+      print_line(
+          "{} {}+{:#x} {}", hex(address), label(mapping),
+          address - mapping.range.start + mapping.offset,
+          hex_ || pointer_
+              ? hex_digits(bytes)
+              : printable(utf16_ ? narrowed(bytes, process.architecture.byte_order) : bytes));
     }
   }
 
@@ -142,6 +178,8 @@ class Grep : public Command {
   uint64_t limit_ = UINT64_MAX;
   bool hex_ = false;
   bool pointer_ = false;
+  bool utf16_ = false;
+  bool latin1_ = false;
   bool count_only_ = false;
   bool json_ = false;
 };
