@@ -4,7 +4,7 @@
 
 #include "criu-mem/checkpoint/criu_constants.h"
 #include "criu-mem/checkpoint/criu_registers.h"
-#include "criu-mem/checkpoint/file_table.h"
+#include "criu-mem/checkpoint/mapping_reader.h"
 #include "criu-mem/checkpoint/members.h"
 #include "criu-mem/checkpoint/passing_on.h"
 #include "criu-mem/model/elf_image.h"
@@ -46,11 +46,12 @@ class CheckpointReader {
       : chain_(chain), level_(chain.level(0)), data_(data) {}
 
   void read_dump() {
+    const auto pages_of = [this](const std::string& page_set) { return chain_.resolve(page_set); };
     std::optional<FileTable> files;
     ImageReader tree = level_.open(kTreeImage, Magic::kTree);
     for (pb::TreeNode node; tree.next(node);) {
       const Process& process = data_.processes.emplace_back(read_process(node));
-      if (!files) files.emplace(chain_, data_, Abi::of(process.machine).byte_order);
+      if (!files) files.emplace(level_, pages_of, data_, Abi::of(process.machine).byte_order);
       if (process.state != ProcessState::kZombie) read_memory(*files);
     }
     if (data_.processes.empty()) fail_corrupt(tree.path(), "it lists no process");
@@ -129,103 +130,16 @@ class CheckpointReader {
     return process;
   }
 
-  Mapping read_our_mapping(const pb::Area& area, FileTable& files) {
-    if (area.kind() > static_cast<uint32_t>(MappingKind::kDevice))
-      fail_corrupt(level_.place(), "a mapping has an unknown kind");
-    Mapping mapping{
-        {}, static_cast<MappingKind>(area.kind()), area.flags(), area.offset(), area.label(), {}};
-    if (!area.has_label())
-      mapping.file = files.file(area.has_file_id() ? area.file_id() : area.object_id());
-    return mapping;
-  }
-
-  Mapping read_criu_mapping(const pb::Area& area, FileTable& files) {
-    Mapping mapping;
-    mapping.flags = area.protection() & criu::kProtectionMask;
-    if (area.mmap_flags() & criu::kMapShared)
-      mapping.flags |= Mapping::kShared | Mapping::kWritesThrough;
-    if (area.mmap_flags() & criu::kMapGrowsDown) mapping.flags |= Mapping::kGrowsDown;
-    if (area.mmap_flags() & criu::kMapHugetlb) mapping.flags |= Mapping::kHugetlb;
-    if (area.advice() & criu::kAdviceDontDump) mapping.flags |= Mapping::kDontDump;
-    const uint32_t status = area.status();
-    if (status & (criu::kVvar | criu::kVsyscall | criu::kSocket | criu::kDevicePlugin)) {
-      mapping.kind = MappingKind::kDevice;
-      mapping.name = (status & criu::kVvar)       ? "[vvar]"
-                     : (status & criu::kVsyscall) ? "[vsyscall]"
-                                                  : "";
-    } else if (status & criu::kVdso) {
-      mapping.kind = MappingKind::kVdso;
-      mapping.name = "[vdso]";
-    } else if (status & criu::kAioRing) {
-      mapping.name = "[aio]";
-    } else if (status & criu::kSysV) {
-      mapping.file = files.sysv_segment(area.object_id());
-    } else if ((status & criu::kFilePrivate) && files.is_dev_zero(area.object_id())) {
-      mapping.name = "/dev/zero";
-    } else if (status & (criu::kFilePrivate | criu::kFileShared)) {
-      mapping.file = files.file(area.object_id());
-    } else if (status & criu::kAnonymousShared) {
-      mapping.file = files.anonymous_object(area.object_id());
-    } else if (status & criu::kHeap) {
-      mapping.name = "[heap]";
-    }
-    if (mapping.file) {
-      mapping.kind = data_.files[*mapping.file].kind;
-      mapping.offset = area.offset();
-    }
-    return mapping;
-  }
-
   void read_memory(FileTable& files) {
     ProcessRecord& process = data_.processes.back();
-    const std::string name = fmt::format("mm-{}.img", process.pid);
-    auto space = level_.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>();
-    ImageReader separate_areas =
-        level_.open_list(fmt::format("vmas-{}.img", process.pid), Magic::kAreas);
-    for (pb::Area area; separate_areas.next(area);) *space.add_areas() = area;
-
-    const auto range = [](uint64_t start, uint64_t end) {
-      return Range{Address(start), Address(end)};
-    };
-    process.landmarks = {range(space.code_start(), space.code_end()),
-                         range(space.data_start(), space.data_end()),
-                         range(space.heap_start(), space.heap_end()),
-                         range(space.arguments_start(), space.arguments_end()),
-                         range(space.environment_start(), space.environment_end()),
-                         Address(space.stack_start())};
+    const pb::AddressSpace space = read_address_space(level_, process.pid);
     process.auxv = decode_auxv(process.machine, space);
     if (space.has_coredump_filter()) process.coredump_filter = space.coredump_filter();
     level_.listed(names::pagemap(page_set_of(process)));
     process.own = chain_.resolve_at(0, page_set_of(process));
 
     process.restore = restore_rules_of(level_, page_set_of(process), &space);
-
-    std::vector<Range> guards;
-    std::vector<Range> unsaved;
-    for (const pb::Area& area : space.areas()) {
-      const Range where = range(area.start(), area.end());
-      if (area.status() & criu::kGuard) {
-        guards.push_back(where);
-        continue;
-      }
-      Mapping mapping =
-          area.has_kind() ? read_our_mapping(area, files) : read_criu_mapping(area, files);
-      mapping.range = where;
-      if (mapping.file) mapping.name = data_.files[*mapping.file].path;
-      if (!area.has_kind()) {
-        if (mapping.file && !process.own.in(where).empty()) mapping.flags |= Mapping::kModified;
-        if (mapping.name.empty() && where.contains(process.landmarks.stack))
-          mapping.name = "[stack]";
-        if (area.mmap_flags() & criu::kMapDroppable) unsaved.push_back(where);
-      }
-      process.mappings.push_back(std::move(mapping));
-    }
-    check_mappings(process, level_.path(name));
-    if (files.has_file(space.program_id())) process.program = files.file(space.program_id());
-    if (!guards.empty())
-      process.own = RunMap::missing(RangeSet(guards), MissingReason::kGuard).over(process.own);
-    if (!unsaved.empty())
-      process.own = process.own.over(RunMap::missing(RangeSet(unsaved), MissingReason::kNotSaved));
+    read_mappings(level_, space, files, process);
   }
 
   Chain& chain_;

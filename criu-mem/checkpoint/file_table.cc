@@ -31,8 +31,9 @@ MappedFile describe(const pb::NamedFile& named, const std::string& image_path, s
 
 }  // namespace
 
-FileTable::FileTable(Chain& chain, SnapshotBuilder& data, std::endian byte_order)
-    : chain_(chain), level_(chain.level(0)), data_(data), byte_order_(byte_order) {
+FileTable::FileTable(const Level& level, PagesOf pages_of, SnapshotBuilder& data,
+                     std::endian byte_order)
+    : level_(level), pages_of_(std::move(pages_of)), data_(data), byte_order_(byte_order) {
   for_each_record<pb::FileRecord>(level_.open_list("files.img", Magic::kFiles),
                                   [&](const auto& record) {
                                     if (record.has_named() || record.has_memory())
@@ -83,7 +84,7 @@ void FileTable::use_page_set(FileRecord& file, const std::string& page_set) {
   const Range all = mappable_range(file.size, data_.page_size);
   if (all.size() > 0) level_.listed(names::pagemap(page_set));
   file.page_set = page_set;
-  file.runs = chain_.resolve(page_set).over(RunMap(Run::zero(all)));
+  file.runs = pages_of_(page_set).over(RunMap(Run::zero(all)));
 }
 
 void FileTable::use_ghost(FileRecord& file, uint32_t ghost_id) {

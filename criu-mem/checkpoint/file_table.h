@@ -12,14 +12,18 @@ namespace memimg {
 // contents the checkpoint has for it, when something first refers to it.
 class FileTable {
  public:
+  // Gives the runs of a page set, as of the level.
+  using PagesOf = std::function<RunMap(const std::string& page_set)>;
+
   // `byte_order` is that of the machine, in which CRIU cuts build ids into words.
-  FileTable(Chain& chain, SnapshotBuilder& data, std::endian byte_order);
+  FileTable(const Level& level, PagesOf pages_of, SnapshotBuilder& data, std::endian byte_order);
 
   // These return an index into the snapshot's files.
   size_t file(uint32_t id);
   size_t anonymous_object(uint64_t object_id);
   size_t sysv_segment(uint64_t object_id);
 
+  const FileRecord& at(size_t index) const { return data_.files[index]; }
   bool has_file(uint32_t id) const { return id != 0 && records_.contains(id); }
   // Whether it is the device, whose private mappings are anonymous memory.
   bool is_dev_zero(uint32_t id) const;
@@ -37,8 +41,8 @@ class FileTable {
   void use_page_set(FileRecord& file, const std::string& page_set);
   void use_ghost(FileRecord& file, uint32_t ghost_id);
 
-  Chain& chain_;
   const Level& level_;
+  PagesOf pages_of_;
   SnapshotBuilder& data_;
   std::endian byte_order_;
   std::map<uint32_t, pb::FileRecord> records_;
