@@ -1,5 +1,6 @@
 #include "output.h"
 
+#include <fmt/chrono.h>
 #include <nlohmann/json.hpp>
 
 #include <array>
@@ -138,6 +139,13 @@ std::string permissions(const Mapping& mapping) {
 
 std::string label(const Mapping& mapping) {
   return mapping.name.empty() ? fmt::format("[{}]", name(mapping.kind)) : escaped(mapping.name);
+}
+
+std::string utc_text(std::chrono::system_clock::time_point time) {
+  const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
+  return fmt::format("{:%Y-%m-%dT%H:%M:%S}.{:03}Z",
+                     fmt::gmtime(std::chrono::system_clock::to_time_t(seconds)),
+                     std::chrono::floor<std::chrono::milliseconds>(time - seconds).count());
 }
 
 std::string signal_name(int signal) {

@@ -53,6 +53,7 @@ std::string permissions(const Mapping& mapping);
 // Its name, or else its kind.
 std::string label(const Mapping& mapping);
 std::string signal_name(int signal);
+std::string utc_text(std::chrono::system_clock::time_point time);
 double milliseconds(std::chrono::nanoseconds duration);
 
 // Addresses are strings, because many JSON readers round large numbers.

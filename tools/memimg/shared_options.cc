@@ -109,15 +109,48 @@ void SourceArguments::check_is_not(const std::string& output) const {
     throw UsageError("the output is the image; choose another");
 }
 
-Snapshot SourceArguments::open(const std::string& which) const {
+std::pair<std::string, OpenOptions> SourceArguments::prepare(const std::string& which) const {
   OpenOptions resolved = options;
   resolved.progress = progress_bar();
   if (pid != 0 && which != std::to_string(pid)) resolved.capture.tree = true;
   refuse_to_be_suspended();
-  Snapshot snapshot = Snapshot::open(as_on_disk(which), resolved);
+  return {as_on_disk(which), resolved};
+}
+
+Snapshot SourceArguments::open_recording() const {
+  std::error_code ignored;
+  const std::string latest = as_on_disk(source) + "/latest";
+  return open(std::filesystem::is_directory(latest, ignored) ? latest : source);
+}
+
+Snapshot SourceArguments::open(const std::string& which) const {
+  const auto [name, resolved] = prepare(which);
+  Snapshot snapshot = Snapshot::open(name, resolved);
   hide_progress();
   if (snapshot.kind() != SourceKind::kProcess) std::signal(SIGTSTP, SIG_DFL);
   return snapshot;
+}
+
+void SpanArguments::declare(Arguments& arguments) {
+  const auto set_address = [this](const std::string& text) {
+    if (text.find_first_of("-+") == std::string::npos) {
+      address_ = parse_number(text);
+    } else {
+      whole_ = parse_address_range(text);
+    }
+  };
+  arguments.option("ADDRESS", "", set_address,
+                   "Where to start, such as 0x7f00dead0000; or START-END", Need::kRequired);
+  arguments.option("LENGTH", "", parsed_into(length_, parse_size),
+                   "How many bytes, such as 64 or 4K; by default, all of START-END");
+}
+
+Range SpanArguments::range() const {
+  if (!length_ && !whole_) throw UsageError("LENGTH is required, unless ADDRESS is START-END");
+  if (!length_) return *whole_;
+  const uint64_t start = whole_ ? whole_->start.value() : address_;
+  if (*length_ > UINT64_MAX - start) throw UsageError("the range runs past the top of memory");
+  return Range::of(Address(start), *length_);
 }
 
 void StoreArguments::declare_destination(Arguments& arguments) {

@@ -30,6 +30,22 @@ struct SourceArguments {
 
   Snapshot open() const { return open(source); }
   Snapshot open(const std::string& which) const;
+  // The same, but the store of a `watch` stands for its latest checkpoint.
+  Snapshot open_recording() const;
+  // For a call that opens it itself, what to pass. Ctrl-Z is ignored from then on.
+  std::pair<std::string, OpenOptions> prepare(const std::string& which) const;
+};
+
+// ADDRESS LENGTH, or START-END.
+class SpanArguments {
+ public:
+  void declare(Arguments& arguments);
+  Range range() const;
+
+ private:
+  uint64_t address_ = 0;
+  std::optional<Range> whole_;
+  std::optional<uint64_t> length_;
 };
 
 struct StoreArguments {

@@ -64,8 +64,7 @@ class Core : public Command {
     if (to_stdout && isatty(STDOUT_FILENO) != 0)
       throw UsageError("a core is not for a terminal; redirect it or give -o FILE");
     std::error_code ignored;
-    if (std::filesystem::equivalent(source_.source, output_, ignored))
-      throw UsageError("the output is the source");
+    if (!to_stdout) source_.check_is_not(output_);
     options_.pid = source_.pid;
     options_.all = source_.options.capture.all;
     options_.salvage = source_.options.salvage;

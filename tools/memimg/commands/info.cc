@@ -1,4 +1,3 @@
-#include <fmt/chrono.h>
 #include <nlohmann/json.hpp>
 
 #include "arguments.h"
@@ -17,13 +16,6 @@ std::string_view name(Compression compression) {
   return compression == Compression::kLz4    ? "lz4"
          : compression == Compression::kZstd ? "zstd"
                                              : "none";
-}
-
-std::string utc_text(std::chrono::system_clock::time_point time) {
-  const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
-  return fmt::format("{:%Y-%m-%dT%H:%M:%S}.{:03}Z",
-                     fmt::gmtime(std::chrono::system_clock::to_time_t(seconds)),
-                     std::chrono::floor<std::chrono::milliseconds>(time - seconds).count());
 }
 
 uint64_t stored_bytes(const Snapshot& snapshot, const Process& process) {
@@ -46,7 +38,7 @@ Json json_of(const Snapshot& snapshot, const Process& process) {
           {"host_pid", process.host_pid == 0 ? Json() : Json(process.host_pid)},
           {"name", process.name},
           {"state", name(process.state)},
-          {"machine", memimg::name(process.machine)},
+          {"machine", process.architecture.name},
           {"uid", process.uid},
           {"program", process.program ? Json(snapshot.files()[*process.program].path) : Json()},
           {"command_line", process.command_line},
@@ -128,7 +120,7 @@ void print_process(const Snapshot& snapshot, const Process& process) {
   const bool in_namespace = process.host_pid != 0 && process.host_pid != process.pid;
   print_line("\nprocess {}{} {}: {}, {}, {} mappings, {} stored", process.pid,
              in_namespace ? fmt::format(" ({} outside)", process.host_pid) : "",
-             escaped(process.name), name(process.state), memimg::name(process.machine),
+             escaped(process.name), name(process.state), process.architecture.name,
              process.mappings.size(), human_size(stored_bytes(snapshot, process)));
   if (process.program)
     print_line("  program  {}", escaped(snapshot.files()[*process.program].path));

@@ -57,7 +57,8 @@ class Mount : public Command {
       if (!foreground_) leave_foreground();
     };
     const MountPoint point(directory_);
-    serve_mount(source_.source, directory_, options, source_.options);
+    const auto [source, open] = source_.prepare(source_.source);
+    serve_mount(source, directory_, options, open);
     return 0;
   }
 

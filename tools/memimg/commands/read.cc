@@ -32,17 +32,7 @@ class Read : public Command {
  public:
   void declare(Arguments& arguments) override {
     source_.declare(arguments);
-    const auto set_address = [this](const std::string& text) {
-      if (text.find_first_of("-+") == std::string::npos) {
-        address_ = parse_number(text);
-      } else {
-        whole_ = parse_address_range(text);
-      }
-    };
-    arguments.option("ADDRESS", "", set_address,
-                     "Where to start, such as 0x7f00dead0000; or START-END", Need::kRequired);
-    arguments.option("LENGTH", "", parsed_into(length_, parse_size),
-                     "How many bytes, such as 64 or 4K; by default, all of START-END");
+    span_.declare(arguments);
     source_.declare_pid(arguments);
     arguments.flag("--all", source_.options.capture.all,
                    "Of a running process, read MADV_DONTDUMP ranges too");
@@ -52,7 +42,7 @@ class Read : public Command {
 
   int run() override {
     if (raw_ && json_) throw UsageError("give --raw or --json, not both");
-    const Range range = wanted_range();
+    const Range range = span_.range();
     source_.options.copy_only = range;
     const Snapshot snapshot = source_.open();
     const Memory memory = snapshot.memory(source_.pid);
@@ -72,18 +62,8 @@ class Read : public Command {
   }
 
  private:
-  Range wanted_range() const {
-    if (!length_ && !whole_) throw UsageError("LENGTH is required, unless ADDRESS is START-END");
-    if (!length_) return *whole_;
-    const uint64_t start = whole_ ? whole_->start.value() : address_;
-    if (*length_ > UINT64_MAX - start) throw UsageError("the range runs past the top of memory");
-    return Range::of(Address(start), *length_);
-  }
-
   SourceArguments source_;
-  uint64_t address_ = 0;
-  std::optional<Range> whole_;
-  std::optional<uint64_t> length_;
+  SpanArguments span_;
   bool raw_ = false;
   bool json_ = false;
 };
