@@ -47,6 +47,17 @@ class Chain {
   // The same for an older level, not remembered.
   RunMap resolve_at(size_t level, const std::string& page_set);
 
+  // Whole pages of a set, as they were at one level.
+  struct Window {
+    std::string page_set;
+    RangeSet pages;
+    std::optional<size_t> level = {};  // Nothing until it is first moved.
+    RunMap listed = {};                // What a child may leave to that level.
+  };
+  // Moves it to `level`, and returns what resolve_at() has there. From that level's parent, the
+  // cost does not grow with the depth.
+  RunMap move_window(Window& window, size_t level);
+
   struct OpenPageSet {
     Pagemap pagemap;
     const PageFile& file;
@@ -83,6 +94,8 @@ class Chain {
   // Until CRIU, which takes no lock, is not reading any level.
   void await_restores() const;
   Entries load(size_t level, const std::string& page_set, RunMap* omitted);
+  // All that a level lists, and apart from that what it knows to be missing.
+  RunMap flatten(size_t level, const std::string& page_set, RunMap& omitted);
   RunMap follow_references(const Entries& entries);
   RunMap to_runs(const Entries& entries, const std::string& page_set, const RunMap* parent);
   Run unresolved(Range range, const std::string& page_set) const;

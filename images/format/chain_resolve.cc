@@ -173,12 +173,10 @@ RunMap Chain::to_runs(const Entries& entries, const std::string& page_set, const
   return runs;
 }
 
-RunMap Chain::resolve_at(size_t level, const std::string& page_set) {
-  const std::lock_guard guard(mutex_);
+RunMap Chain::flatten(size_t level, const std::string& page_set, RunMap& omitted) {
   // What the newest level does not list is no memory at all. No other entry is left in a parent.
   const Entry not_memory{{{}, Placement::kInParent}};
   Overlay<Entry> overlay;
-  RunMap omitted;
   for (size_t older = level;; ++older) {
     const Entries listed = load(older, page_set, older == level ? &omitted : nullptr);
     overlay.put_below(Entry::settled_by(listed, older == level ? not_memory : Entry::gap({})));
@@ -187,8 +185,36 @@ RunMap Chain::resolve_at(size_t level, const std::string& page_set) {
   Entries entries = std::move(overlay).flatten();
   std::erase_if(entries,
                 [](const Entry& entry) { return entry.placement == Placement::kInParent; });
-  RunMap runs = to_runs(entries, page_set, nullptr);
+  return to_runs(entries, page_set, nullptr);
+}
+
+RunMap Chain::resolve_at(size_t level, const std::string& page_set) {
+  const std::lock_guard guard(mutex_);
+  RunMap omitted;
+  RunMap runs = flatten(level, page_set, omitted);
   return omitted.empty() ? std::move(runs) : omitted.over(runs);
+}
+
+RunMap Chain::move_window(Window& window, size_t level) {
+  const std::lock_guard guard(mutex_);
+  RunMap omitted;
+  if (window.level != level + 1) {
+    window.listed = flatten(level, window.page_set, omitted).only(window.pages);
+  } else {
+    const Entries all = load(level, window.page_set, &omitted);
+    const RangeSet inherited = window.listed.ranges();
+    Entries inside;
+    for (const Range& range : window.pages) {
+      for (const Entry& whole : overlapping(all, range)) {
+        Entry& entry = inside.emplace_back(whole.clipped(range));
+        if (entry.placement == Placement::kInParent && !(RangeSet(entry.range) - inherited).empty())
+          entry = Entry::gap(entry.range);
+      }
+    }
+    window.listed = to_runs(inside, window.page_set, &window.listed);
+  }
+  window.level = level;
+  return omitted.only(window.pages).over(window.listed);
 }
 
 const RunMap& Chain::resolve(const std::string& page_set) {
