@@ -33,6 +33,8 @@ std::vector<CommandEntry> all_commands() {
   MEMIMG_COMMAND(read, "Print memory");
   MEMIMG_COMMAND(grep, "Search memory");
   MEMIMG_COMMAND(diff, "Show what changed between two sources");
+  MEMIMG_COMMAND(history, "Show the levels of a chain at which some memory changed");
+  MEMIMG_COMMAND(timeline, "Draw a chain's growth and changes on one HTML page");
   MEMIMG_COMMAND(import, "Store any source as a checkpoint");
   MEMIMG_COMMAND(export, "Write the archive that a container's engine restores");
   MEMIMG_COMMAND(flatten, "Make one plain checkpoint with no parent");

@@ -163,7 +163,7 @@ TEST_CASE("the manual and the completions know every command and option", "[cli]
   std::string man_page = read_file(MEMIMG_SOURCE_DIR "/docs/memimg.1");
   std::erase(man_page, '\\');
   const Words commands = matches(memimg({"--help"}), R"(\n  ([a-z][a-z-]*) )");
-  CHECK(commands.size() == 20);
+  CHECK(commands.size() == 23);
   for (const std::string& command : commands) {
     const std::string offered = output_of(
         {"bash", "-c",
