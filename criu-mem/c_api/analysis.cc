@@ -52,8 +52,14 @@ memimg_status memimg_search(const memimg_snapshot* snapshot, int32_t pid, const 
                             size_t size, const memimg_search_options* options,
                             const memimg_search_result** result) {
   return with_result(result, [&](Arena& arena) {
-    const memimg_search_options given = read_options(options);
+    const memimg_search_options given = read_options(
+        options, MEMIMG_SEARCH_IGNORE_CASE | MEMIMG_SEARCH_UTF16 | MEMIMG_SEARCH_LATIN1);
+    if ((given.flags & MEMIMG_SEARCH_UTF16) && (given.flags & MEMIMG_SEARCH_LATIN1))
+      fail(ErrorCode::kInvalidArgument, "a search has one encoding");
     SearchOptions how;
+    how.ignore_case = (given.flags & MEMIMG_SEARCH_IGNORE_CASE) != 0;
+    if (given.flags & MEMIMG_SEARCH_UTF16) how.encoding = Encoding::kUtf16;
+    if (given.flags & MEMIMG_SEARCH_LATIN1) how.encoding = Encoding::kLatin1;
     how.pid = pid;
     how.range = range_of(given.start, given.end);
     if (given.mapping != nullptr) how.mapping = given.mapping;

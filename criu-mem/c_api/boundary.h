@@ -40,7 +40,7 @@ Options read_options(const Options* given, uint32_t known_flags = 0) {
   Options options{};
   if (given != nullptr) copy_options(given, object_bytes(options));
   if constexpr (requires { options.flags; }) {
-    if (const uint32_t unknown = options.flags & ~known_flags) {
+    if (const uint64_t unknown = options.flags & ~uint64_t{known_flags}) {
       fail(ErrorCode::kInvalidArgument,
            "this call does not know the flags {:#x}; leave them out, or use a later libmemimg",
            unknown);

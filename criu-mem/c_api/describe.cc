@@ -40,7 +40,8 @@ memimg_level c_level(Arena& arena, const ChainLevel& level) {
           .time_ns = std::chrono::nanoseconds(level.time.time_since_epoch()).count(),
           .frozen_ns = level.frozen ? level.frozen->count() : -1,
           .pages_stored = level.pages_stored,
-          .disk_bytes = level.disk_bytes};
+          .disk_bytes = level.disk_bytes,
+          .source = arena.text(level.source)};
 }
 
 memimg_file c_file(Arena& arena, const MappedFile& file) {
@@ -49,6 +50,14 @@ memimg_file c_file(Arena& arena, const MappedFile& file) {
           .build_id = arena.text(to_hex(file.build_id)),
           .size = file.size ? static_cast<int64_t>(*file.size) : -1,
           .modified_ns = file.modified_ns.value_or(-1)};
+}
+
+const memimg_container* c_container(Arena& arena, const std::optional<Container>& container) {
+  if (!container) return nullptr;
+  return arena.copy(memimg_container{
+      arena.text(container->engine), arena.text(container->name), arena.text(container->id),
+      arena.text(container->pod), arena.text(container->pod_namespace),
+      arena.text(container->image), arena.text(container->image_id)});
 }
 
 std::vector<memimg_unstopped> c_unstopped(Arena& arena, const Snapshot& source) {
@@ -142,6 +151,7 @@ memimg_status memimg_describe(const memimg_snapshot* snapshot,
         .facts = arena.list(source.system(), c_fact),
         .fact_count = source.system().size(),
         .unstopped = arena.list(unstopped, [](const memimg_unstopped& thread) { return thread; }),
-        .unstopped_count = unstopped.size()};
+        .unstopped_count = unstopped.size(),
+        .container = c_container(arena, source.container())};
   });
 }

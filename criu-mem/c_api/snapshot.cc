@@ -13,6 +13,12 @@ OpenOptions open_options_of(const memimg_open_options* options) {
                                 MEMIMG_OPEN_LIVE | MEMIMG_OPEN_PARTIAL | MEMIMG_OPEN_COPY);
   OpenOptions how;
   if (given.sysroot != nullptr) how.sysroot = given.sysroot;
+  for (size_t i = 0; i < given.sysroot_count; ++i) {
+    const memimg_sysroot& root = required(given.sysroots)[i];
+    how.sysroots.push_back(
+        {required(root.directory), root.mount_point == nullptr ? "" : root.mount_point});
+  }
+  if (given.image != nullptr) how.image = given.image;
   how.salvage = (given.flags & MEMIMG_OPEN_SALVAGE) != 0;
   how.capture.tree = (given.flags & MEMIMG_OPEN_TREE) != 0;
   how.capture.all = (given.flags & MEMIMG_OPEN_ALL) != 0;

@@ -76,6 +76,12 @@ enum {
   MEMIMG_OPEN_COPY = 32 /* Copy its memory to a temporary file, and let it go at once. */
 };
 
+/* A directory that has mapped files. */
+typedef struct {
+  const char* directory;
+  const char* mount_point; /* Where the process saw it; NULL for its root. */
+} memimg_sysroot;
+
 typedef struct {
   size_t size;
   const char* sysroot;
@@ -87,6 +93,10 @@ typedef struct {
   /* If either is set: as MEMIMG_OPEN_COPY, for just these addresses. An end of 0 is the top. */
   uint64_t copy_start;
   uint64_t copy_end;
+  const memimg_sysroot* sysroots; /* More of them. */
+  size_t sysroot_count;
+  const char*
+      image; /* The container's: an OCI layout, an archive, or a name in Podman's storage. */
 } memimg_open_options;
 
 /* `source` is a checkpoint, an archive of one, a core, or a running process as "/proc/PID". Unless
@@ -169,6 +179,7 @@ typedef struct {
   int64_t frozen_ns; /* -1 if unknown. */
   uint64_t pages_stored;
   uint64_t disk_bytes;
+  const char* source; /* The name under which memimg_open takes it. */
 } memimg_level;
 
 /* A file or shared object that some process maps. */
@@ -201,6 +212,17 @@ typedef struct {
   uint64_t sp;
 } memimg_unstopped;
 
+/* What its engine did not record is empty. */
+typedef struct {
+  const char* engine; /* "Podman", "CRI-O" or "containerd". */
+  const char* name;
+  const char* id;
+  const char* pod;
+  const char* pod_namespace;
+  const char* image;
+  const char* image_id;
+} memimg_container;
+
 typedef struct {
   const char* kind; /* "process", "checkpoint", "criu-dump", "criu-pre-dump" or "core". */
   const memimg_level* const* levels; /* Newest first. */
@@ -213,6 +235,7 @@ typedef struct {
   size_t fact_count;
   const memimg_unstopped* const* unstopped;
   size_t unstopped_count;
+  const memimg_container* container; /* NULL unless it is of one. */
 } memimg_describe_result;
 
 memimg_status memimg_describe(const memimg_snapshot* snapshot,
@@ -514,6 +537,24 @@ memimg_status memimg_write_sysroot(const memimg_snapshot* snapshot, int32_t pid,
 
 typedef struct {
   size_t size;
+  uint32_t flags; /* MEMIMG_CORE_ALL and MEMIMG_CORE_SALVAGE. */
+  /* Called on this thread once the files are there, with the program's path among them or NULL. */
+  void (*on_mounted)(void* context, const char* program);
+  void (*on_warning)(void* context, const char* message); /* Such as why a read failed. */
+  memimg_progress progress;                               /* Returning 0 unmounts it. */
+  void* context;
+} memimg_mount_options;
+
+/* Serves the cores, a sysroot and CRIU's images in the empty `directory`, through FUSE. Returns
+ * once it is unmounted. It starts a helper process: do not reap it. */
+memimg_status memimg_serve_mount(const memimg_snapshot* snapshot, int32_t pid,
+                                 const char* directory, const memimg_mount_options* options);
+
+/* With either of the last two, the pattern is UTF-8 that is converted. */
+enum { MEMIMG_SEARCH_IGNORE_CASE = 1, MEMIMG_SEARCH_UTF16 = 2, MEMIMG_SEARCH_LATIN1 = 4 };
+
+typedef struct {
+  size_t size;
   uint64_t start;
   uint64_t end;        /* By default the top of memory. */
   const char* mapping; /* Only mappings whose name contains this, or whose kind is named so. */
@@ -521,6 +562,7 @@ typedef struct {
   uint64_t limit; /* Stop at this many matches; by default there is no limit. */
   memimg_progress progress;
   void* context;
+  uint64_t flags;
 } memimg_search_options;
 
 typedef struct {
@@ -533,6 +575,28 @@ typedef struct {
 memimg_status memimg_search(const memimg_snapshot* snapshot, int32_t pid, const void* pattern,
                             size_t size, const memimg_search_options* options,
                             const memimg_search_result** result);
+
+/* What some memory held from one level of a chain on. */
+typedef struct {
+  size_t level; /* 0 is the newest. */
+  const char* source;
+  int64_t time_ns;
+  const void* bytes;       /* NULL if any is missing, */
+  const char* reason_name; /* and then why; else NULL. */
+} memimg_revision;
+
+typedef struct {
+  const memimg_revision* const* revisions; /* Oldest first. */
+  size_t revision_count;
+} memimg_history_result;
+
+/* The oldest level, and each at which these bytes changed. They are at most 1 MiB. */
+memimg_status memimg_history(const memimg_snapshot* snapshot, int32_t pid, uint64_t address,
+                             size_t size, const memimg_options* options,
+                             const memimg_history_result** result);
+/* A picture of a chain, as one page of HTML. */
+memimg_status memimg_write_timeline(const memimg_snapshot* snapshot, int32_t pid, const char* path,
+                                    const memimg_options* options);
 
 /* A mapping that came, went, was resized or holds other bytes. */
 typedef struct {
