@@ -7,9 +7,9 @@ target_link_libraries(bench_figures PRIVATE memimg_warnings fmt::fmt)
 
 add_executable(memimg_bench
   analysis_bench.cc conditions.cc container.cc contenders.cc dump_bench.cc export_bench.cc
-  history_bench.cc large_bench.cc live_bench.cc machine.cc main.cc postgres.cc probe_file.cc
-  process.cc redis.cc restore_bench.cc restorer.cc store_bench.cc suite.cc synthetic_target.cc
-  watch_bench.cc)
+  history_bench.cc large_bench.cc live_bench.cc machine.cc main.cc open_bench.cc postgres.cc
+  probe_file.cc process.cc redis.cc restore_bench.cc restorer.cc store_bench.cc suite.cc
+  synthetic_target.cc watch_bench.cc)
 target_link_libraries(memimg_bench PRIVATE
   bench_figures memimg_static memimg_warnings CLI11::CLI11 fmt::fmt)
 

@@ -3,7 +3,6 @@
 #include <unistd.h>
 
 #include <array>
-#include <csignal>
 #include <random>
 
 #include <memimg/snapshot.h>
@@ -50,17 +49,6 @@ void bench_random_reads(const std::string& checkpoint, const Settings& settings,
   close(file);
   report.add(Question::kDebug, {"A random 4 KiB library read", "us", results["ours"]["each"],
                                 "pread", results["pread"]["each"], 2});
-}
-
-// Makes the store "deep".
-void record_chain(ChangingTarget& target, double share, int depth) {
-  Process watcher(memimg_command({"watch", target.id(), "-D", "deep", "--every", "1h", "--no-sync",
-                                  "--count", std::to_string(depth)}));
-  for (int level = 1; watcher.read_line(), level < depth; ++level) {
-    target.change(share);
-    kill(watcher.pid(), SIGUSR1);
-  }
-  watcher.wait();
 }
 
 }  // namespace

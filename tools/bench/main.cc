@@ -36,6 +36,8 @@ constexpr auto kParts = std::to_array<NamedPart>({
     {"tracking-huge", bench_tracking_huge}, {"store-redis", bench_store_redis},
     {"store-forks", bench_store_forks},     {"history-redis", bench_history_redis},
     {"history-keep", bench_history_keep},   {"analysis", bench_analysis},
+    {"open-mount", bench_open_mount},       {"open-archive", bench_open_archive},
+    {"open-history", bench_open_history},   {"large-gdb", bench_open_gdb},
     {"restore-dumps", bench_restore_dumps}, {"restore-reads", bench_restore_reads},
     {"restore-redis", bench_restore_redis},
 });

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <csignal>
 
 #include "tools/bench/conditions.h"
 
@@ -51,6 +52,16 @@ void bench_cold_freeze(const Target& target, const std::string& name, const Roun
   report.add(Question::kStopped,
              {"Freeze of a full dump after 4 idle seconds, " + name, "ms", results["ours"]["stall"],
               "gcore", results["gcore"]["stall"], 0.6});
+}
+
+void record_chain(ChangingTarget& target, double share, int depth) {
+  Process watcher(memimg_command({"watch", target.id(), "-D", "deep", "--every", "1h", "--no-sync",
+                                  "--count", std::to_string(depth)}));
+  for (int level = 1; watcher.read_line(), level < depth; ++level) {
+    target.change(share);
+    kill(watcher.pid(), SIGUSR1);
+  }
+  watcher.wait();
 }
 
 }  // namespace memimg::bench

@@ -38,6 +38,9 @@ void add_live_stall(Report& report, const std::string& of, const Results& result
 void bench_cold_freeze(const Target& target, const std::string& name, const Rounds& rounds,
                        Report& report);
 
+// Makes the store "deep", with this share of the target's pages changed in each level.
+void record_chain(ChangingTarget& target, double share, int depth);
+
 // Each starts in an empty directory.
 using Part = void(const Settings&, Report&);
 Part bench_dump_redis, bench_dump_synthetic, bench_dump_cold, bench_dump_sparse;
@@ -48,6 +51,7 @@ Part bench_tracking_huge, bench_tracking_redis;
 Part bench_store_redis, bench_store_forks;
 Part bench_history_redis, bench_history_keep;
 Part bench_analysis;
+Part bench_open_gdb, bench_open_mount, bench_open_archive, bench_open_history;
 Part bench_restore_dumps, bench_restore_reads, bench_restore_redis;
 Part bench_large_redis, bench_large_cold;
 
