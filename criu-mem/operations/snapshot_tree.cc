@@ -53,7 +53,9 @@ std::optional<Tree::Item> SnapshotTree::find(const std::string& path) {
     const auto image = images().find(std::string(rest));
     if (image != images().end()) return file(image->second);
   } else if (const auto named = core_names_.find(path); named != core_names_.end()) {
-    return file(core(*named->second));
+    Item item = file(core(*named->second));
+    item.modified_ns = opened_ns_;  // gdb warns if the program's file is newer.
+    return item;
   }
   return std::nullopt;
 }

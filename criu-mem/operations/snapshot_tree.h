@@ -29,6 +29,7 @@ class SnapshotTree final : public Tree, public std::enable_shared_from_this<Snap
   const DirectoryLayout& images();
 
   uint64_t version_;
+  int64_t opened_ns_ = now_ns();
   Snapshot snapshot_;
   const SnapshotData& data_;
   const MountOptions& options_;
