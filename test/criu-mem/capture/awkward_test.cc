@@ -50,18 +50,18 @@ TEST_CASE("65,000 mappings, and a core of more segments than ELF's count can hol
   const Range range = puppet.map(65'000 * kPage);
   puppet.fill(pages(range, 64'998), 3);
   puppet.order(kStripe, {range.start.value(), range.size(), kPage});
-  // A gap in a mapping makes two segments of it.
+  // A gap in a mapping makes two segments of it, and a damaged page is never filled with zeros.
   const Range holed = puppet.map_filled(1200 * kPage, 1);
-  constexpr int kInstallGuard = 102;
-  bool has_guards = true;
-  for (uint64_t page = 1; page < 1200; page += 2)
-    has_guards &= puppet.try_call(SYS_madvise, pages(holed, page).start, kPage, kInstallGuard) == 0;
   memimg({"dump", puppet.id(), "-D", scratch / "1", mode});
-  memimg({"core", scratch / "1", "-o", scratch / "core"});
+  const size_t stored = read_file(scratch / "1/pages-1.img").find(puppet.memory(holed));
+  REQUIRE(stored != std::string::npos);
+  for (uint64_t page = 1; page < 1200; page += 2)
+    File::open(scratch / "1/pages-1.img", O_WRONLY)
+        .write_at(stored + page * kPage, bytes_of("damage"));
+  memimg({"core", scratch / "1", "-o", scratch / "core", "--salvage"});
   const CoreFile core(scratch / "core");
-  CHECK(core.loads().size() > 65'000);
   CHECK(compare(core.read(pages(range, 64'998)), pattern(kPage, 3)) == "same");
-  NEEDS_AS_TRIED("guard-regions", has_guards);
+  CHECK(core.load_at(pages(holed, 1).start) == nullptr);
   CHECK(core.loads().size() > PN_XNUM);
   CHECK(Snapshot::open(scratch / "core").process().mappings.size() > PN_XNUM);
 }
