@@ -1,6 +1,12 @@
 #include "criu-mem/analysis/process_view.h"
 
 namespace memimg {
+namespace {
+
+// The smallest page: a read from a frozen process costs about the same for all of it.
+constexpr uint64_t kViewBlockBytes = 4 * kKiB;
+
+}  // namespace
 
 ProcessView::ProcessView(const SnapshotData& data, const ProcessRecord& process,
                          const Loader& loader)
@@ -19,15 +25,22 @@ ProcessView::ProcessView(const SnapshotData& data, const ProcessRecord& process,
   maybe_code_ = RangeSet(std::move(ranges));
 }
 
-std::string ProcessView::bytes(Address start, uint64_t size) const {
-  constexpr uint64_t kBlockBytes = kKiB;
+const std::string& ProcessView::block_at(Address start) const {
   constexpr size_t kMostBlocks = 1024;
-  const uint64_t skipped = start.value() % kBlockBytes;
-  if (skipped + size <= kBlockBytes) {
-    if (blocks_.size() >= kMostBlocks) blocks_.clear();
-    const auto [block, is_new] = blocks_.try_emplace(start.value() - skipped);
-    if (is_new) block->second = reader_of(process_.memory)(block->first, kBlockBytes);
-    if (skipped + size <= block->second.size()) return block->second.substr(skipped, size);
+  if (blocks_.size() >= kMostBlocks) blocks_.clear();
+  const auto [block, is_new] = blocks_.try_emplace(start.value());
+  if (is_new) block->second = reader_of(process_.memory)(start.value(), kViewBlockBytes);
+  return block->second;
+}
+
+std::string ProcessView::bytes(Address start, uint64_t size) const {
+  if (size <= kViewBlockBytes) {
+    const uint64_t skipped = start.value() % kViewBlockBytes;
+    const std::string& first = block_at(start - skipped);
+    std::string cached = first.substr(std::min<uint64_t>(skipped, first.size()), size);
+    if (cached.size() < size && first.size() == kViewBlockBytes)
+      cached.append(block_at(start + cached.size()), 0, size - cached.size());
+    if (cached.size() == size) return cached;
   }
   std::string found = reader_of(process_.memory, start)(0, size);
   if (found.size() < size) found += from_module_file(start + found.size(), size - found.size());

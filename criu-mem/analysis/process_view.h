@@ -33,6 +33,7 @@ class ProcessView {
   Address code_address(uint64_t value) const { return Address(value & abi_.code_mask); }
 
  private:
+  const std::string& block_at(Address start) const;
   std::string from_module_file(Address start, uint64_t size) const;
 
   const SnapshotData& data_;
