@@ -43,7 +43,10 @@ struct EndSession {
   std::optional<dev_t> device;
 
   void operator()(fuse_session* session) const {
-    if (device && device == device_at(directory)) MEMIMG_LIBFUSE(fuse_session_unmount)(session);
+    // Once the kernel has ended the connection, that call only frees memory.
+    pollfd ended{MEMIMG_LIBFUSE(fuse_session_fd)(session), 0, 0};
+    if (device && (poll(&ended, 1, 0) > 0 || device == device_at(directory)))
+      MEMIMG_LIBFUSE(fuse_session_unmount)(session);
     MEMIMG_LIBFUSE(fuse_session_destroy)(session);
   }
 };
