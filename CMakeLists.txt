@@ -6,6 +6,8 @@ option(MEMIMG_BUILD_TOOLS "Build the command line" ${PROJECT_IS_TOP_LEVEL})
 option(MEMIMG_BUILD_TESTS "Build the tests, the benchmark and the example" OFF)
 option(MEMIMG_TLS "Let the page server use TLS, for which it loads OpenSSL" ON)
 option(MEMIMG_FUSE "Let it mount sources, for which it loads libfuse3" ON)
+option(MEMIMG_CURL "Let it reach registries and buckets, for which it loads libcurl" ON)
+option(MEMIMG_CRYPTO "Let it hash and encrypt for those, for which it loads libcrypto" ON)
 option(MEMIMG_WERROR "Treat warnings as errors" OFF)
 set(MEMIMG_SANITIZE "" CACHE STRING "What to pass to -fsanitize=, such as address,undefined")
 
