@@ -26,7 +26,7 @@ else()
   memimg_layer(mount USES runs SOURCES mount/absent/fuse_mount.cc)
 endif()
 
-memimg_layer(operations USES capture checkpoint elf files analysis criu lazy mount)
+memimg_layer(operations USES capture checkpoint elf files analysis criu lazy mount remote)
 target_compile_definitions(memimg_operations PRIVATE MEMIMG_VERSION="${PROJECT_VERSION}")
 memimg_layer(c_api USES operations)
 get_target_property(parts memimg_c_api MEMIMG_PARTS)

@@ -26,6 +26,19 @@ std::string JsonValue::text() const {
   return value_ && value_->is_string() ? value_->get<std::string>() : "";
 }
 
+std::optional<uint64_t> JsonValue::number() const {
+  if (!value_ || !value_->is_number_unsigned()) return std::nullopt;
+  return value_->get<uint64_t>();
+}
+
+std::map<std::string, JsonValue> JsonValue::members() const {
+  std::map<std::string, JsonValue> members;
+  if (!value_ || !value_->is_object()) return members;
+  for (const auto& member : value_->items())
+    members.emplace(member.key(), JsonValue({value_, &member.value()}));
+  return members;
+}
+
 std::vector<JsonValue> JsonValue::items() const {
   std::vector<JsonValue> items;
   if (!value_ || !value_->is_array()) return items;
@@ -37,6 +50,14 @@ std::vector<std::string> JsonValue::texts() const {
   std::vector<std::string> texts;
   for (const JsonValue& item : items()) {
     if (item.value_->is_string()) texts.push_back(item.text());
+  }
+  return texts;
+}
+
+std::map<std::string, std::string> JsonValue::texts_by_key() const {
+  std::map<std::string, std::string> texts;
+  for (const auto& [key, member] : members()) {
+    if (member.value_->is_string()) texts[key] = member.text();
   }
   return texts;
 }

@@ -2,7 +2,9 @@
 
 #include <nlohmann/json_fwd.hpp>
 
+#include <map>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -21,9 +23,13 @@ class JsonValue {
   bool exists() const { return value_ != nullptr; }
   JsonValue operator[](const std::string& key) const;
   std::string text() const;
+  std::optional<uint64_t> number() const;
   std::vector<JsonValue> items() const;
+  std::map<std::string, JsonValue> members() const;
   // Those of its items that are strings.
   std::vector<std::string> texts() const;
+  // Likewise of its members.
+  std::map<std::string, std::string> texts_by_key() const;
 
  private:
   explicit JsonValue(std::shared_ptr<const nlohmann::json> value) : value_(std::move(value)) {}

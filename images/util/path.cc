@@ -70,6 +70,11 @@ std::string follow_some_links(std::string path, const LinkAt& link_at, const Sta
 
 }  // namespace
 
+bool is_url(std::string_view name) {
+  const std::string scheme = lower_case(std::string(name.substr(0, name.find("://"))));
+  return scheme.size() < name.size() && (scheme == "oci" || scheme == "docker" || scheme == "s3");
+}
+
 std::string directory_of(const std::string& path) {
   const size_t slash = path.rfind('/');
   return slash == std::string::npos ? "." : path.substr(0, std::max<size_t>(slash, 1));

@@ -5,6 +5,8 @@
 #include <string>
 #include <vector>
 
+#include <memimg/remote_options.h>
+
 namespace memimg {
 
 std::string directory_of(const std::string& path);

@@ -34,6 +34,14 @@ std::string_view describe(Remedy remedy) {
       return "set the `tls` option, or else `insecure`";
     case Remedy::kGiveImage:
       return "give the `image` option";
+    case Remedy::kGiveIdentity:
+      return "give its key in the `identities` option";
+    case Remedy::kEncrypt:
+      return "set the `recipients` option";
+    case Remedy::kAllowPlainHttp:
+      return "the `plain_http` option allows that";
+    case Remedy::kAllowFetch:
+      return "set the `fetch` option to fetch it";
   }
   return "";
 }

@@ -23,6 +23,10 @@ constexpr auto kWordings = std::to_array<std::pair<Remedy, std::string_view>>({
     {Remedy::kDumpRestorable, "take it with `dump --restorable`"},
     {Remedy::kSecureServer, "give --tls, or else --insecure"},
     {Remedy::kGiveImage, "give --image"},
+    {Remedy::kGiveIdentity, "give its key with --identity"},
+    {Remedy::kEncrypt, "give --encrypt-to"},
+    {Remedy::kAllowPlainHttp, "--plain-http allows that"},
+    {Remedy::kAllowFetch, "give --fetch to fetch it"},
 });
 
 }  // namespace

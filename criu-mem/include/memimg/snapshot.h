@@ -11,6 +11,7 @@
 #include <memimg/extent.h>
 #include <memimg/process.h>
 #include <memimg/progress.h>
+#include <memimg/remote_options.h>
 
 namespace memimg {
 
@@ -58,6 +59,7 @@ struct OpenOptions {
   // Little or no memory will be read, so the pages of a compressed archive are not unpacked, unless
   // it comes from a pipe. A read may then have to go through the archive again.
   bool skim = false;
+  RemoteOptions remote = {};
 };
 
 enum class SourceKind { kProcess, kCheckpoint, kCriuDump, kCriuPreDump, kCore };

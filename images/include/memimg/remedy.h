@@ -24,6 +24,10 @@ enum class Remedy {
   kDumpRestorable,
   kSecureServer,
   kGiveImage,
+  kGiveIdentity,
+  kEncrypt,
+  kAllowPlainHttp,
+  kAllowFetch,
 };
 
 // The exact phrase that messages have for it.

@@ -1,0 +1,25 @@
+#include "images/remote/repository.h"
+
+namespace memimg {
+
+std::shared_ptr<Repository> Repository::open(const RemoteUrl& url,
+                                             const HttpSettings& /*settings*/) {
+  fail(ErrorCode::kUnsupported, "{} is of a kind that this memimg cannot reach", url.text());
+}
+
+HttpSettings http_settings(const RemoteOptions& options) {
+  return {options.plain_http, options.timeout, options.is_cancelled};
+}
+
+void read_checked_blob(Repository& repository, const Descriptor& blob, MutableBytes out) {
+  constexpr int kTries = 3;
+  for (int i = 0; i < kTries; ++i) {
+    std::byte* next = out.data();
+    repository.read_blob(blob, Range::of(Address(0), blob.size),
+                         [&](Bytes bytes) { next = std::ranges::copy(bytes, next).out; });
+    if (Descriptor::of({}, out).digest == blob.digest) return;
+  }
+  fail_corrupt(repository.url().text(), "its blob {} does not match that digest", blob.digest);
+}
+
+}  // namespace memimg

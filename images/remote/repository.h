@@ -1,0 +1,68 @@
+// What a registry's repository and a bucket's prefix have in common: blobs by their digests, and
+// manifests by their names.
+#pragma once
+
+#include <optional>
+
+#include <memimg/remote_options.h>
+
+#include "images/http/http_client.h"
+#include "images/remote/oci_manifest.h"
+#include "images/remote/remote_url.h"
+
+namespace memimg {
+
+// Every method throws Error on failure: kPermission if the server refuses our credentials, and kIo
+// for what may pass. Thread-safe.
+class Repository {
+ public:
+  // Sends no request. The name in `url` does not matter.
+  static std::shared_ptr<Repository> open(const RemoteUrl& url, const HttpSettings& settings);
+
+  Repository(const Repository&) = delete;
+  Repository& operator=(const Repository&) = delete;
+  virtual ~Repository() = default;
+
+  // It has no name.
+  const RemoteUrl& url() const { return url_; }
+  virtual bool is_on_this_machine() const = 0;
+
+  // Whether it is there, with that size.
+  virtual bool has_blob(const Descriptor& blob) = 0;
+  // Gives `sink` exactly that range, which nothing has checked. Throws kNotFound if the blob is
+  // gone, and kCorrupt if it has another size.
+  virtual void read_blob(const Descriptor& blob, Range range, const ByteSink& sink) = 0;
+  // It appears whole or not at all, and the server checks it against the digest.
+  virtual void put_blob(const Descriptor& blob, const Backing& contents) = 0;
+  // Has the server copy a blob from another repository, unread by us. False if it cannot.
+  virtual bool borrow_blob(const Descriptor& blob, const RemoteUrl& from) = 0;
+
+  // In no order. None if there is no such repository. Some may be other programs' things.
+  virtual std::vector<std::string> names() = 0;
+  // Nothing if there is no such name. It is checked against a digest, wherever one is known.
+  virtual std::optional<ManifestText> manifest(const std::string& name) = 0;
+  // Makes each of `names`, in order, stand for the manifest, and returns nothing. If some of its
+  // blobs are not there it changes no name, and returns those. `basis` is a name whose manifest
+  // may list most of them, or is empty. Safe beside remove().
+  virtual std::vector<Descriptor> publish(const std::vector<std::string>& names,
+                                          const OciManifest& manifest,
+                                          const std::string& basis) = 0;
+  // Removes names, each only if it still has the digest that it is mapped to. A registry drops a
+  // manifest's other names with it. A bucket then drops the blobs that no name needs, and returns
+  // their size; a registry leaves those to its own collector.
+  virtual uint64_t remove(const std::map<std::string, std::string>& digest_by_name) = 0;
+
+ protected:
+  explicit Repository(const RemoteUrl& url) : url_(url.named("")) {}
+
+ private:
+  RemoteUrl url_;
+};
+
+HttpSettings http_settings(const RemoteOptions& options);
+
+// The whole of a blob, checked against its digest. A wrong body is asked for again before it
+// counts as kCorrupt. `out` has the blob's size.
+void read_checked_blob(Repository& repository, const Descriptor& blob, MutableBytes out);
+
+}  // namespace memimg
