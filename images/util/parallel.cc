@@ -30,6 +30,11 @@ size_t worker_limit() {
 }
 
 void parallel_for(size_t count, const std::function<void(size_t)>& work) {
+  // Starting a thread costs about as much as one item.
+  parallel_for(count, work, count < 4 ? 1 : std::min(worker_limit(), count / 2));
+}
+
+void parallel_for(size_t count, const std::function<void(size_t)>& work, size_t workers) {
   std::atomic<size_t> next = 0;
   std::mutex mutex;
   std::exception_ptr first_error;
@@ -50,11 +55,9 @@ void parallel_for(size_t count, const std::function<void(size_t)>& work) {
     }
   };
   {
-    // Starting a thread costs about as much as one item.
-    const size_t workers = count < 4 ? 1 : std::min(worker_limit(), count / 2);
     std::vector<std::jthread> helpers;
     try {
-      while (helpers.size() + 1 < workers) helpers.emplace_back(run);
+      while (helpers.size() + 1 < std::min(workers, count)) helpers.emplace_back(run);
     } catch (const std::system_error&) {
       // Under a thread limit, those that did start do the work.
     }

@@ -24,6 +24,8 @@ size_t worker_limit();
 // Calls `work` for 0 to count-1, starting them in order. After the first exception no more start,
 // and it is rethrown here.
 void parallel_for(size_t count, const std::function<void(size_t)>& work);
+// The same for work that mostly waits, as on a network: on that many threads, whatever the cores.
+void parallel_for(size_t count, const std::function<void(size_t)>& work, size_t workers);
 
 // A scope in which the workers that this thread starts offer their cores after each item. It is for
 // work beside a running target, whose threads would otherwise wait out our time slices.
