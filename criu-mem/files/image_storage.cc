@@ -6,6 +6,7 @@
 #include <map>
 
 #include "images/store/json_value.h"
+#include "images/util/environment.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
@@ -26,11 +27,6 @@ constexpr auto kDrivers = std::to_array<Driver>({
     {"vfs", "vfs/dir/", "", false},
     {"btrfs", "btrfs/subvolumes/", "", false},
 });
-
-std::string variable(const std::string& name, const std::string& otherwise = "") {
-  const char* value = secure_getenv(name.c_str());
-  return value != nullptr && *value != '\0' ? value : otherwise;
-}
 
 // Empty if it cannot be read, as root's storage cannot by others.
 std::string contents_of(const std::string& path) {
@@ -55,7 +51,7 @@ std::string with_variables(std::string_view text) {
            text.remove_prefix(1))
         name += text[0];
     }
-    expanded += name == "UID" ? std::to_string(geteuid()) : variable(name);
+    expanded += name == "UID" ? std::to_string(geteuid()) : environment_variable(name);
   }
   return expanded += text;
 }
@@ -89,20 +85,21 @@ void add_configured(const std::string& path, std::vector<std::string>& roots) {
 // would use.
 std::vector<std::string> storage_roots(const std::string& other_storage) {
   std::vector<std::string> roots;
-  const std::string home = variable("HOME");
-  if (const std::string chosen = variable("CONTAINERS_STORAGE_CONF"); !chosen.empty()) {
+  const std::string home = environment_variable("HOME");
+  if (const std::string chosen = environment_variable("CONTAINERS_STORAGE_CONF"); !chosen.empty()) {
     add_configured(chosen, roots);
   } else {
     for (const std::string& folder : std::initializer_list<std::string>{
-             variable("XDG_CONFIG_HOME", home + "/.config"), "/etc", "/usr/share"})
+             environment_variable("XDG_CONFIG_HOME", home + "/.config"), "/etc", "/usr/share"})
       add_configured(folder + "/containers/storage.conf", roots);
   }
-  const std::string all_options = variable("STORAGE_OPTS");
+  const std::string all_options = environment_variable("STORAGE_OPTS");
   for (std::string_view options = all_options; !options.empty();) {
     std::string_view option = take_until(options, ',');
     if (take_until(option, '=').ends_with("imagestore")) roots.emplace_back(option);
   }
-  roots.push_back(variable("XDG_DATA_HOME", home + "/.local/share") + "/containers/storage");
+  roots.push_back(environment_variable("XDG_DATA_HOME", home + "/.local/share") +
+                  "/containers/storage");
   roots.emplace_back("/var/lib/containers/storage");
   roots.push_back(other_storage);
   std::erase_if(roots, [](const std::string& root) { return !root.starts_with('/'); });
