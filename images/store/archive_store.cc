@@ -3,6 +3,7 @@
 #include <array>
 #include <filesystem>
 
+#include "images/store/link_file.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
 
@@ -59,6 +60,13 @@ std::string ArchiveStore::locate(const std::string& place) const {
            const auto link = index_.symbolic_links.find(path.substr(1));
            return link == index_.symbolic_links.end() ? std::nullopt : std::optional(link->second);
          });
+}
+
+std::optional<std::string> ArchiveStore::link_at(const std::string& name) const {
+  if (const auto link = index_.symbolic_links.find(name); link != index_.symbolic_links.end())
+    return link->second;
+  const auto file = index_.files.find(name);
+  return file == index_.files.end() ? std::nullopt : link_file_target(*file->second);
 }
 
 std::string ArchiveStore::prefix_of(const std::string& place) const {
@@ -123,14 +131,15 @@ std::vector<FolderEntry> ArchiveStore::entries(const std::string& place,
 }
 
 std::optional<Store::Parent> ArchiveStore::parent(const std::string& place) const {
-  const auto link = index_.symbolic_links.find(prefix_of(place) + names::kParent);
-  if (link == index_.symbolic_links.end()) {
+  const std::optional<std::string> link = link_at(prefix_of(place) + names::kParent);
+  if (!link) {
     // An archiver that follows links, as zip does, has put a copy there.
     const std::string copy = join_path(place, names::kParent);
     if (!places_.contains(copy)) return std::nullopt;
     return Parent{names::kParent, copy};
   }
-  const std::string& target = link->second;
+  const std::string& target = *link;
+  if (is_url(target)) return Parent{target, std::nullopt};
   // An absolute link meant something on another machine; at best, a directory beside this one.
   const std::string inside =
       (std::filesystem::path(prefix_of(place)) /

@@ -38,6 +38,8 @@ class ArchiveStore final : public Store {
   uint64_t used_bytes(const std::string& place) const override;
 
  private:
+  // The target of a symbolic link or a link file.
+  std::optional<std::string> link_at(const std::string& name) const;
   // What the names of a place's members begin with.
   std::string prefix_of(const std::string& place) const;
 

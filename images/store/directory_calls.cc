@@ -4,6 +4,7 @@
 #include <cstdio>
 
 #include "images/store/directory_store.h"
+#include "images/store/link_file.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -37,8 +38,9 @@ void DirectoryStore::flush(const std::string& path) {
     fail_errno("cannot sync {}", path);
 }
 
-void DirectoryStore::symlink(const std::string& target, const std::string& path) {
-  if (::symlink(target.c_str(), path.c_str()) != 0) fail_errno("cannot create the link {}", path);
+// Filesystems refuse in many ways. Any other trouble stops the link file too.
+bool DirectoryStore::symlink(const std::string& target, const std::string& path) {
+  return ::symlink(target.c_str(), path.c_str()) == 0;
 }
 
 void DirectoryStore::link(const std::string& existing, const std::string& path) {
@@ -68,6 +70,11 @@ void DirectoryStore::make_directories(const std::string& path) {
   make_directories(directory_of(path));
   make_directory(path);
   flush(directory_of(path));
+}
+
+void DirectoryStore::write_link(const std::string& target, const std::string& path) {
+  if (is_url(target) || !symlink(target, path))
+    write(create(path), 0, bytes_of(link_file_text(target)));
 }
 
 void DirectoryStore::remove_tree(const std::string& directory) {

@@ -1,12 +1,16 @@
 // Making and removing directories such that each is seen whole or not at all.
 #include <sys/file.h>
 #include <sys/statvfs.h>
+#include <unistd.h>
 
 #include "images/store/directory_store.h"
 #include "images/util/path.h"
 
 namespace memimg {
 namespace {
+
+// In a draft that can be resumed.
+constexpr const char* kTokenName = ".memimg-resume";
 
 std::string partial_path(const std::string& place) {
   return fmt::format("{}/.{}.partial", directory_of(place), name_of(place));
@@ -22,6 +26,14 @@ File try_lock(const std::string& path) {
   if (flock(directory.descriptor(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK) return {};
   // Its last holder may have published it between our open and our lock.
   return directory.is_still_at_its_path() ? std::move(directory) : File();
+}
+
+// In a shared folder, debris could be another user's, or readable by them.
+bool can_take_up(const File& directory, const std::string& token) {
+  const struct stat status = directory.status();
+  if (status.st_uid != geteuid() || (status.st_mode & (S_IRWXG | S_IRWXO)) != 0) return false;
+  const File file = File::try_open(join_path(directory.path(), kTokenName), O_RDONLY | O_NOFOLLOW);
+  return file.is_open() && file.read_to_end() == token;
 }
 
 void refuse_if_occupied(const std::string& place) {
@@ -45,8 +57,7 @@ void refuse_if_occupied(const std::string& place) {
 
 class DirectoryStore::DraftFile final : public WritableFile {
  public:
-  DraftFile(DirectoryStore& store, const std::string& path)
-      : WritableFile(store.create(path)), store_(store) {}
+  DraftFile(DirectoryStore& store, File file) : WritableFile(std::move(file)), store_(store) {}
 
  private:
   void write_piece(const File& file, uint64_t offset, Bytes data) override {
@@ -58,25 +69,31 @@ class DirectoryStore::DraftFile final : public WritableFile {
 
 class DirectoryStore::DraftDirectory final : public Draft {
  public:
-  DraftDirectory(DirectoryStore& store, std::string place, Mode mode)
-      : store_(store), place_(std::move(place)), mode_(mode) {
+  DraftDirectory(DirectoryStore& store, std::string place, Mode mode,
+                 const std::optional<std::string>& token = {})
+      : store_(store), place_(std::move(place)), mode_(mode), is_resumable_(token.has_value()) {
     // A place that is merged into may be a mount point.
     const std::string beside = mode == Mode::kMerge ? join_path(place_, "memimg") : place_;
     directory_ = partial_path(beside);
     if (mode == Mode::kCreate) refuse_if_occupied(place_);
     store.make_directories(directory_of(beside));
-    // Debris is never reused: in a shared folder it could be another user's, and readable by them.
+    if (token) {
+      lock_ = try_lock(directory_);
+      if (lock_.is_open() && can_take_up(lock_, *token)) return;
+      lock_ = {};
+    }
     store.sweep(beside);
     if (store.make_directory(directory_)) lock_ = try_lock(directory_);
     if (!lock_.is_open()) {
       fail(ErrorCode::kBusy,
            "another command is writing {}; wait for it or choose another directory", place_);
     }
+    if (token) store.write(store.create(path(kTokenName)), 0, bytes_of(*token));
   }
 
   ~DraftDirectory() override {
     try {
-      if (!moved_away_) store_.remove_tree(directory_);
+      if (!moved_away_ && !is_resumable_) store_.remove_tree(directory_);
     } catch (const std::exception&) {
       // The next writer sweeps it.
     }
@@ -103,7 +120,12 @@ class DirectoryStore::DraftDirectory final : public Draft {
 
   std::shared_ptr<WritableBlob> create(const std::string& name) override {
     last_created_ = name;
-    return std::make_shared<DraftFile>(store_, path(name));
+    if (is_resumable_) {
+      if (File file = File::try_open(path(name), O_RDWR | O_NOFOLLOW); file.is_open())
+        return std::make_shared<DraftFile>(store_, std::move(file));
+      store_.make_directories(directory_of(path(name)));
+    }
+    return std::make_shared<DraftFile>(store_, store_.create(path(name)));
   }
   bool share(const std::string& name, const std::string& place,
              const std::string& theirs) override {
@@ -124,7 +146,13 @@ class DirectoryStore::DraftDirectory final : public Draft {
   void remove(const std::string& name) override { store_.unlink(path(name)); }
 
   void set_parent(const std::string& place) override {
-    store_.symlink(relative_path(place, place_), path(names::kParent));
+    link_parent("", is_url(place) ? place : relative_path(place, place_));
+  }
+  void set_parent_of(const std::string& inner_folder,
+                     const std::string& inner_parent_folder) override {
+    link_parent(inner_folder, is_url(inner_parent_folder)
+                                  ? inner_parent_folder
+                                  : relative_path("/" + inner_parent_folder, "/" + inner_folder));
   }
 
   void embed_parent(const std::string& place, const std::vector<std::string>& blobs) override {
@@ -132,7 +160,7 @@ class DirectoryStore::DraftDirectory final : public Draft {
     store_.make_directory(base);
     for (const std::string& name : blobs)
       store_.link(join_path(place, name), join_path(base, name));
-    store_.symlink(names::kBase, path(names::kParent));
+    link_parent("", names::kBase);
   }
 
   void sync() override { store_.sync(directory_); }
@@ -141,6 +169,10 @@ class DirectoryStore::DraftDirectory final : public Draft {
     if (mode_ == Mode::kMerge) return merge(durability);
     if (mode_ == Mode::kCreate) {
       refuse_if_occupied(place_);
+      if (is_resumable_) {
+        store_.unlink(path(kTokenName));
+        if (durability == Durability::kSync) store_.flush(directory_);
+      }
       store_.rename(directory_, place_);
     } else {
       store_.exchange(directory_, place_);
@@ -155,6 +187,15 @@ class DirectoryStore::DraftDirectory final : public Draft {
  private:
   std::string path(const std::string& name) const { return join_path(directory_, name); }
 
+  void link_parent(const std::string& inner_folder, const std::string& target) {
+    const std::string link = join_path(path(inner_folder), names::kParent);
+    if (is_resumable_) {
+      store_.make_directories(directory_of(link));
+      store_.unlink(link);
+    }
+    store_.write_link(target, link);
+  }
+
   void merge(Durability durability) {
     std::vector<std::string> names = list_directory(directory_);
     std::erase(names, last_created_);
@@ -168,6 +209,7 @@ class DirectoryStore::DraftDirectory final : public Draft {
   std::string place_;
   std::string directory_;
   Mode mode_;
+  bool is_resumable_;
   File lock_;
   std::string last_created_;
   bool moved_away_ = false;
@@ -175,6 +217,10 @@ class DirectoryStore::DraftDirectory final : public Draft {
 
 std::unique_ptr<Draft> DirectoryStore::begin(const std::string& place, Mode mode) {
   return std::make_unique<DraftDirectory>(*this, locate(place), mode);
+}
+
+std::unique_ptr<Draft> DirectoryStore::resume(const std::string& place, const std::string& token) {
+  return std::make_unique<DraftDirectory>(*this, locate(place), Mode::kCreate, token);
 }
 
 void DirectoryStore::sweep(const std::string& place) {

@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "images/store/directory_users.h"
+#include "images/store/link_file.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -98,9 +99,13 @@ std::vector<FolderEntry> DirectoryStore::entries(const std::string& place,
 
 std::optional<Store::Parent> DirectoryStore::parent(const std::string& place) const {
   const std::string link = join_path(place, names::kParent);
-  const auto target = read_link(link);
+  std::optional<std::string> target = read_link(link);
+  if (struct stat status{}; !target && is_plain_file(link, status))
+    target = link_file_target(*blob_at(link, status));
   if (!target) return std::nullopt;
-  return Parent{*target, status_of(link) ? std::optional(canonical_path(link)) : std::nullopt};
+  const std::string path = target->starts_with('/') ? *target : join_path(place, *target);
+  if (is_url(*target) || !status_of(path)) return Parent{*target, std::nullopt};
+  return Parent{*target, canonical_path(path)};
 }
 
 uint64_t DirectoryStore::used_bytes(const std::string& place) const {
@@ -144,9 +149,10 @@ void DirectoryStore::sync(const std::string& place) {
   for (const std::string& name : list_directory(place)) {
     const std::string path = join_path(place, name);
     struct stat status {};
-    if (name == names::kBase) {
+    if (lstat(path.c_str(), &status) != 0) continue;
+    if (S_ISDIR(status.st_mode)) {
       sync(path);
-    } else if (is_plain_file(path, status)) {
+    } else if (S_ISREG(status.st_mode)) {
       // Starting all the writes first lets one journal commit serve every file.
       sync_file_range(File::open(path).descriptor(), 0, 0, SYNC_FILE_RANGE_WRITE);
       files.push_back(path);
@@ -198,7 +204,7 @@ void DirectoryStore::set_alias(const std::string& folder, const std::string& ali
                                const std::string& name) {
   const std::string partial = fmt::format("{}/.{}.partial", folder, alias);
   unlink(partial);
-  symlink(name, partial);
+  write_link(name, partial);
   rename(partial, join_path(folder, alias));
 }
 

@@ -23,6 +23,7 @@ class DirectoryStore : public Store {
   void await_other_programs(const std::vector<std::string>& places, Sharing sharing) const override;
 
   std::unique_ptr<Draft> begin(const std::string& place, Mode mode) override;
+  std::unique_ptr<Draft> resume(const std::string& place, const std::string& token) override;
   void remove(const std::string& place) override;
   void sweep(const std::string& place) override;
   void sync(const std::string& place) override;
@@ -46,7 +47,8 @@ class DirectoryStore : public Store {
   virtual void punch_hole(const File& file, Range range);
   // A file's contents, or a directory's entries.
   virtual void flush(const std::string& path);
-  virtual void symlink(const std::string& target, const std::string& path);
+  // False if the filesystem has no such links.
+  virtual bool symlink(const std::string& target, const std::string& path);
   virtual void link(const std::string& existing, const std::string& path);
   virtual void rename(const std::string& from, const std::string& to);
   virtual void exchange(const std::string& first, const std::string& second);
@@ -58,6 +60,8 @@ class DirectoryStore : public Store {
   class DraftDirectory;
 
   void make_directories(const std::string& path);
+  // A symbolic link if it can be one, and else a link file.
+  void write_link(const std::string& target, const std::string& path);
   // Links are removed, never followed.
   void remove_tree(const std::string& directory);
 };

@@ -12,6 +12,9 @@ namespace {
 std::unique_ptr<Draft> Store::begin(const std::string& place, Mode /*mode*/) {
   fail_read_only(place);
 }
+std::unique_ptr<Draft> Store::resume(const std::string& place, const std::string& /*token*/) {
+  fail_read_only(place);
+}
 void Store::remove(const std::string& place) { fail_read_only(place); }
 void Store::sweep(const std::string& place) { fail_read_only(place); }
 void Store::sync(const std::string& place) { fail_read_only(place); }

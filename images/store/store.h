@@ -19,6 +19,8 @@ namespace names {
 inline constexpr const char* kParent = "parent";
 // The place, inside a checkpoint, of a parent that is embedded in it.
 inline constexpr const char* kBase = "memimg-base";
+// The folder, inside a checkpoint, of ancestors that came with it.
+inline constexpr const char* kLevels = "memimg-levels";
 
 }  // namespace names
 
@@ -51,7 +53,12 @@ class Draft {
   virtual void rename(const std::string& from, const std::string& to) = 0;
   virtual void remove(const std::string& name) = 0;
 
+  // `place` may be a URL.
   virtual void set_parent(const std::string& place) = 0;
+  // The same for a level inside it. Both are named as its blobs are, and "" is the draft itself.
+  // The parent may be a URL instead.
+  virtual void set_parent_of(const std::string& inner_folder,
+                             const std::string& inner_parent_folder) = 0;
   // Makes these blobs of `place` a parent at names::kBase, which outlasts `place`.
   virtual void embed_parent(const std::string& place, const std::vector<std::string>& blobs) = 0;
 
@@ -73,7 +80,7 @@ class Store {
   };
   struct Parent {
     std::string as_written;
-    std::optional<std::string> place;  // Nothing if it is gone.
+    std::optional<std::string> place;  // Nothing if it is gone, or at a URL.
   };
   enum class Reach {
     kAnywhere,
@@ -127,6 +134,10 @@ class Store {
 
   // With kCreate, the place must be free. Throws kBusy if another writer has begun there.
   virtual std::unique_ptr<Draft> begin(const std::string& place, Mode mode);
+  // As begin() with kCreate, but the draft outlasts its writer unless it is published, and the next
+  // call with the same `token` takes it up. Its create() keeps what a blob already has, and takes
+  // names with slashes.
+  virtual std::unique_ptr<Draft> resume(const std::string& place, const std::string& token);
   // Removes a checkpoint such that it is never seen half gone.
   virtual void remove(const std::string& place);
   // Removes what a dead writer left for `place`.

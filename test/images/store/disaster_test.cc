@@ -55,10 +55,10 @@ class DoomedStore : public DirectoryStore {
                     [&](const Name& name) { return name.directory.status().st_ino == inode; });
     });
   }
-  void symlink(const std::string& target, const std::string& path) override {
-    step([&] {
-      DirectoryStore::symlink(target, path);
+  bool symlink(const std::string& target, const std::string& path) override {
+    return step([&] {
       note_new_name(path);
+      return DirectoryStore::symlink(target, path);
     });
   }
   void link(const std::string& existing, const std::string& path) override {
