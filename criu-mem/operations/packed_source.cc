@@ -5,6 +5,7 @@
 #include "criu-mem/files/bundle.h"
 #include "criu-mem/model/elf_image.h"
 #include "images/format/level.h"
+#include "images/remote/remote_image.h"
 #include "images/store/archive_store.h"
 #include "images/store/container_image.h"
 #include "images/util/text.h"
@@ -158,6 +159,16 @@ class Explorer {
     return found;
   }
 
+  // Engines put the whole of a checkpoint's archive in one layer.
+  Source checkpoint_in(const SavedImage& image, const std::string& name) const {
+    for (auto layer = image.layers.rbegin(); layer != image.layers.rend(); ++layer) {
+      if (!*layer) fail_corrupt(name, "it lacks a layer");
+      if (const PackedSources found = in_member(*layer, ""); !found.empty())
+        return the_one(found, name);
+    }
+    fail(ErrorCode::kNotFound, "{} is an image, but not of a checkpoint", name);
+  }
+
   static Source the_one(const PackedSources& found, const std::string& name) {
     if (found.empty()) fail(ErrorCode::kNotFound, "{} holds no checkpoint and no core", name);
     if (found.size() > 1) {
@@ -227,16 +238,6 @@ class Explorer {
     return unpack_core(reader, scratch_);
   }
 
-  // Engines put the whole of a checkpoint's archive in one layer.
-  Source checkpoint_in(const SavedImage& image, const std::string& name) const {
-    for (auto layer = image.layers.rbegin(); layer != image.layers.rend(); ++layer) {
-      if (!*layer) fail_corrupt(name, "it lacks a layer");
-      if (const PackedSources found = in_member(*layer, ""); !found.empty())
-        return the_one(found, name);
-    }
-    fail(ErrorCode::kNotFound, "{} is an image, but not of a checkpoint", name);
-  }
-
   const OpenOptions& options_;
   std::string scratch_;
   int depth_ = 0;  // How many archives are around the one that it reads.
@@ -265,6 +266,23 @@ std::optional<Source> source_in_images(const Store& store, const std::string& pl
   const std::vector<SavedImage> images = list_saved_images(store, place);
   if (images.empty()) return std::nullopt;
   return Explorer::the_one(Explorer(options).in_images(images, place, wanted), place);
+}
+
+Source source_in_remote_image(const std::shared_ptr<Repository>& repository, const RemoteUrl& url,
+                              const ManifestText& manifest, const OpenOptions& options) {
+  const Explorer explorer(options);
+  const std::vector<SavedImage> images = list_remote_images(
+      repository, url, manifest, {scratch_directory_of(options), options.progress});
+  PackedSources found;
+  for (const SavedImage& image : images) {
+    if (!may_be_checkpoint(image)) continue;
+    const std::string name =
+        (images.size() == 1 ? url : url.named("sha256:" + image.digests.back())).text();
+    found.push_back({name, [&, name] { return explorer.checkpoint_in(image, name); }});
+  }
+  if (found.empty())
+    fail(ErrorCode::kNotFound, "{} is an image, but not of a checkpoint", url.text());
+  return Explorer::the_one(found, url.text());
 }
 
 std::string as_source_name(const std::string& name) {

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "criu-mem/operations/source.h"
+#include "images/remote/repository.h"
 #include "images/store/archive_reader.h"
 
 namespace memimg {
@@ -14,6 +15,11 @@ Source source_in_file(ArchiveReader& reader, const std::string& wanted, const Op
 // The same for a place that has saved images. Nothing if it has none.
 std::optional<Source> source_in_images(const Store& store, const std::string& place,
                                        const std::string& wanted, const OpenOptions& options);
+
+// The same for a checkpoint image that an engine pushed. `manifest` is what `url` names, and may be
+// an index.
+Source source_in_remote_image(const std::shared_ptr<Repository>& repository, const RemoteUrl& url,
+                              const ManifestText& manifest, const OpenOptions& options);
 
 // What standard input is called in messages.
 inline constexpr const char* kStandardInput = "standard input";

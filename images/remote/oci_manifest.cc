@@ -3,23 +3,10 @@
 #include <nlohmann/json.hpp>
 
 #include "images/crypto/primitives.h"
-#include "images/store/json_value.h"
 #include "images/util/text.h"
 
 namespace memimg {
 namespace {
-
-Descriptor read_descriptor(const JsonValue& value, const std::string& where) {
-  const std::optional<uint64_t> size = value["size"].number();
-  Descriptor descriptor{value["mediaType"].text(), value["digest"].text(), size.value_or(0),
-                        value["annotations"].texts_by_key()};
-  // A digest becomes part of a URL.
-  const std::string_view hex = between(descriptor.digest, "sha256:", "").value_or("");
-  if (!size || hex.size() != 64 ||
-      hex.find_first_not_of("0123456789abcdef") != std::string_view::npos)
-    fail_corrupt(where, "its manifest is not one of blobs with a size and a SHA-256");
-  return descriptor;
-}
 
 nlohmann::ordered_json write_descriptor(const Descriptor& descriptor) {
   nlohmann::ordered_json value{{"mediaType", descriptor.media_type},
@@ -33,6 +20,18 @@ nlohmann::ordered_json write_descriptor(const Descriptor& descriptor) {
 
 Descriptor Descriptor::of(std::string media_type, Bytes contents) {
   return {std::move(media_type), "sha256:" + to_hex(sha256(contents)), contents.size()};
+}
+
+Descriptor read_descriptor(const JsonValue& value, const std::string& where) {
+  const std::optional<uint64_t> size = value["size"].number();
+  Descriptor descriptor{value["mediaType"].text(), value["digest"].text(), size.value_or(0),
+                        value["annotations"].texts_by_key()};
+  // A digest becomes part of a URL.
+  const std::string_view hex = between(descriptor.digest, "sha256:", "").value_or("");
+  if (!size || hex.size() != 64 ||
+      hex.find_first_not_of("0123456789abcdef") != std::string_view::npos)
+    fail_corrupt(where, "its manifest is not one of blobs with a size and a SHA-256");
+  return descriptor;
 }
 
 OciManifest OciManifest::parse(std::string_view text, const std::string& where) {

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "images/store/json_value.h"
 #include "images/util/bytes.h"
 
 namespace memimg {
@@ -22,6 +23,9 @@ struct Descriptor {
 
   bool operator==(const Descriptor&) const = default;
 };
+
+// Throws kCorrupt, naming `where`, unless it has a size and a SHA-256.
+Descriptor read_descriptor(const JsonValue& value, const std::string& where);
 
 // A manifest or an index of manifests, byte for byte as it is stored.
 struct ManifestText {

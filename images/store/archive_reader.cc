@@ -16,18 +16,6 @@ namespace {
 
 constexpr uint64_t kTarBlockBytes = 512;
 
-// An archive that would fill the disk is refused before other programs feel it.
-void require_room(const File& out, uint64_t bytes, const std::string& archive_name) {
-  constexpr uint64_t kReserve = 16 * kMiB;
-  struct statvfs filesystem {};
-  if (fstatvfs(out.descriptor(), &filesystem) == 0 && filesystem.f_blocks > 0 &&
-      filesystem.f_bavail * filesystem.f_frsize <
-          bytes + std::min(kReserve, filesystem.f_blocks * filesystem.f_frsize / 50)) {
-    fail(ErrorCode::kIo, "{} is too large to unpack here; set TMPDIR to a disk with more room",
-         archive_name);
-  }
-}
-
 // libarchive gives names in the thread's character set, and drops one that does not fit it.
 class ScopedUtf8Locale {
  public:
@@ -55,6 +43,17 @@ std::string safe_name(const std::string& name) {
   std::string normal = std::filesystem::path(name).relative_path().lexically_normal();
   if (normal.ends_with('/')) normal.pop_back();
   return normal == "." || normal == ".." || normal.starts_with("../") ? "" : normal;
+}
+
+void require_room(const File& out, uint64_t bytes, const std::string& archive_name) {
+  constexpr uint64_t kReserve = 16 * kMiB;
+  struct statvfs filesystem {};
+  if (fstatvfs(out.descriptor(), &filesystem) == 0 && filesystem.f_blocks > 0 &&
+      filesystem.f_bavail * filesystem.f_frsize <
+          bytes + std::min(kReserve, filesystem.f_blocks * filesystem.f_frsize / 50)) {
+    fail(ErrorCode::kIo, "{} is too large to unpack here; set TMPDIR to a disk with more room",
+         archive_name);
+  }
 }
 
 ArchiveReader::ArchiveReader(File stream, const Progress& progress,

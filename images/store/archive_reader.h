@@ -16,6 +16,10 @@ class Libarchive;
 // Relative, with no "." or "..". Empty if the name would lead outside.
 std::string safe_name(const std::string& name);
 
+// Refuses an archive that would fill the disk with `bytes` more in `out`, before other programs
+// feel it.
+void require_room(const File& out, uint64_t bytes, const std::string& archive_name);
+
 // A cursor over an archive, such as a tar, zip, 7z or cpio file, plain or compressed. Anything else
 // is one member with no size. It trusts nothing in them.
 class ArchiveReader {

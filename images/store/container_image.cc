@@ -1,9 +1,6 @@
 #include "images/store/container_image.h"
 
-#include <set>
-
 #include "images/store/archive_reader.h"
-#include "images/store/json_value.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -12,19 +9,65 @@ namespace {
 // As engines show them.
 constexpr size_t kShortIdDigits = 12;
 
-// The images at one place.
+// Walks from an index to its images.
 class ImageLister {
  public:
-  ImageLister(const Store& store, std::string place) : store_(store), place_(std::move(place)) {}
+  ImageLister(const ImageParts& parts, const std::string& where) : parts_(parts), where_(where) {}
 
-  std::vector<SavedImage> list() && {
+  std::vector<SavedImage> take() && { return std::move(images_); }
+
+  // `names` are from the indexes above `document`.
+  void add(const JsonValue& document, const ImageNames& names) {
+    constexpr size_t kDeepestIndex = 4;
+    constexpr size_t kMostManifests = 10'000;
+    if (document["layers"].exists()) {
+      SavedImage& image =
+          images_.emplace_back(SavedImage{names, {}, document, parts_.blob(document["config"])});
+      image.id = bare_digest(document["config"]["digest"].text());
+      for (const JsonValue& layer : document["layers"].items())
+        image.layers.push_back(parts_.blob(layer));
+    }
+    for (const JsonValue& entry : document["manifests"].items()) {
+      if (names.digests.size() == kDeepestIndex || ++manifests_ > kMostManifests)
+        fail_corrupt(where_, "its indexes list more than any real ones");
+      // A record of how the image was built.
+      if (entry["platform"]["os"].text() == "unknown") continue;
+      ImageNames inner = names;
+      inner.digests.push_back(bare_digest(entry["digest"].text()));
+      for (const char* key : {"io.containerd.image.name", "org.opencontainers.image.ref.name"}) {
+        if (std::string tag = entry["annotations"][key].text(); !tag.empty())
+          inner.tags.push_back(std::move(tag));
+      }
+      add(parts_.manifest(entry), inner);
+    }
+  }
+
+ private:
+  const ImageParts& parts_;
+  const std::string& where_;
+  std::vector<SavedImage> images_;
+  size_t manifests_ = 0;
+};
+
+// The files of the images at one place.
+class ImageFolder {
+ public:
+  ImageFolder(const Store& store, std::string place) : store_(store), place_(std::move(place)) {}
+
+  std::vector<SavedImage> images() const {
+    const ImageParts parts{
+        [this](const JsonValue& descriptor) { return JsonValue::read(open_blob(descriptor)); },
+        [this](const JsonValue& descriptor) { return open_blob(descriptor); }};
+    std::vector<SavedImage> images;
     if (const JsonValue index = JsonValue::read(open("index.json")); index["manifests"].exists())
-      add(index, {});
-    if (!images_.empty()) return std::move(images_);
+      images = list_images(index, {}, parts, place_);
+    if (!images.empty()) return images;
     const JsonValue manifest = JsonValue::read(open("manifest.json"));
-    add(manifest, {});
-    for (const JsonValue& entry : manifest.items()) add_dockers(entry);
-    return std::move(images_);
+    images = list_images(manifest, {}, parts, place_);
+    for (const JsonValue& entry : manifest.items()) {
+      if (entry["Layers"].exists()) images.push_back(dockers_image(entry));
+    }
+    return images;
   }
 
  private:
@@ -47,44 +90,17 @@ class ImageLister {
     return nullptr;
   }
 
-  // `document` is a manifest, or an index of more documents. `names` are from the indexes above it.
-  void add(const JsonValue& document, const ImageNames& names) {
-    constexpr size_t kDeepestIndex = 4;
-    constexpr size_t kMostManifests = 10'000;
-    if (document["layers"].exists()) {
-      SavedImage& image = images_.emplace_back(SavedImage{names, {}});
-      image.id = bare_digest(document["config"]["digest"].text());
-      for (const JsonValue& layer : document["layers"].items())
-        image.layers.push_back(open_blob(layer));
-    }
-    for (const JsonValue& entry : document["manifests"].items()) {
-      if (names.digests.size() == kDeepestIndex || ++manifests_ > kMostManifests)
-        fail_corrupt(place_, "its indexes list more than any real ones");
-      // A record of how the image was built.
-      if (entry["platform"]["os"].text() == "unknown") continue;
-      ImageNames inner = names;
-      inner.digests.push_back(bare_digest(entry["digest"].text()));
-      for (const char* key : {"io.containerd.image.name", "org.opencontainers.image.ref.name"}) {
-        if (std::string tag = entry["annotations"][key].text(); !tag.empty())
-          inner.tags.push_back(std::move(tag));
-      }
-      add(JsonValue::read(open_blob(entry)), inner);
-    }
-  }
-
-  void add_dockers(const JsonValue& entry) {
-    if (!entry["Layers"].exists()) return;
-    SavedImage& image = images_.emplace_back();
+  SavedImage dockers_image(const JsonValue& entry) const {
+    SavedImage image;
     const std::string config = name_of(entry["Config"].text());
     image.id = bare_digest(config.substr(0, config.find('.')));
     image.tags = entry["RepoTags"].texts();
     for (const std::string& layer : entry["Layers"].texts()) image.layers.push_back(open(layer));
+    return image;
   }
 
   const Store& store_;
   std::string place_;
-  std::vector<SavedImage> images_;
-  size_t manifests_ = 0;
 };
 
 }  // namespace
@@ -110,10 +126,17 @@ bool ImageNames::is_called(const std::string& reference) const {
   });
 }
 
+std::vector<SavedImage> list_images(const JsonValue& document, const ImageNames& names,
+                                    const ImageParts& parts, const std::string& where) {
+  ImageLister lister(parts, where);
+  lister.add(document, names);
+  return std::move(lister).take();
+}
+
 std::vector<SavedImage> list_saved_images(const Store& store, const std::string& place) {
   std::vector<SavedImage> images;
   // An index has an entry for each tag of an image.
-  for (SavedImage& image : ImageLister(store, store.locate(place)).list()) {
+  for (SavedImage& image : ImageFolder(store, store.locate(place)).images()) {
     const auto same = std::ranges::find(images, image.id, &SavedImage::id);
     if (same == images.end()) {
       images.push_back(std::move(image));

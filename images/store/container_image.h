@@ -1,7 +1,8 @@
-// Container images as they are saved to files: an OCI layout, Docker's archive, and the `dir:` of
-// skopeo. Each can be in any store, so packed or unpacked.
+// Container images, and how they are saved to files: an OCI layout, Docker's archive, and the
+// `dir:` of skopeo. Each can be in any store, so packed or unpacked.
 #pragma once
 
+#include "images/store/json_value.h"
 #include "images/store/store.h"
 
 namespace memimg {
@@ -21,10 +22,24 @@ struct ImageNames {
 struct SavedImage : ImageNames {
   // Archives, the lowest first. One that was left out is null.
   std::vector<std::shared_ptr<const Blob>> layers;
+  // Neither is there in Docker's archive.
+  JsonValue manifest = JsonValue::parse({});
+  std::shared_ptr<const Blob> config = nullptr;
+};
+
+// What the descriptors in manifests and indexes stand for. Each gives nothing for what is left out.
+struct ImageParts {
+  std::function<JsonValue(const JsonValue& descriptor)> manifest;
+  std::function<std::shared_ptr<const Blob>(const JsonValue& descriptor)> blob;
 };
 
 // The hexadecimal part of "sha256:HEX" or "NAME@sha256:HEX". Anything else comes back as it is.
 std::string bare_digest(const std::string& reference);
+
+// The images of `document`, which is a manifest or an index, and goes by `names`. `where` is for
+// messages.
+std::vector<SavedImage> list_images(const JsonValue& document, const ImageNames& names,
+                                    const ImageParts& parts, const std::string& where);
 
 // None if that is not such a place. Those of an index whose manifests were left out are not listed.
 std::vector<SavedImage> list_saved_images(const Store& store, const std::string& place);
