@@ -51,29 +51,17 @@ Compression parse_codec(const std::string& text) {
   throw UsageError(fmt::format("'{}' is not lz4 or zstd, or none", text));
 }
 
-// A name that was printed with escapes stands for the file that it was printed for.
-std::string as_on_disk(const std::string& name) {
-  std::error_code ignored;
-  return std::filesystem::exists(name, ignored) ? name : unescaped(name);
-}
-
-// Whether `name` is `file`, or has it between slashes or colons, as in oci-archive:FILE:TAG.
-bool leads_through(const std::string& name, const std::string& file) {
-  std::error_code ignored;
-  for (const std::string& path : {name + "/", name.substr(name.find(':') + 1) + "/"}) {
-    for (size_t end = 1; (end = path.find_first_of("/:", end)) != std::string::npos; ++end) {
-      if (std::filesystem::equivalent(path.substr(0, end), file, ignored)) return true;
-    }
-  }
-  return false;
-}
-
 // Ctrl-Z would stop us with the target still frozen.
 void refuse_to_be_suspended() {
   for (const int signal : {SIGTSTP, SIGTTOU}) std::signal(signal, SIG_IGN);
 }
 
 }  // namespace
+
+std::string as_on_disk(const std::string& name) {
+  std::error_code ignored;
+  return std::filesystem::exists(name, ignored) ? name : unescaped(name);
+}
 
 void SourceArguments::declare(Arguments& arguments) {
   arguments.option("SOURCE", "", text_into(source),
@@ -100,13 +88,6 @@ void SourceArguments::declare_capture(Arguments& arguments) {
 void SourceArguments::declare_pid(Arguments& arguments) {
   arguments.option("--pid", "PID", parsed_into(pid, parse_pid),
                    "Which process of the source (default: the root)");
-}
-
-void SourceArguments::check_is_not(const std::string& output) const {
-  if (leads_through(as_on_disk(source), output))
-    throw UsageError("the output is the source; choose another");
-  if (leads_through(options.image, output))
-    throw UsageError("the output is the image; choose another");
 }
 
 std::pair<std::string, OpenOptions> SourceArguments::prepare(const std::string& which) const {

@@ -11,6 +11,9 @@ namespace memimg::cli {
 
 using Need = Arguments::Need;
 
+// A name that was printed with escapes stands for the file that it was printed for.
+std::string as_on_disk(const std::string& name);
+
 // SOURCE, and how to open it.
 struct SourceArguments {
   std::string source;
@@ -23,10 +26,6 @@ struct SourceArguments {
   // What matters only where a running process's memory is copied.
   void declare_capture(Arguments& arguments);
   void declare_pid(Arguments& arguments);
-
-  // Throws UsageError if writing to `output` would replace the source, the archive that it is in,
-  // or its image.
-  void check_is_not(const std::string& output) const;
 
   Snapshot open() const { return open(source); }
   Snapshot open(const std::string& which) const;

@@ -30,6 +30,8 @@ TEST_CASE("wrong usage is one line and status 2", "[cli]") {
       {{"dump", "1", "-D", "x", "--compress", "gzip"}, "not lz4 or zstd"},
       {{"dump", "/proc/1/maps", "-D", "x"}, "not a process id"},
       {{"core", "x", "-o", "y.XZ"}, "does not write .xz"},
+      {{"core", "x", "-o", "s3://bucket/core"}, "cannot be written to a URL"},
+      {{"timeline", "x", "-o", "oci://localhost/a"}, "cannot be written to a URL"},
       {{"info", "x", "--sysroot", "/data="}, "it is empty"},
       {{"read", "x", "0", "99999999999T"}, "not a size"},
       {{"read", "x", "0xffffffffffffffff", "2"}, "top of memory"},

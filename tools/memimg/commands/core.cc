@@ -1,11 +1,10 @@
 #include <nlohmann/json.hpp>
-#include <unistd.h>
 
 #include <filesystem>
 
 #include "arguments.h"
 #include "interruption.h"
-#include "shared_options.h"
+#include "output_arguments.h"
 
 namespace memimg::cli {
 namespace {
@@ -46,8 +45,7 @@ class Core : public Command {
  public:
   void declare(Arguments& arguments) override {
     source_.declare(arguments);
-    arguments.option("-o,--output", "FILE", text_into(output_),
-                     "Where to write: - is stdout; .zst, .lz4 and .gz compress", Need::kRequired);
+    output_.declare(arguments, "Where to write: - is stdout; .zst, .lz4 and .gz compress");
     source_.declare_pid(arguments);
     source_.declare_capture(arguments);
     arguments.option("--filter", "MASK", parsed_into(options_.filter, parse_filter),
@@ -55,34 +53,30 @@ class Core : public Command {
     arguments.flag("--salvage", source_.options.salvage,
                    "Export what is intact, and list what is not");
     slim_.declare(arguments);
-    declare_json(arguments, json_);
   }
 
   int run() override {
-    const bool to_stdout = output_ == "-";
-    if (to_stdout && json_) throw UsageError("--json and -o - would share stdout");
-    if (to_stdout && isatty(STDOUT_FILENO) != 0)
-      throw UsageError("a core is not for a terminal; redirect it or give -o FILE");
-    std::error_code ignored;
-    if (!to_stdout) source_.check_is_not(output_);
+    output_.check(source_);
     options_.pid = source_.pid;
     options_.all = source_.options.capture.all;
     options_.salvage = source_.options.salvage;
-    options_.compression = compression_for(output_);
+    options_.compression = compression_for(output_.name());
     options_.resume = true;
     options_.progress = progress_bar();
 
     // A running process must not wait for a slow reader or a compressor.
-    const bool is_stream = to_stdout || std::filesystem::is_other(output_, ignored);
+    std::error_code ignored;
+    const bool is_stream =
+        output_.is_stdout() || std::filesystem::is_other(output_.name(), ignored);
     source_.options.copy =
         !slim_.wanted() && (is_stream || options_.compression != Compression::kNone);
     if (slim_.wanted()) source_.options.capture.live = false;  // It reads too little to gain.
     if (!is_stream)
-      source_.options.scratch_directory = std::filesystem::absolute(output_).parent_path();
+      source_.options.scratch_directory = std::filesystem::absolute(output_.name()).parent_path();
 
     const Snapshot snapshot = slim_.apply(source_.open());
-    show(snapshot, to_stdout ? write_core(snapshot, STDOUT_FILENO, options_)
-                             : write_core(snapshot, output_, options_));
+    show(snapshot,
+         output_.write_with([&](const auto& to) { return write_core(snapshot, to, options_); }));
     return 0;
   }
 
@@ -91,11 +85,11 @@ class Core : public Command {
     hide_progress();
     print_warnings(snapshot.warnings());
     print_warnings(describe_gaps(result.missing, options_.salvage));
-    if (!json_) return;
+    if (!output_.wants_json()) return;
     Json missing = Json::array();
     for (const Extent& extent : result.missing)
       missing.emplace_back(to_json(extent.range))["reason"] = name(extent.reason);
-    print_json({{"output", output_},
+    print_json({{"output", output_.name()},
                 {"size", result.size},
                 {"segments", result.segments},
                 {"missing", missing},
@@ -106,8 +100,7 @@ class Core : public Command {
   SourceArguments source_;
   SlimArguments slim_;
   CoreOptions options_;
-  std::string output_;
-  bool json_ = false;
+  OutputArguments output_{"a core", OutputArguments::Form::kBinary};
 };
 
 }  // namespace

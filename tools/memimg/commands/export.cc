@@ -1,10 +1,9 @@
 #include <nlohmann/json.hpp>
-#include <unistd.h>
 
 #include <memimg/restore.h>
 
 #include "interruption.h"
-#include "shared_options.h"
+#include "output_arguments.h"
 
 namespace memimg::cli {
 namespace {
@@ -15,37 +14,30 @@ class Export : public Command {
     arguments.option("SOURCE", "", text_into(source_.source),
                      "A container's archive, or a checkpoint that was imported from one",
                      Need::kRequired);
-    arguments.option("-o,--output", "FILE", text_into(output_),
-                     "Where to write: - is stdout; .zst and .gz compress", Need::kRequired);
-    declare_json(arguments, json_);
+    output_.declare(arguments, "Where to write: - is stdout; .zst and .gz compress");
   }
 
   int run() override {
-    const bool to_stdout = output_ == "-";
-    if (to_stdout && json_) throw UsageError("--json and -o - would both write to stdout");
-    if (to_stdout && isatty(STDOUT_FILENO) != 0)
-      throw UsageError("an archive is not for a terminal; redirect it, or give -o FILE");
-    if (!to_stdout) source_.check_is_not(output_);
-    const ExportOptions options{compression_for(output_), progress_bar()};
+    output_.check(source_);
+    const ExportOptions options{compression_for(output_.name()), progress_bar()};
     const Snapshot snapshot = source_.open();
-    const ExportResult result = to_stdout ? export_archive(snapshot, STDOUT_FILENO, options)
-                                          : export_archive(snapshot, output_, options);
+    const ExportResult result =
+        output_.write_with([&](const auto& to) { return export_archive(snapshot, to, options); });
     hide_progress();
     print_warnings(result.warnings);
-    if (json_) {
-      print_json({{"output", output_},
+    if (output_.wants_json()) {
+      print_json({{"output", output_.name()},
                   {"size", result.size},
                   {"warnings", in_our_words(result.warnings)}});
-    } else if (!to_stdout) {
-      print_line("{}: {}", escaped(output_), human_size(result.size));
+    } else if (!output_.is_stdout()) {
+      print_line("{}: {}", escaped(output_.name()), human_size(result.size));
     }
     return 0;
   }
 
  private:
   SourceArguments source_;
-  std::string output_;
-  bool json_ = false;
+  OutputArguments output_{"an archive", OutputArguments::Form::kBinary};
 };
 
 }  // namespace

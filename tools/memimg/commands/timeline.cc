@@ -1,10 +1,9 @@
 #include <nlohmann/json.hpp>
-#include <unistd.h>
 
 #include <memimg/history.h>
 
 #include "interruption.h"
-#include "shared_options.h"
+#include "output_arguments.h"
 
 namespace memimg::cli {
 namespace {
@@ -13,32 +12,28 @@ class Timeline : public Command {
  public:
   void declare(Arguments& arguments) override {
     source_.declare(arguments);
-    arguments.option("-o,--output", "FILE", text_into(output_),
-                     "The HTML to write, or - for stdout", Need::kRequired);
+    output_.declare(arguments, "The HTML to write, or - for stdout");
     source_.declare_pid(arguments);
-    declare_json(arguments, json_);
   }
 
   int run() override {
-    if (output_ == "-" && json_) throw UsageError("--json and -o - would share stdout");
-    if (output_ != "-") source_.check_is_not(output_);
+    output_.check(source_);
     source_.options.skim = true;
     const Snapshot snapshot = source_.open_recording();
     snapshot.resume();
     const HistoryOptions options{source_.pid, silent_progress()};
-    output_ == "-" ? write_timeline(snapshot, STDOUT_FILENO, options)
-                   : write_timeline(snapshot, output_, options);
+    output_.write_with([&](const auto& to) { return write_timeline(snapshot, to, options); });
     // Of no range, because it shows nothing from mapped files.
     const std::vector<std::string> warnings = snapshot.warnings(source_.pid, {});
     print_warnings(warnings);
-    if (json_) print_json({{"output", output_}, {"warnings", in_our_words(warnings)}});
+    if (output_.wants_json())
+      print_json({{"output", output_.name()}, {"warnings", in_our_words(warnings)}});
     return 0;
   }
 
  private:
   SourceArguments source_;
-  std::string output_;
-  bool json_ = false;
+  OutputArguments output_{"a timeline", OutputArguments::Form::kText};
 };
 
 }  // namespace
