@@ -1,6 +1,7 @@
 #include "images/store/container_image.h"
 
 #include "images/store/archive_reader.h"
+#include "images/store/digested_blob.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -83,9 +84,14 @@ class ImageFolder {
   std::shared_ptr<const Blob> open_blob(const JsonValue& descriptor) const {
     std::string path = descriptor["digest"].text();
     const std::string hex = bare_digest(path);
+    // Only a compressed layer is read whole.
+    const std::string type = descriptor["mediaType"].text();
+    const bool is_checked =
+        path.starts_with("sha256:") && (type.ends_with("gzip") || type.ends_with("zstd"));
     std::ranges::replace(path, ':', '/');
     for (const std::string& name : {"blobs/" + path, hex, hex + ".manifest.json"}) {
-      if (std::shared_ptr<const Blob> blob = open(name)) return blob;
+      if (std::shared_ptr<const Blob> blob = open(name))
+        return is_checked ? checked_when_read_through(std::move(blob), hex) : blob;
     }
     return nullptr;
   }

@@ -140,6 +140,15 @@ TEST_CASE("a layer that is damaged or gone does not let a lower one show", "[fil
   check_refused({"info", box / "box", "--image", box / "oci"}, "lacks a layer");
 }
 
+TEST_CASE("a compressed layer that is not the one its digest names is not used", "[files]") {
+  const BoxedSpecimen box;
+  make_image(box, "mkdir low; put right high/srv/table.dat");
+  box.in_shell(R"(put wrong high/srv/table.dat; tar cz -C high . > oci/blobs/sha256/$(sum layer.gz)
+    image checkpoint box; touch box/other; tar cz -C box . > oci/blobs/sha256/$(sum layer.gz))");
+  CHECK(box.table({"box", "--image", "oci"}) == "missing");
+  check_refused({"info", box / "oci/checkpoint"}, "does not match its SHA-256");
+}
+
 TEST_CASE("this machine's file stands in for a container's only if more than its size fits",
           "[files]") {
   const BoxedSpecimen box;
