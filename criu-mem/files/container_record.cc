@@ -93,6 +93,13 @@ std::string storage_of(const JsonValue& spec) {
 
 }  // namespace
 
+OpenByName opener_of(std::vector<FolderEntry> members) {
+  return [members = std::move(members)](const std::string& name) {
+    const auto member = std::ranges::find(members, name, &FolderEntry::name);
+    return member == members.end() ? nullptr : member->contents;
+  };
+}
+
 std::optional<ContainerRecord> read_container_record(const OpenByName& member,
                                                      std::vector<std::string>& warnings) {
   const std::shared_ptr<const Blob> config_file = member("config.dump");
@@ -109,7 +116,7 @@ std::optional<ContainerRecord> read_container_record(const OpenByName& member,
   const JsonValue config = read(config_file);
   const JsonValue spec = read(spec_file);
   return ContainerRecord{describe_container(config, spec["annotations"]), mounts_of(config, spec),
-                         normal_path(config["rootfs"]), storage_of(spec)};
+                         normal_path(config["rootfs"]), storage_of(spec), config["runtime"].text()};
 }
 
 }  // namespace memimg

@@ -3,7 +3,7 @@
 
 #include <memimg/snapshot.h>
 
-#include "images/runs/blob.h"
+#include "images/runs/folder_entry.h"
 
 namespace memimg {
 
@@ -22,7 +22,11 @@ struct ContainerRecord : Container {
   std::vector<Mount> mounts;
   std::string root;     // On the host, if it ran from a directory instead of an image.
   std::string storage;  // On the host: where its engine kept it, and so its image.
+  std::string runtime;  // Such as "runc".
 };
+
+// Opens those that are files.
+OpenByName opener_of(std::vector<FolderEntry> members);
 
 // Nothing unless `member` has one of the two files. One that makes no sense adds to `warnings`.
 std::optional<ContainerRecord> read_container_record(const OpenByName& member,

@@ -76,12 +76,7 @@ std::shared_ptr<const Blob> no_member(const std::string& /*name*/) { return null
 
 // Opens the engine's files, which are beside the checkpoint or, if it was imported, in it.
 OpenByName engines_files(const SnapshotBuilder& snapshot, const std::optional<Bundle>& bundle) {
-  if (snapshot.members) {
-    return [members = snapshot.members()](const std::string& name) {
-      const auto member = std::ranges::find(members, name, &FolderEntry::name);
-      return member == members.end() ? nullptr : member->contents;
-    };
-  }
+  if (snapshot.members) return opener_of(snapshot.members());
   if (!bundle) return no_member;
   return [at = *bundle](const std::string& name) {
     return at.store->open(at.place, name, Store::Reach::kInside);

@@ -13,7 +13,8 @@ namespace memimg {
 struct Abi {
   Machine machine = Machine::kUnknown;
   std::string_view name = {};
-  uint32_t criu_number = 0;  // In its images. A 32-bit x86 task has that of x86-64.
+  std::string_view oci_name = {};  // Its architecture in container images.
+  uint32_t criu_number = 0;        // In its images. A 32-bit x86 task has that of x86-64.
   uint16_t elf_machine = 0;
   uint64_t word_size = 8;
   std::endian byte_order = std::endian::little;

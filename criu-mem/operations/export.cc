@@ -1,10 +1,13 @@
-// The archive that a container's engine restores.
+// The archive or the image that a container's engine restores.
 #include <memimg/restore.h>
 
 #include "criu-mem/checkpoint/flat_layout.h"
 #include "criu-mem/files/bundle.h"
+#include "criu-mem/files/container_annotations.h"
+#include "criu-mem/model/machine.h"
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/open_snapshot.h"
+#include "images/remote/image_upload.h"
 #include "images/runs/pending_file.h"
 #include "images/store/tar_layout.h"
 
@@ -41,11 +44,38 @@ ExportResult stream_archive(const Snapshot& snapshot, const FileLayout& layout, 
   return {layout.size(), snapshot.warnings(0, {})};
 }
 
+ExportResult export_image(const Snapshot& snapshot, const FileLayout& layout, const RemoteUrl& url,
+                          const ExportOptions& options) {
+  if (url.name.starts_with("sha256:"))
+    fail(ErrorCode::kInvalidArgument, "cannot write to {}: give a tag, not a digest", url.text());
+  const SnapshotData& data = OpenSnapshot::of(snapshot).data();
+  std::vector<std::string> already_told;
+  const ContainerRecord container =
+      read_container_record(opener_of(data.members()()), already_told).value_or(ContainerRecord());
+  // That of the host, even for a 32-bit task.
+  const Abi& host = Abi::of_criu(Abi::of(data.process(0).machine).criu_number, 8);
+  const OneLayerImage image{layout, options.compression, std::string(host.oci_name), data.time_ns(),
+                            checkpoint_annotations(container)};
+  const auto repository = Repository::open(url, http_settings(options.remote));
+  ExportResult result{
+      upload_image(*repository, url.name, image, temporary_directory(), options.progress),
+      snapshot.warnings(0, {})};
+  if (!repository->is_on_this_machine()) {
+    result.warnings.push_back(fmt::format(
+        "{} is not encrypted, as no engine could then restore it: whoever can pull it can read all "
+        "of the memory",
+        url.text()));
+  }
+  return result;
+}
+
 }  // namespace
 
 ExportResult export_archive(const Snapshot& snapshot, const std::string& path,
                             const ExportOptions& options) {
   const FileLayout layout = lay_out_archive(snapshot, options);
+  if (is_url(path))
+    return export_image(snapshot, layout, RemoteUrl::parse(path).or_latest(), options);
   if (const auto status = status_of(path); status && !S_ISREG(status->st_mode))
     return stream_archive(snapshot, layout, File::open(path, O_WRONLY), options);
   const PendingFile pending(output_path(path));

@@ -102,16 +102,18 @@ MEMIMG_EXPORT RestoreResult serve_lazy_pages(const std::string& source,
 struct ExportOptions {
   Compression compression = Compression::kNone;  // Or zstd or gzip.
   Progress progress;
+  RemoteOptions remote = {};
 };
 
 struct ExportResult {
-  uint64_t size = 0;  // Of the file; of a stream, before compression.
+  uint64_t size = 0;  // Of the file or the image's layer; of a stream, before compression.
   std::vector<std::string> warnings;
 };
 
 // Writes the archive that Podman, CRI-O or containerd restores, with one plain level of images. The
 // snapshot must be of such an archive, or of a checkpoint that was imported from one. The file
-// appears whole or not at all.
+// appears whole or not at all. If `path` is a URL, the archive becomes the layer of a checkpoint
+// image there, which is not encrypted.
 MEMIMG_EXPORT ExportResult export_archive(const Snapshot& snapshot, const std::string& path,
                                           const ExportOptions& options = {});
 // Streams the same bytes. The descriptor stays the caller's.

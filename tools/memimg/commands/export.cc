@@ -14,12 +14,17 @@ class Export : public Command {
     arguments.option("SOURCE", "", text_into(source_.source),
                      "A container's archive, or a checkpoint that was imported from one",
                      Need::kRequired);
-    output_.declare(arguments, "Where to write: - is stdout; .zst and .gz compress");
+    output_.declare(arguments,
+                    "Where to write: - is stdout; .zst and .gz compress; a URL gets an image");
   }
 
   int run() override {
     output_.check(source_);
-    const ExportOptions options{compression_for(output_.name()), progress_bar()};
+    ExportOptions options{compression_for(output_.name()), progress_bar(),
+                          source_.prepare(source_.source).second.remote};
+    // As engines push their layers.
+    if (is_url(output_.name()) && options.compression == Compression::kNone)
+      options.compression = Compression::kGzip;
     const Snapshot snapshot = source_.open();
     const ExportResult result =
         output_.write_with([&](const auto& to) { return export_archive(snapshot, to, options); });
@@ -37,7 +42,8 @@ class Export : public Command {
 
  private:
   SourceArguments source_;
-  OutputArguments output_{"an archive", OutputArguments::Form::kBinary};
+  OutputArguments output_{"an archive", OutputArguments::Form::kBinary,
+                          OutputArguments::Places::kFilesAndUrls};
 };
 
 }  // namespace
