@@ -1,6 +1,5 @@
 #include "criu-mem/files/image_files.h"
 
-#include "criu-mem/files/image_storage.h"
 #include "images/store/archive_store.h"
 #include "images/store/directory_store.h"
 #include "images/store/nested_name.h"
@@ -45,58 +44,101 @@ SavedImage choose_image(const NestedName& name, const ContainerRecord& container
 
 }  // namespace
 
-std::optional<ImageFiles> ImageFiles::of_container(const ContainerRecord& container) {
-  if (container.image.empty()) return std::nullopt;
+ImageFiles::ImageFiles(ImageSearch search, const ContainerRecord& container,
+                       std::vector<std::string>& warnings)
+    : search_(std::move(search)),
+      container_(container),
+      warnings_(warnings),
+      name_(search_.name.empty() ? container.image : search_.name) {
   // A tag may have moved since, so it counts only if there is nothing better.
-  const auto stored = find_stored_image(container.storage, [&](const ImageNames& image) {
+  const auto is_containers = [&](const ImageNames& image) {
     return container.image_id.empty() ? image.is_called(container.image)
                                       : image.has_digest(container.image_id);
-  });
-  if (!stored) return std::nullopt;
-  ImageFiles files(container.image);
-  for (const std::string& layer : stored->layers)
-    files.layers_.push_back(layer_in_directory(layer));
-  return files;
+  };
+  if (!search_.name.empty()) {
+    use_named();
+  } else if (container.image.empty()) {
+    return;
+  } else if (const auto stored = find_stored_image(container.storage, is_containers)) {
+    use(*stored);
+  } else if (search_.remote.fetch) {
+    to_fetch_ = origin_of_image(container);
+  }
 }
 
-ImageFiles ImageFiles::named(const std::string& name, const ContainerRecord& container,
-                             const std::set<std::string>& wanted,
-                             const std::string& scratch_directory,
-                             std::vector<std::string>& warnings) {
-  ImageFiles files(name);
-  ImageNames names;
-  if (const NestedName nested = NestedName::split(name); status_of(nested.path)) {
-    const SavedImage image = choose_image(nested, container, scratch_directory);
-    std::set<std::string> last_parts;
-    for (const std::string& path : wanted) last_parts.insert(name_of(path));
-    for (auto layer = image.layers.rbegin(); layer != image.layers.rend(); ++layer) {
-      if (!*layer) fail_corrupt(name, "it lacks a layer");
-      files.layers_.push_back(layer_in_archive(*layer, last_parts, scratch_directory));
-    }
-    names = static_cast<const ImageNames&>(image);
-  } else if (const auto stored = find_stored_image(container.storage, [&](const ImageNames& image) {
-               return image.is_called(name);
-             })) {
-    for (const std::string& layer : stored->layers)
-      files.layers_.push_back(layer_in_directory(layer));
-    names = static_cast<const ImageNames&>(*stored);
+void ImageFiles::use_named() {
+  if (is_url(name_)) {
+    use(find_remote_image(RemoteUrl::parse(name_), container_, search_.remote, search_.fetching));
+  } else if (const NestedName nested = NestedName::split(name_); status_of(nested.path)) {
+    use(choose_image(nested, container_, search_.fetching.scratch_directory));
+  } else if (const auto stored = find_stored_image(
+                 container_.storage,
+                 [&](const ImageNames& image) { return image.is_called(name_); })) {
+    use(*stored);
   } else {
-    fail(ErrorCode::kNotFound, "{} is neither a file nor an image in local storage", name);
+    fail(ErrorCode::kNotFound, "{} is neither a file nor an image in local storage", name_);
   }
-  if (!container.image_id.empty() && !names.has_digest(container.image_id)) {
-    warnings.push_back(fmt::format(
-        "{} has the id {:.12}, but the container's image was {:.12}; unless one was converted from "
-        "the other, its files may not be those that the process saw",
-        name, names.id, container.image_id));
-  }
-  return files;
 }
 
-Candidate ImageFiles::find(const std::string& path) const {
-  Layer::Entry entry = look_through(layers_, path);
-  if (entry.type != Layer::Entry::Type::kFile)
-    fail(ErrorCode::kNotFound, "the image {} has no file {}", name_, path);
-  return std::move(entry.file);
+void ImageFiles::use(const SavedImage& image) {
+  std::set<std::string> last_parts;
+  for (const std::string& path : search_.wanted) last_parts.insert(name_of(path));
+  for (auto layer = image.layers.rbegin(); layer != image.layers.rend(); ++layer) {
+    if (!*layer) fail_corrupt(name_, "it lacks a layer");
+    layers_.push_back(layer_in_archive(*layer, last_parts, search_.fetching.scratch_directory));
+  }
+  is_there_ = true;
+  warn_if_other(image);
+}
+
+void ImageFiles::use(const StoredImage& image) {
+  for (const std::string& layer : image.layers) layers_.push_back(layer_in_directory(layer));
+  is_there_ = true;
+  warn_if_other(image);
+}
+
+void ImageFiles::warn_if_other(const ImageNames& image) {
+  if (container_.image_id.empty() || image.has_digest(container_.image_id)) return;
+  warnings_.push_back(fmt::format(
+      "{} has the id {:.12}, but the container's image was {:.12}; unless one was converted from "
+      "the other, its files may not be those that the process saw",
+      name_, image.id, container_.image_id));
+}
+
+void ImageFiles::warn_of_failure(const Error& error) {
+  if (error.code() == ErrorCode::kCancelled) throw Error(error);
+  const std::string warning = fmt::format("cannot fetch the image {}: {}", name_, error.what());
+  if (std::ranges::count(warnings_, warning) == 0) warnings_.push_back(warning);
+}
+
+bool ImageFiles::is_there() {
+  if (const std::optional<RemoteUrl> url = std::exchange(to_fetch_, std::nullopt)) {
+    try {
+      use(find_remote_image(*url, container_, search_.remote, search_.fetching));
+    } catch (const Error& error) {
+      warn_of_failure(error);
+    }
+  }
+  return is_there_;
+}
+
+Candidate ImageFiles::find(const std::string& path) {
+  try {
+    Layer::Entry entry = look_through(layers_, path);
+    if (entry.type == Layer::Entry::Type::kFile) return std::move(entry.file);
+  } catch (const FetchFailure& failure) {
+    if (!search_.name.empty()) throw;
+    warn_of_failure(failure);
+    fail(ErrorCode::kNotFound, "{} may be in a layer that could not be fetched", path);
+  }
+  fail(ErrorCode::kNotFound, "the image {} has no file {}", name_, path);
+}
+
+std::string ImageFiles::remedy() const {
+  std::string remedy = fmt::format("{} a saved copy of {}", describe(Remedy::kGiveImage), name_);
+  if (!search_.remote.fetch && origin_of_image(container_))
+    remedy += fmt::format(", or {}", describe(Remedy::kAllowFetch));
+  return remedy;
 }
 
 }  // namespace memimg

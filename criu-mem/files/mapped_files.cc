@@ -2,6 +2,7 @@
 
 #include "criu-mem/files/debuginfod.h"
 #include "criu-mem/files/image_files.h"
+#include "criu-mem/model/machine.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -72,6 +73,15 @@ std::vector<Sysroot> sysroots_of(const FileSearch& search) {
   return sysroots;
 }
 
+ImageSearch image_search(const SnapshotBuilder& snapshot, const FileSearch& search) {
+  const Machine machine =
+      snapshot.processes.empty() ? Machine::kUnknown : snapshot.processes.front().machine;
+  return {search.image,
+          sought_paths(snapshot),
+          search.remote,
+          {search.scratch_directory, search.progress, std::string(Abi::of(machine).oci_name)}};
+}
+
 std::shared_ptr<const Blob> no_member(const std::string& /*name*/) { return nullptr; }
 
 // Opens the engine's files, which are beside the checkpoint or, if it was imported, in it.
@@ -110,6 +120,8 @@ class Attempt {
         difference_ = fmt::format("{} is not the file that was mapped: {}", candidate->name(),
                                   verdict.difference);
       }
+    } catch (const FetchFailure&) {
+      throw;
     } catch (const Error& error) {
       if (error.code() == ErrorCode::kCancelled) throw;
       if (absence_.empty()) absence_ = error.what();
@@ -152,10 +164,7 @@ class FileFinder {
         own_(std::move(member), search.criu_images, container_, sought_paths(snapshot),
              search.scratch_directory),
         sysroots_(sysroots_of(search)),
-        image_(search.image.empty()
-                   ? ImageFiles::of_container(container_)
-                   : ImageFiles::named(search.image, container_, sought_paths(snapshot),
-                                       search.scratch_directory, snapshot.warnings)),
+        image_(image_search(snapshot, search), container_, snapshot.warnings),
         debuginfod_(search.progress) {}
 
   void find(size_t index) {
@@ -166,9 +175,7 @@ class FileFinder {
       place = own_.place_of(file.path);
       look_in_container(attempt);
       look_in_sysroots(attempt, place);
-      // Podman can leave a file that was changed in place out of the container's own.
-      if (image_ && place.is_in_root && written_.contains(index)) attempt.doubt_the_rest();
-      look_in_image(attempt, place);
+      if (place.is_in_root && !file.is_found() && image_.is_there()) look_in_image(attempt, index);
       look_on_this_machine(attempt, place);
     }
     attempt.consider([&] { return debuginfod_.find(file.build_id, snapshot_.warnings); });
@@ -180,8 +187,8 @@ class FileFinder {
     }
     if (file.is_found()) return;
     attempt.give_up(
-        place.is_in_root && !image_ && !container_.image.empty()
-            ? fmt::format("{} a saved copy of {}", describe(Remedy::kGiveImage), container_.image)
+        place.is_in_root && !container_.image.empty() && !image_.is_there()
+            ? image_.remedy()
             : fmt::format("{} a root that has the right one", describe(Remedy::kGiveSysroot)));
   }
 
@@ -219,12 +226,13 @@ class FileFinder {
     if (innermost.value_or(0) > 0) attempt.doubt_the_rest();
   }
 
-  void look_in_image(Attempt& attempt, const ContainerFiles::Place& place) {
-    if (image_ && place.is_in_root)
-      attempt.consider([&] { return std::optional(image_->find(attempt.file().path)); });
+  void look_in_image(Attempt& attempt, size_t index) {
+    // Podman can leave a file that was changed in place out of the container's own.
+    if (written_.contains(index)) attempt.doubt_the_rest();
+    attempt.consider([&] { return std::optional(image_.find(attempt.file().path)); });
   }
 
-  void look_on_this_machine(Attempt& attempt, const ContainerFiles::Place& place) const {
+  void look_on_this_machine(Attempt& attempt, const ContainerFiles::Place& place) {
     // A whole root stands for this machine.
     if (!sysroots_.empty() && sysroots_.back().mount_point.empty()) return;
     if (!place.host_root.empty()) {
@@ -233,7 +241,8 @@ class FileFinder {
                          .is_in_place = true};
       });
     }
-    const bool is_other_system = !place.host_root.empty() || image_ || !container_.image.empty();
+    const bool is_other_system =
+        !place.host_root.empty() || !container_.image.empty() || image_.is_there();
     if (is_other_system) attempt.doubt_the_rest();
     attempt.consider(
         [&] { return Candidate{.path = attempt.file().path, .is_in_place = !is_other_system}; });
@@ -245,7 +254,7 @@ class FileFinder {
   ContainerRecord container_;
   ContainerFiles own_;
   std::vector<Sysroot> sysroots_;
-  std::optional<ImageFiles> image_;
+  ImageFiles image_;
   Debuginfod debuginfod_;
   std::shared_ptr<Leases> leases_ = std::make_shared<Leases>();
 };

@@ -14,9 +14,10 @@ struct FileSearch {
   std::string sysroot;           // If there is one, the first of `sysroots`.
   std::string scratch_directory;
   std::vector<Sysroot> sysroots = {};
-  std::string image = {};  // If it is empty, the one that the engine names, in local storage.
+  std::string image = {};  // If it is empty, the one that the engine names.
   CriuImages criu_images = {};
   Progress progress = {};
+  RemoteOptions remote = {};
 };
 
 // Gives runs to every ordinary file that has none. One that is absent or different becomes missing

@@ -46,7 +46,7 @@ ExportResult stream_archive(const Snapshot& snapshot, const FileLayout& layout, 
 
 ExportResult export_image(const Snapshot& snapshot, const FileLayout& layout, const RemoteUrl& url,
                           const ExportOptions& options) {
-  if (url.name.starts_with("sha256:"))
+  if (is_sha256(url.name))
     fail(ErrorCode::kInvalidArgument, "cannot write to {}: give a tag, not a digest", url.text());
   const SnapshotData& data = OpenSnapshot::of(snapshot).data();
   std::vector<std::string> already_told;

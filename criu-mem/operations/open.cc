@@ -62,7 +62,8 @@ FileSearch search_for(const OpenOptions& options) {
           .scratch_directory = scratch_directory_of(options),
           .sysroots = options.sysroots,
           .image = options.image,
-          .progress = options.progress};
+          .progress = options.progress,
+          .remote = options.remote};
 }
 
 ListMembers members_of(const Bundle& bundle, const Chain& chain) {

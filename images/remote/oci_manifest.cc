@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "images/crypto/primitives.h"
+#include "images/remote/remote_url.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -27,9 +28,7 @@ Descriptor read_descriptor(const JsonValue& value, const std::string& where) {
   Descriptor descriptor{value["mediaType"].text(), value["digest"].text(), size.value_or(0),
                         value["annotations"].texts_by_key()};
   // A digest becomes part of a URL.
-  const std::string_view hex = between(descriptor.digest, "sha256:", "").value_or("");
-  if (!size || hex.size() != 64 ||
-      hex.find_first_not_of("0123456789abcdef") != std::string_view::npos)
+  if (!size || !is_sha256(descriptor.digest))
     fail_corrupt(where, "its manifest is not one of blobs with a size and a SHA-256");
   return descriptor;
 }

@@ -41,9 +41,7 @@ const char* parse_registry_path(std::string path, RemoteUrl& url) {
     return "a repository has lower-case letters, digits and ._-/";
   if (at != std::string::npos) {
     url.name = path.substr(at + 1);
-    const std::string_view hex = between(url.name, "sha256:", "").value_or("");
-    if (hex.size() != 64 || hex.find_first_not_of("0123456789abcdef") != std::string_view::npos)
-      return "a digest is sha256: and 64 hexadecimal digits";
+    if (!is_sha256(url.name)) return "a digest is sha256: and 64 hexadecimal digits";
   } else if (colon != std::string::npos) {
     url.name = path.substr(colon + 1);
     if (!is_tag(url.name)) return "a tag has up to 128 letters, digits and ._-";
@@ -63,6 +61,11 @@ const char* parse_bucket_path(const std::string& path, RemoteUrl& url) {
 }
 
 }  // namespace
+
+bool is_sha256(std::string_view text) {
+  const std::string_view hex = between(text, "sha256:", "").value_or("");
+  return hex.size() == 64 && hex.find_first_not_of("0123456789abcdef") == std::string_view::npos;
+}
 
 RemoteUrl RemoteUrl::parse(const std::string& text) {
   std::string_view rest = text;

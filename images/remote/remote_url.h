@@ -4,6 +4,9 @@
 
 namespace memimg {
 
+// Whether it is "sha256:" and 64 hexadecimal digits.
+bool is_sha256(std::string_view text);
+
 // A name in a registry or a bucket, or a whole repository of them.
 struct RemoteUrl {
   enum class Kind { kRegistry, kBucket };

@@ -76,7 +76,7 @@ void SourceArguments::declare_options(Arguments& arguments) {
       [this](const std::string& text) { options.sysroots.push_back(parse_sysroot(text)); },
       "Where the mapped files are, or those under PATH; may be repeated");
   arguments.option("--image", "IMAGE", text_into(options.image),
-                   "The container's image: an OCI layout, an archive, or a name in Podman");
+                   "The container's image: an OCI layout, an archive, a name in Podman, or a URL");
   declare_tree(arguments, options.capture);
   declare_timeout(arguments, options.capture);
 }

@@ -53,8 +53,8 @@ struct OpenOptions {
 
   // For a source that is stored.
   std::vector<Sysroot> sysroots;  // After `sysroot`, in order; but those for inner folders first.
-  // The container's image: an OCI layout, an OCI or Docker archive, or a name in Podman's storage.
-  // By default, the one that the checkpoint names, if that storage has it.
+  // The container's image: an OCI layout, an OCI or Docker archive, a name in Podman's storage, or
+  // a URL. By default, the one that the checkpoint names, if that storage has it or remote.fetch.
   std::string image;
   // Little or no memory will be read, so the pages of a compressed archive are not unpacked, unless
   // it comes from a pipe. A read may then have to go through the archive again.
