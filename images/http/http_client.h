@@ -6,6 +6,7 @@
 #include <map>
 #include <memory>
 
+#include "images/http/http_url.h"
 #include "images/runs/run_map.h"
 
 namespace memimg {
@@ -17,6 +18,8 @@ struct HttpSettings {
   std::function<bool()> is_cancelled = {};
   // PEM files of authorities to trust besides the system's.
   std::vector<std::string> authorities = {};
+  // Before the second try. Each later pause is twice as long, but never longer than `timeout`.
+  std::chrono::milliseconds first_pause{100};
 };
 
 // By their names, in lower case.
@@ -33,14 +36,18 @@ struct HttpRequest {
   // Adds credentials to the headers of each try. They go only to the scheme, host and port of
   // `url`, never after a redirect elsewhere.
   std::function<void(HttpHeaders&)> authorize = {};
-  // Sends it once, for a caller that must begin again from an earlier request.
+  // False sends it once, for a caller that must begin again from an earlier request: see retry().
   bool is_repeatable = true;
+  // For an https URL: use plain HTTP if that is allowed and the server has never spoken TLS.
+  bool may_fall_back = false;
 };
 
 struct HttpResponse {
   int status = 0;
   HttpHeaders headers;
   std::string body;
+  HttpUrl url = {};                // Of whoever answered, after any redirects.
+  bool is_from_elsewhere = false;  // A redirect led to another scheme, host or port.
 
   bool ok() const { return status / 100 == 2; }
   // Empty if it has none.
@@ -49,8 +56,9 @@ struct HttpResponse {
 
 // Keeps connections open between requests. Thread-safe: each request runs on its caller's thread.
 //
-// A cut connection, a timeout, a 408, a 429 and a 5xx are tried again a few times, with growing
-// pauses, and then throw kIo. Any other status is the caller's to judge.
+// A cut connection, a timeout, a 408, a 429 and a 5xx other than 501 are tried again a few times,
+// with growing pauses, and then throw kIo. Any other status is the caller's to judge. GET and HEAD
+// follow any redirect; other methods only a 307 or 308 within the same server.
 class HttpClient {
  public:
   explicit HttpClient(HttpSettings settings);
@@ -67,15 +75,13 @@ class HttpClient {
   // response is not ok(), `sink` has got only a start of the range, perhaps nothing.
   HttpResponse get_range(const HttpRequest& request, Range range, uint64_t size,
                          const ByteSink& sink) const;
+  // Runs `requests` again, with the usual pauses, when one of them that is not repeatable fails in
+  // a way that may pass.
+  void retry(const std::function<void()>& requests) const;
 
  private:
   struct State;
   std::unique_ptr<State> state_;
 };
-
-// All but letters, digits, "-._~" and those in `kept` become %XX.
-std::string escape_for_url(std::string_view text, std::string_view kept = "");
-// `host` may have a port.
-bool is_loopback(std::string_view host);
 
 }  // namespace memimg
