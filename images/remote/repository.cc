@@ -1,9 +1,11 @@
 #include "images/remote/repository.h"
 
+#include "images/remote/bucket.h"
+
 namespace memimg {
 
-std::shared_ptr<Repository> Repository::open(const RemoteUrl& url,
-                                             const HttpSettings& /*settings*/) {
+std::shared_ptr<Repository> Repository::open(const RemoteUrl& url, const HttpSettings& settings) {
+  if (url.kind == RemoteUrl::Kind::kBucket) return open_bucket(url, settings);
   fail(ErrorCode::kUnsupported, "{} is of a kind that this memimg cannot reach", url.text());
 }
 

@@ -1,0 +1,95 @@
+#include "images/remote/bucket_objects.h"
+
+#include "images/util/text.h"
+
+namespace memimg {
+namespace {
+
+constexpr const char* kDigestMetadata = "x-amz-meta-memimg-digest";
+
+// A copy by another tool may have lost the metadata, and then there is nothing to check.
+bool matches_its_metadata(const HttpResponse& response) {
+  const std::string digest = response.header(kDigestMetadata);
+  return digest.empty() || digest == Descriptor::of({}, bytes_of(response.body)).digest;
+}
+
+bool has_manifest_type(const HttpResponse& response) {
+  const std::string type = response.header("content-type");
+  return type.starts_with("application/vnd.oci.image.") ||
+         type.starts_with("application/vnd.docker.distribution.manifest.");
+}
+
+bool may_be_manifest(const HttpResponse& start) {
+  std::string_view text = start.body;
+  return !start.header(kDigestMetadata).empty() || has_manifest_type(start) ||
+         (take_word(text).starts_with('{') &&
+          start.body.find("\"mediaType\"") != std::string::npos);
+}
+
+// Of the whole object. Nothing if the server does not say.
+std::optional<uint64_t> whole_size(const HttpResponse& response) {
+  if (response.status != 206) return response.body.size();
+  const std::string range = response.header("content-range");
+  return parse_number(range.substr(range.find('/') + 1));
+}
+
+}  // namespace
+
+std::string key_of_blob(const std::string& digest) {
+  return kBlobFolder + digest.substr(digest.find(':') + 1);
+}
+
+bool is_hex_key(std::string_view key, std::string_view start, size_t digits) {
+  const std::string_view hex = between(key, start, "").value_or("");
+  return hex.size() == digits &&
+         hex.find_first_not_of("0123456789abcdef") == std::string_view::npos;
+}
+
+S3Request SmallObject::put_request(const std::string& key) const {
+  return {
+      .method = "PUT",
+      .key = key,
+      .headers = {{"content-type", descriptor_.media_type}, {kDigestMetadata, descriptor_.digest}},
+      .body = &contents_,
+      .body_is = descriptor_};
+}
+
+std::optional<HttpResponse> read_small_object(S3Client& client, const std::string& key) {
+  constexpr int kTries = 3;
+  const S3Request request{"GET", key};
+  for (int i = 0; i < kTries; ++i) {
+    HttpResponse response = client.send(request);
+    if (!client.is_found(request, response)) return std::nullopt;
+    if (matches_its_metadata(response)) return response;
+  }
+  fail_corrupt(client.name_of(key), "it does not match the digest in its metadata");
+}
+
+std::optional<BucketManifest> read_bucket_manifest(S3Client& client, const std::string& name) {
+  // Room for a chain of over 200 levels.
+  constexpr uint64_t kFirstBytes = 128 * kKiB;
+  const S3Request request{"GET", name, {{"range", fmt::format("bytes=0-{}", kFirstBytes - 1)}}};
+  std::optional<HttpResponse> response = client.send(request);
+  const bool is_empty = response->status == 416;
+  if (is_empty || !client.is_found(request, *response) || !may_be_manifest(*response))
+    return std::nullopt;
+  const std::optional<uint64_t> size = whole_size(*response);
+  if (size > OciManifest::kMostBytes) return std::nullopt;
+  if (size != response->body.size() || !matches_its_metadata(*response))
+    response = read_small_object(client, name);
+  if (!response) return std::nullopt;
+  const std::string type =
+      has_manifest_type(*response) ? response->header("content-type") : OciManifest::kMediaType;
+  return BucketManifest{{type, std::move(response->body)}, response->header("etag")};
+}
+
+std::vector<S3Entry> list_bucket_names(S3Client& client) {
+  std::vector<S3Entry> entries = client.list("");
+  std::erase_if(entries, [](const S3Entry& entry) {
+    return entry.size == 0 || entry.size > OciManifest::kMostBytes || entry.key == "." ||
+           entry.key == "..";
+  });
+  return entries;
+}
+
+}  // namespace memimg
