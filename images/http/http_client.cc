@@ -115,27 +115,24 @@ struct HttpClient::State {
 
   // Leaves the scheme that was used in `exchange`.
   HttpResponse perform_in_either_scheme(Exchange& exchange) {
-    HttpUrl& url = exchange.url;
-    if (const std::optional<bool> known = known_to_speak_tls(url.host)) {
-      url.is_secure = *known;
-      return transport->perform(exchange);
-    }
-    const auto perform_and_remember = [&] {
+    const HttpUrl secure = exchange.url;
+    const auto perform = [&](bool with_tls) {
+      if (!with_tls) exchange.url = HttpUrl::parse("http://" + secure.host + secure.target).value();
       HttpResponse response = transport->perform(exchange);
       const std::lock_guard lock(mutex);
-      speaks_tls.emplace(url.host, url.is_secure);
+      speaks_tls.emplace(secure.host, with_tls);
       return response;
     };
+    if (const std::optional<bool> known = known_to_speak_tls(secure.host)) return perform(*known);
     try {
-      return perform_and_remember();
+      return perform(secure.is_secure);
     } catch (const NotTls&) {
-      url.is_secure = false;
+      return perform(false);
     } catch (const PassingFailure& failure) {
       // Without a port, plain HTTP is at another one.
-      if (failure.kind != PassingFailure::Kind::kUnreachable || url.has_port()) throw;
-      url.is_secure = false;
+      if (failure.kind != PassingFailure::Kind::kUnreachable || secure.has_port()) throw;
+      return perform(false);
     }
-    return perform_and_remember();
   }
 
   std::optional<bool> known_to_speak_tls(const std::string& host) {
