@@ -1,12 +1,13 @@
 #include "images/remote/repository.h"
 
 #include "images/remote/bucket.h"
+#include "images/remote/registry.h"
 
 namespace memimg {
 
 std::shared_ptr<Repository> Repository::open(const RemoteUrl& url, const HttpSettings& settings) {
   if (url.kind == RemoteUrl::Kind::kBucket) return open_bucket(url, settings);
-  fail(ErrorCode::kUnsupported, "{} is of a kind that this memimg cannot reach", url.text());
+  return open_registry(url, settings);
 }
 
 HttpSettings http_settings(const RemoteOptions& options) {
