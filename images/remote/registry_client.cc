@@ -31,13 +31,17 @@ HttpResponse RegistryClient::send(HttpRequest request, const std::string& scope)
 
 HttpResponse RegistryClient::get_range(HttpRequest request, const std::string& scope, Range range,
                                        uint64_t size, const ByteSink& sink) {
-  // A token may expire half way.
-  return authorized(request, scope, [&] {
-    return http_.get_range(request, range, size, [&](Bytes bytes) {
-      sink(bytes);
-      range.start += bytes.size();
-    });
-  });
+  const ByteSink advance = [&](Bytes bytes) {
+    sink(bytes);
+    range.start += bytes.size();
+  };
+  // Any number of tokens may expire on the way.
+  for (;;) {
+    const Address start = range.start;
+    HttpResponse response =
+        authorized(request, scope, [&] { return http_.get_range(request, range, size, advance); });
+    if (response.status != 401 || range.start == start) return response;
+  }
 }
 
 HttpResponse RegistryClient::authorized(HttpRequest& request, const std::string& scope,
