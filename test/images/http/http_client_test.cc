@@ -99,7 +99,7 @@ TEST_CASE("a failure that may pass is tried again, but not for ever", "[http]") 
   CHECK(client.send(request).ok());
   CHECK(server.log().back().body == "the whole of the body");
 
-  server.set_rule([&](const auto&) { return fault; });
+  faults = INT_MAX;
   const std::string message = check_throws(ErrorCode::kIo, [&] { client.send(request); });
   CHECK(contains(message, "after 7 tries"));
   CHECK(!contains(message, "secret"));
