@@ -65,7 +65,7 @@ class ProxyRelay {
   }
 
  private:
-  void adopt(std::optional<Wire>& wire, int socket) {
+  void adopt(std::optional<ProxyWire>& wire, int socket) {
     wire.emplace(socket);
     const std::lock_guard lock(ledger_.mutex);
     if (socket < 0 || ledger_.is_closing) throw HungUp{};
@@ -111,11 +111,11 @@ class ProxyRelay {
 
   // It reads all of the request, even if the server has answered early and hung up.
   void relay_request(const MessageHead& head, bool is_forwarded) {
-    const Wire::Sink send_up = [&](std::string_view bytes) {
+    const ProxyWire::Sink send_up = [&](std::string_view bytes) {
       if (is_forwarded) server_->write(bytes);
     };
     uint64_t room = fault_.cut_request_after.value_or(UINT64_MAX);
-    const Wire::Sink pass_up = [&](std::string_view piece) {
+    const ProxyWire::Sink pass_up = [&](std::string_view piece) {
       piece = piece.substr(0, std::min<uint64_t>(room, piece.size()));
       count(request_->request_bytes, piece.size());
       send_up(piece);
@@ -131,7 +131,7 @@ class ProxyRelay {
   void relay_response() {
     const MessageHead head = server_->read_head();
     begin_response(head);
-    const Wire::Sink sink = [&](std::string_view piece) { pass_down(piece); };
+    const ProxyWire::Sink sink = [&](std::string_view piece) { pass_down(piece); };
     if (request_->method != "HEAD" && request_->status != 204 && request_->status != 304) {
       if (head.is_chunked()) {
         server_->read_chunks(sink, [&](std::string_view framing) { send_down(framing); });
@@ -190,8 +190,8 @@ class ProxyRelay {
   }
 
   ProxyLedger& ledger_;
-  std::optional<Wire> client_;
-  std::optional<Wire> server_;
+  std::optional<ProxyWire> client_;
+  std::optional<ProxyWire> server_;
 
   // Of the present request.
   std::shared_ptr<ProxiedRequest> request_;
@@ -219,7 +219,7 @@ struct Proxy::State : ProxyLedger {
     }
   }
 
-  const Wire listener{loopback_socket(0, bind)};
+  const ProxyWire listener{loopback_socket(0, bind)};
   const int port = bound_port(listener.socket());
   std::list<std::jthread> relays;
   std::jthread acceptor;
@@ -267,6 +267,6 @@ size_t Proxy::connections() const {
   return state_->relays.size();
 }
 
-int unused_port() { return bound_port(Wire(loopback_socket(0, bind)).socket()); }
+int unused_port() { return bound_port(ProxyWire(loopback_socket(0, bind)).socket()); }
 
 }  // namespace memimg::test

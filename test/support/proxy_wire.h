@@ -31,14 +31,14 @@ struct MessageHead {
 };
 
 // Owns its socket. Reads throw HungUp at the end of the stream.
-class Wire {
+class ProxyWire {
  public:
   using Sink = std::function<void(std::string_view)>;
 
-  explicit Wire(int socket) : socket_(socket), buffer_(size_t{256} << 10) {}
-  Wire(const Wire&) = delete;
-  Wire& operator=(const Wire&) = delete;
-  ~Wire() { close(socket_); }
+  explicit ProxyWire(int socket) : socket_(socket), buffer_(size_t{256} << 10) {}
+  ProxyWire(const ProxyWire&) = delete;
+  ProxyWire& operator=(const ProxyWire&) = delete;
+  ~ProxyWire() { close(socket_); }
 
   int socket() const { return socket_; }
 
