@@ -22,7 +22,7 @@ std::shared_ptr<const SnapshotData> part_wanted(const std::shared_ptr<const Snap
   if (!options.copy_only) return data;
   return excerpt(
       *data, [&](const Process& /*process*/) { return RangeSet(*options.copy_only); },
-      options.scratch_directory);
+      scratch_directory_of(options));
 }
 
 Snapshot open_live(int pid, const OpenOptions& options) {
@@ -36,6 +36,8 @@ Snapshot open_live(int pid, const OpenOptions& options) {
 }
 
 Snapshot open_frozen(int pid, const OpenOptions& options) {
+  // Trying out its filesystem takes time, which must not be part of the freeze.
+  const std::string scratch = scratch_directory_of(options);
   auto target = std::make_unique<Target>(pid, options.capture);
   const std::shared_ptr<Pulse> pulse = target->pulse();
   const Pulse::Scope at_work(pulse.get());
@@ -45,7 +47,7 @@ Snapshot open_frozen(int pid, const OpenOptions& options) {
       target->capture(is_brief ? FileChoice::kEvenUnstable : FileChoice::kWholePrograms);
   const auto hold = std::make_shared<TargetHold>(std::move(target), std::move(freeze));
   if (options.copy) {
-    Spooler spooler(scratch_directory_of(options), getpagesize());
+    Spooler spooler(scratch, getpagesize());
     spooler.copy(data, {}, options.progress);
     hold->release();
     spooler.redirect(data);

@@ -7,6 +7,7 @@
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/packed_source.h"
 #include "images/store/nested_name.h"
+#include "images/util/filesystem.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -66,13 +67,17 @@ Source find_source(const std::string& name, const OpenOptions& options) {
   if (const std::optional<int> pid = pid_named_by(name)) return RunningProcess{*pid};
   const std::shared_ptr<Store> store = store_for(name);
   if (store != local_store()) return open_place(store, {name, ""}, options);
+  // An alias may be a file, and a level that is being replaced may be under another name.
+  if (name != "-" && Level::looks_like_one(*store, name))
+    return open_place(store, {name, ""}, options);
   const NestedName nested = NestedName::split(name);
   return name != "-" && is_directory(nested.path) ? open_place(store, nested, options)
                                                   : open_file(nested, options);
 }
 
 std::string scratch_directory_of(const OpenOptions& options) {
-  return options.scratch_directory.empty() ? temporary_directory() : options.scratch_directory;
+  const std::string& chosen = options.scratch_directory;
+  return chosen.empty() || !abilities_of(chosen).edits_files ? temporary_directory() : chosen;
 }
 
 }  // namespace memimg

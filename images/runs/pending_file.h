@@ -1,10 +1,13 @@
 #pragma once
 
-#include "images/util/file.h"
+#include "images/util/filesystem.h"
 
 namespace memimg {
 
 // A file that has no name until it is complete, so that not even SIGKILL leaves half of one.
+//
+// It can be written in any order. If its filesystem cannot do that, it is put together in the
+// temporary directory, and publish() copies it.
 class PendingFile {
  public:
   explicit PendingFile(std::string path);
@@ -17,9 +20,15 @@ class PendingFile {
   void publish() const;
 
  private:
+  enum class Kept { kNameless, kAsPartial, kElsewhere };
+
+  void copy_to(const std::string& path) const;
+  void finish(const File& file) const;
+
   std::string path_;
   std::string partial_;
-  bool nameless_;
+  Abilities can_;
+  Kept kept_ = Kept::kElsewhere;
   File file_;
 };
 

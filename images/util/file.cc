@@ -8,6 +8,8 @@
 #include <climits>
 #include <cstdlib>
 
+#include "images/util/filesystem.h"
+#include "images/util/path.h"
 #include "images/util/pulse.h"
 
 namespace memimg {
@@ -78,7 +80,10 @@ struct stat File::status() const {
 
 bool File::is_still_at_its_path() const {
   const auto now = status_of(path_);
-  return now && same_inode(*now, status());
+  if (!now) return false;
+  return same_inode(*now, status()) ||
+         (is_served(*this) &&
+          read_link(fmt::format("/proc/self/fd/{}", descriptor_)) == canonical_path(path_));
 }
 
 RangeSet File::data_ranges(const RangeSet& ranges) const {
@@ -189,6 +194,11 @@ void File::write(Bytes data) const {
       fail_errno("cannot write {}", path_);
     }
   }
+}
+
+void File::finish_writing() const {
+  const int copy = fcntl(descriptor_, F_DUPFD_CLOEXEC, 0);
+  if (copy < 0 || (close(copy) != 0 && errno != EINTR)) fail_errno("cannot write {}", path_);
 }
 
 void File::truncate(uint64_t size) const {

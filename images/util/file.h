@@ -55,6 +55,8 @@ class File {
   // Skips blocks of zeros, so the file must have a hole there.
   void write_sparsely_at(uint64_t offset, Bytes data) const;
   void write(Bytes data) const;
+  // Throws what closing it would report: a server may refuse writes only then.
+  void finish_writing() const;
   void truncate(uint64_t size) const;
   // Allocates blocks ahead of writes, on filesystems where that makes them faster. Returns whether
   // it did.

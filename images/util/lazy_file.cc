@@ -5,6 +5,8 @@
 #include <deque>
 #include <mutex>
 
+#include "images/util/filesystem.h"
+
 namespace memimg {
 namespace {
 
@@ -55,7 +57,9 @@ std::shared_ptr<const File> LazyFile::open() const {
     open_files.pop_front();
   }
   auto file = std::make_shared<const File>(File::open_regular(path_));
-  if (const struct stat now = file->status(); now.st_dev != device_ || now.st_ino != inode_) {
+  const struct stat now = file->status();
+  const bool looks_the_same = now.st_size == size_ && modified_ns(now) == modified_ns_;
+  if (now.st_dev != device_ || (now.st_ino != inode_ && !(looks_the_same && is_served(*file)))) {
     fail(ErrorCode::kBusy, "{} was replaced while it was being read; try again", path_);
   }
   open_files.push_back(this);

@@ -13,7 +13,11 @@ class LazyFile {
  public:
   // `identity` is what the path led to when it was checked. Opening anything else fails.
   LazyFile(std::string path, const struct stat& identity)
-      : path_(std::move(path)), device_(identity.st_dev), inode_(identity.st_ino) {}
+      : path_(std::move(path)),
+        device_(identity.st_dev),
+        inode_(identity.st_ino),
+        size_(identity.st_size),
+        modified_ns_(modified_ns(identity)) {}
   LazyFile(const LazyFile&) = delete;
   LazyFile& operator=(const LazyFile&) = delete;
   ~LazyFile();
@@ -28,6 +32,8 @@ class LazyFile {
   std::string path_;
   dev_t device_;
   ino_t inode_;
+  off_t size_;
+  int64_t modified_ns_;
   mutable std::shared_ptr<const File> file_;  // Guarded by the pool's mutex.
 };
 
