@@ -5,6 +5,7 @@
 #include "criu-mem/files/bundle.h"
 #include "criu-mem/model/elf_image.h"
 #include "images/format/level.h"
+#include "images/format/parent_finder.h"
 #include "images/remote/remote_image.h"
 #include "images/store/archive_store.h"
 #include "images/store/container_image.h"
@@ -50,9 +51,10 @@ ElfCore unpack_core(ArchiveReader& reader, const std::string& scratch_directory)
 // `place` and its ancestors, as far as the archive has them.
 std::vector<std::string> lineage(const ArchiveStore& archive, const std::string& place) {
   std::vector<std::string> levels{place};
+  ParentFinder finder(archive);
   while (levels.size() <= archive.places().size()) {
     const std::optional<std::string> above =
-        archive.parent(levels.back()).value_or(Store::Parent()).place;
+        finder.parent(levels.back()).value_or(Store::Parent()).place;
     if (!above) break;
     levels.push_back(*above);
   }
@@ -95,8 +97,9 @@ PackedSources chains_in(const std::shared_ptr<ArchiveStore>& archive) {
     if (Level::looks_like_one(*archive, place) && name_of(place) != names::kBase)
       newest.insert(place);
   }
+  ParentFinder finder(*archive);
   for (const std::string& place : archive->places()) {
-    if (const auto parent = archive->parent(place); parent && parent->place)
+    if (const auto parent = finder.parent(place); parent && parent->place)
       newest.erase(*parent->place);
   }
   if (const std::string engines = join_path(archive->root(), kImagesFolder);

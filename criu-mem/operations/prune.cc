@@ -3,39 +3,24 @@
 //   1. Rewrite the kept levels that share pages with doomed ones, so that they do not.
 //   2. Rewrite the oldest kept level so that it needs no doomed parent, and lists the doomed.
 //   3. Remove those, newest first. After a crash, the list lets a rerun finish.
+//
+// A level may hold its ancestors, as after a pull or a copy that follows links. Rewriting it
+// carries over those that stay, and it is not removed while one of them is needed.
 #include <set>
 
 #include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/checkpoint/passing_on.h"
 #include "criu-mem/operations/on_store.h"
+#include "criu-mem/operations/removal.h"
+#include "criu-mem/operations/series.h"
 #include "images/format/page_writer.h"
+#include "images/format/parent_finder.h"
 #include "images/util/path.h"
 
 namespace memimg {
 namespace {
 
 bool is_base(const Level& level) { return name_of(level.place()) == names::kBase; }
-
-// CRIU keeps no list of what it wrote, and a restore leaves more, so only the name can tell.
-bool is_crius(const Level& level, const std::string& name) {
-  if (name == names::kLazySocket) return true;
-  return (name.ends_with(".img") || name.ends_with(".log") || name.starts_with("stats-") ||
-          name == "irmap-cache" || name == "descriptors.json") &&
-         level.store().open(level.place(), name, Store::Reach::kInside);
-}
-
-// Replacing or removing a level would take with it whatever a user had put there.
-void refuse_foreign_entries(const Level& level) {
-  for (const std::string& name : level.store().list(level.place())) {
-    if ((level.has(name) && level.listed(name) != nullptr) || is_crius(level, name) ||
-        names::is_page_layer(name) || name.starts_with(names::kDedupRecord) ||
-        name == names::kParent || name == names::kBase) {
-      continue;
-    }
-    fail(ErrorCode::kInvalidArgument,
-         "{} is not part of its checkpoint; move it away before pruning", level.path(name));
-  }
-}
 
 // One pruning of one chain.
 class Pruner {
@@ -52,7 +37,8 @@ class Pruner {
     if (is_base(level(kept_ - 1)) && kept_ > 1) --kept_;
     if (!is_in_bounds(oldest_kept())) return result_;
     list_doomed();
-    find_branches();
+    parent_of_branch_ = find_branches(*store_, members_);
+    spare_what_is_needed();
     for (size_t i = 0; i < kept_; ++i) {
       if (!options_.dry_run) store_->sweep(level(i).place());
     }
@@ -60,50 +46,77 @@ class Pruner {
     if (chain_->depth() > kept_ && is_in_bounds(level(kept_)) &&
         !(only_base && method_.folding == Folding::kOntoBase))
       fold();
-    for (const pb::FoldedLevel& doomed : doomed_) remove(doomed);
+    for (const Doomed& doomed : doomed_) remove(doomed);
+    // On a server, the files that we had open can go only now.
+    const std::string last = oldest_kept().place();
+    chain_ = nullptr;
+    if (!options_.dry_run) store_->sweep(last);
     return result_;
   }
 
  private:
+  struct Doomed {
+    std::string place;
+    std::string id;
+    bool is_spared = false;
+    bool is_gone = false;  // With the level that held it.
+  };
+
   const Level& level(size_t index) const { return chain_->level(index); }
   bool is_in_bounds(const Level& one) const {
     return method_.only_inside.empty() || one.place().starts_with(method_.only_inside + "/");
   }
   const Level& oldest_kept() const { return level(kept_ - 1); }
 
-  std::string path_of(const pb::FoldedLevel& doomed, const Level& listed_in) const {
-    return store_->locate(listed_in.path(doomed.relative_path()));
-  }
-
-  void add_doomed(const std::string& path, const std::string& id) {
-    pb::FoldedLevel& doomed = doomed_.emplace_back();
-    doomed.set_relative_path(relative_path(path, oldest_kept().place()));
-    doomed.set_id(id);
-  }
-
   void list_doomed() {
     for (size_t i = 0; i < chain_->depth(); ++i) members_.insert(level(i).place());
     for (size_t i = kept_; i < chain_->depth(); ++i) {
       if (is_base(level(i)) || !is_in_bounds(level(i))) continue;
       refuse_foreign_entries(level(i));
-      add_doomed(level(i).place(), level(i).id());
+      doomed_.push_back({level(i).place(), level(i).id()});
+      if (name_of(level(i).place()) == names::kParent) add_numbered_copies(level(i).id());
     }
     for (size_t i = 0; i < chain_->depth(); ++i) {
       for (const pb::FoldedLevel& earlier : level(i).manifest().folded()) {
-        const std::string path = path_of(earlier, level(i));
-        if (!options_.dry_run) store_->sweep(path);
-        if (is_still_there(path, earlier.id()) && members_.insert(path).second)
-          add_doomed(path, earlier.id());
+        const std::string place = store_->locate(level(i).path(earlier.relative_path()));
+        if (!options_.dry_run) store_->sweep(place);
+        if (id_at(*store_, place) == earlier.id() && members_.insert(place).second)
+          doomed_.push_back({place, earlier.id()});
       }
     }
   }
 
-  bool is_still_there(const std::string& path, const std::string& id) const {
-    try {
-      return Level::looks_like_one(*store_, path) && Level(*store_, path).id() == id;
-    } catch (const Error&) {
-      return false;
+  // A copy of a watch's store that followed links has each level under its number as well.
+  void add_numbered_copies(const std::string& id) {
+    const std::string folder = directory_of(level(0).place());
+    if (!Level::looks_like_one(*store_, join_path(folder, names::kLatest))) return;
+    for (const std::string& place : numbered_levels_with(*store_, folder, id)) {
+      if (members_.insert(place).second) doomed_.push_back({place, id});
     }
+  }
+
+  // Whether a branch or its parent is `place`, or is inside it.
+  bool has_part_of_branch(const std::string& place) const {
+    return std::ranges::any_of(parent_of_branch_, [&](const auto& branch) {
+      return path_below(place, branch.first) || path_below(place, branch.second);
+    });
+  }
+
+  // A level that is spared is a branch too.
+  void spare_what_is_needed() {
+    ParentFinder finder(*store_);
+    for (bool again = true; std::exchange(again, false);) {
+      for (Doomed& doomed : doomed_) {
+        if (doomed.is_spared || !has_part_of_branch(doomed.place)) continue;
+        again = doomed.is_spared = true;
+        if (const auto parent = finder.parent(doomed.place); parent && parent->place)
+          parent_of_branch_[doomed.place] = *parent->place;
+      }
+    }
+  }
+
+  void note_gone(const std::string& folder) {
+    for (Doomed& doomed : doomed_) doomed.is_gone |= path_below(folder, doomed.place).has_value();
   }
 
   // `distance` is how many levels up from it the first doomed one is.
@@ -116,27 +129,6 @@ class Pruner {
         return reference.levels_up >= distance;
       });
     });
-  }
-
-  // Branches of the chain are usually beside it, so that is where we look.
-  void find_branches() {
-    std::set<std::string> folders;
-    for (const std::string& member : members_) {
-      if (name_of(member) != names::kBase) folders.insert(directory_of(member));
-    }
-    for (const std::string& folder : folders) {
-      for (const std::string& name : store_->list(folder)) {
-        const std::string sibling = join_path(folder, name);
-        if (!name.starts_with('.') && !members_.contains(sibling) && store_->parent(sibling) &&
-            !members_.contains(store_->locate(sibling)))
-          add_branch(store_->locate(sibling));
-      }
-    }
-  }
-
-  void add_branch(const std::string& place) {
-    if (const auto parent = store_->parent(place); parent && parent->place)
-      parent_of_branch_[place] = *parent->place;
   }
 
   // Such a checkpoint is not ours to rewrite, and would lose its way to those pages.
@@ -192,14 +184,52 @@ class Pruner {
     }
     if (options_.dry_run) return;
     // Newest first: a level is read only for itself and for newer ones.
-    for (const size_t index : to_rewrite) rewrite(index);
+    for (const size_t index : to_rewrite) {
+      const std::vector<std::string> carried = sort_out_inner_levels(index);
+      rewrite(index, carried);
+      if (carried.empty() || index == to_rewrite.back()) continue;
+      // Levels have moved, and so may the lock.
+      const std::string newest = level(0).place();
+      chain_ = nullptr;
+      chain_ = open_chain(store_, newest, method_.access);
+    }
+  }
+
+  // Returns the folders of a level that its rewriting must carry over. The others go.
+  std::vector<std::string> sort_out_inner_levels(size_t index) {
+    std::vector<std::string> carried;
+    for (const char* name : {names::kParent, names::kLevels, names::kBase}) {
+      const std::string folder = level(index).path(name);
+      bool is_needed = has_part_of_branch(folder);
+      for (size_t i = index + 1; index + 1 < kept_ && i < chain_->depth(); ++i)
+        is_needed |= path_below(folder, level(i).place()).has_value();
+      if (is_needed) {
+        carried.emplace_back(name);
+      } else {
+        note_gone(folder);
+      }
+    }
+    return carried;
+  }
+
+  // Makes the chain's first level the parent. Without hard links, it stays where it is.
+  bool build_on_root(LevelWriter& level_writer) {
+    const size_t root = chain_->depth() - 1;
+    if (level_writer.embed_parent(level(root))) return true;
+    const std::string& place = level(root).place();
+    if (std::ranges::any_of(members_, [&](const auto& one) { return is_inside(place, one); }))
+      return false;
+    level_writer.set_parent(*chain_, root);
+    std::erase_if(doomed_, [&](const Doomed& doomed) { return doomed.place == place; });
+    return true;
   }
 
   // The same contents under the same id, so that its children do not notice.
-  void rewrite(size_t index) {
+  void rewrite(size_t index, const std::vector<std::string>& carried) {
     const Level& old = level(index);
     const std::vector<PageSet> sets = page_sets_of(index);
     LevelWriter level_writer(store_->begin(old.place(), Store::Mode::kReplace));
+    for (const std::string& folder : carried) level_writer.draft().carry_over(folder);
     pb::Manifest manifest = old.manifest();
     manifest.set_id(old.id());
     manifest.set_time_ns(old.time_ns());
@@ -211,10 +241,14 @@ class Pruner {
       parent = index + 1;
       level_writer.set_parent(*chain_, *parent);
     } else {
-      for (const pb::FoldedLevel& doomed : doomed_) *manifest.add_folded() = doomed;
-      if (method_.folding == Folding::kOntoBase && is_close_to_root(sets)) {
+      if (method_.folding == Folding::kOntoBase && carried.empty() && is_close_to_root(sets) &&
+          build_on_root(level_writer))
         parent = chain_->depth() - 1;
-        level_writer.embed_parent(level(*parent));
+      for (const Doomed& doomed : doomed_) {
+        if (doomed.is_gone) continue;
+        pb::FoldedLevel& folded = *manifest.add_folded();
+        folded.set_relative_path(relative_path(doomed.place, old.place()));
+        folded.set_id(doomed.id);
       }
     }
     parent ? manifest.set_parent_id(level(*parent).id()) : manifest.clear_parent_id();
@@ -232,17 +266,12 @@ class Pruner {
     level_writer.publish(manifest, method_.durability);
   }
 
-  void remove(const pb::FoldedLevel& doomed) {
-    const std::string path = path_of(doomed, oldest_kept());
-    if (std::ranges::any_of(parent_of_branch_,
-                            [&](const auto& branch) { return branch.second == path; })) {
-      add_branch(path);
-      result_.spared.push_back(path);
-      return;
-    }
-    refuse_foreign_entries(Level(*store_, path));
-    if (!options_.dry_run) store_->remove(path);
-    result_.removed.push_back(path);
+  void remove(const Doomed& doomed) {
+    (doomed.is_spared ? result_.spared : result_.removed).push_back(doomed.place);
+    if (doomed.is_spared || doomed.is_gone) return;
+    refuse_foreign_entries(Level(*store_, doomed.place));
+    if (!options_.dry_run) store_->remove(doomed.place);
+    note_gone(doomed.place);
   }
 
   std::shared_ptr<Store> store_;
@@ -251,7 +280,7 @@ class Pruner {
   PruneMethod method_;
   std::shared_ptr<Chain> chain_;
   size_t kept_ = 0;
-  std::vector<pb::FoldedLevel> doomed_;  // Newest first, relative to the oldest kept level.
+  std::vector<Doomed> doomed_;  // Newest first.
   std::set<std::string> members_;
   std::map<std::string, std::string> parent_of_branch_;
   PruneResult result_;
@@ -261,6 +290,8 @@ class Pruner {
 
 PruneResult prune(const std::shared_ptr<Store>& store, const std::string& place,
                   const PruneOptions& options, const PruneMethod& method) {
+  if (name_of(place) == names::kLatest && !options.dry_run)
+    restore_alias(*store, store->locate(directory_of(place)));
   return Pruner(store, place, options, method).run();
 }
 

@@ -5,6 +5,7 @@
 #include "criu-mem/checkpoint/checkpoint_writer.h"
 #include "criu-mem/operations/dump.h"
 #include "criu-mem/operations/on_store.h"
+#include "criu-mem/operations/series.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
@@ -26,6 +27,10 @@ class Series {
       fail(ErrorCode::kBusy, "another watch is writing to {}; stop it or choose another directory",
            folder_);
     }
+    if (!restore_alias(store, folder_)) {
+      fail(ErrorCode::kInvalidArgument,
+           "{}/{} is a checkpoint of its own, not a link; move it away", folder_, names::kLatest);
+    }
     // The alias is set after the checkpoint is published, so the numbers are what to believe.
     for (const std::string& name : store.list(folder_)) {
       if (const auto number = parse_number(name); number && name == name_for(*number))
@@ -39,7 +44,7 @@ class Series {
   std::string newest() const { return newest_ == 0 ? "" : join_path(folder_, name_for(newest_)); }
   std::string next() const { return join_path(folder_, name_for(newest_ + 1)); }
 
-  void advance() { store_.set_alias(folder_, "latest", name_for(++newest_)); }
+  void advance() { store_.set_alias(folder_, names::kLatest, name_for(++newest_)); }
 
  private:
   static std::string name_for(uint64_t number) { return fmt::format("{:06}", number); }
@@ -61,6 +66,7 @@ class Watcher {
         started_at_(start_time()),
         store_(std::move(store)),
         series_(*store_, folder) {
+    if (options_.keep) store_->check_can_replace(series_.folder());
     if (!series_.newest().empty()) options_.dump.store.parent = series_.newest();
     chain_ = open_parent(store_, options_.dump.store);
   }

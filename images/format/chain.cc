@@ -5,6 +5,7 @@
 
 #include <set>
 
+#include "images/format/parent_finder.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
 
@@ -15,7 +16,8 @@ namespace {
 std::vector<std::string> find_ancestry(const Store& store, const std::string& place) {
   std::vector<std::string> path{place};
   std::set<std::string> seen{place};
-  while (const auto parent = store.parent(path.back()).value_or(Store::Parent()).place) {
+  ParentFinder finder(store);
+  while (const auto parent = finder.parent(path.back()).value_or(Store::Parent()).place) {
     if (!seen.insert(*parent).second) {
       fail(ErrorCode::kCorrupt, "{} leads back to {}, so the chain loops; repair the link",
            join_path(path.back(), names::kParent), *parent);

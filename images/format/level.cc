@@ -2,6 +2,7 @@
 
 #include <mutex>
 
+#include "images/format/parent_finder.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
@@ -69,7 +70,9 @@ std::shared_ptr<const Blob> Level::require(const std::string& name) const {
 }
 
 std::shared_ptr<const Blob> Level::find_pages(uint32_t pages_id) const {
-  return store_->open(place_, names::pages(pages_id), Store::Reach::kInside);
+  // Hashes vouch for ours, so those may be links, as in a farm of them.
+  return store_->open(place_, names::pages(pages_id),
+                      ours_ ? Store::Reach::kAnywhere : Store::Reach::kInside);
 }
 
 std::shared_ptr<const Blob> Level::find_hashes(uint32_t pages_id) const {
@@ -99,7 +102,7 @@ void Level::list_foreign_images() {
       fail_corrupt(place_, "{} is gone", names::kManifest);
     }
     if (!between(name, "pages-", ".img") && !name.starts_with(names::kDedupRecord) &&
-        name != names::kParent && store_->open(place_, name, Store::Reach::kInside)) {
+        !names::is_parent(name) && store_->open(place_, name, Store::Reach::kInside)) {
       image_names_.push_back(std::move(name));
     }
   }
@@ -157,7 +160,8 @@ void Level::check_still_there(int64_t since_ns) const {
   for (const std::string& name : needed) {
     if (!find(name)) fail_removed(path(name));
   }
-  if (manifest_.has_parent_id() && !store_->parent(place_).value_or(Store::Parent()).place)
+  if (manifest_.has_parent_id() &&
+      !ParentFinder(*store_).parent(place_).value_or(Store::Parent()).place)
     fail_removed(path(names::kParent));
 }
 

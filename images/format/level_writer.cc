@@ -39,12 +39,12 @@ void LevelWriter::set_parent(const Chain& chain, size_t level) {
   parent_level_ = level;
 }
 
-void LevelWriter::embed_parent(const Level& level) {
+bool LevelWriter::embed_parent(const Level& level) {
   std::vector<std::string> blobs = level.store().list(level.place());
   std::erase_if(blobs, [&](const std::string& name) {
     return !level.has(name) && !names::is_page_layer(name);
   });
-  draft_->embed_parent(level.place(), blobs);
+  return draft_->embed_parent(level.place(), blobs);
 }
 
 uint64_t LevelWriter::publish(pb::Manifest manifest, Durability durability) {

@@ -21,8 +21,8 @@ class LevelWriter {
 
   // `chain` must be in the draft's store, and last until publish().
   void set_parent(const Chain& chain, size_t level);
-  // Makes `level` the parent in a way that outlasts it.
-  void embed_parent(const Level& level);
+  // Makes `level` the parent in a way that outlasts it. False if the store cannot.
+  bool embed_parent(const Level& level);
 
   // Lists the images in `manifest`, writes it, and publishes the draft. A sync takes in the
   // ancestors. Returns the bytes in the level's blobs.

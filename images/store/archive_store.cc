@@ -57,6 +57,7 @@ ArchiveStore::ArchiveStore(ArchiveReader& reader, const std::string& scratch_dir
 
 std::string ArchiveStore::locate(const std::string& place) const {
   return root_ + follow_links(place.substr(root_.size()), [&](const std::string& path) {
+           if (name_of(path) == names::kLatest) return link_at(path.substr(1));
            const auto link = index_.symbolic_links.find(path.substr(1));
            return link == index_.symbolic_links.end() ? std::nullopt : std::optional(link->second);
          });
@@ -65,8 +66,11 @@ std::string ArchiveStore::locate(const std::string& place) const {
 std::optional<std::string> ArchiveStore::link_at(const std::string& name) const {
   if (const auto link = index_.symbolic_links.find(name); link != index_.symbolic_links.end())
     return link->second;
-  const auto file = index_.files.find(name);
-  return file == index_.files.end() ? std::nullopt : link_file_target(*file->second);
+  for (const std::string& file_name : link_file_names(name)) {
+    if (const auto file = index_.files.find(file_name); file != index_.files.end())
+      return link_file_target(*file->second);
+  }
+  return std::nullopt;
 }
 
 std::string ArchiveStore::prefix_of(const std::string& place) const {
@@ -83,14 +87,15 @@ Store::Status ArchiveStore::status(const std::string& place) const {
 }
 
 std::vector<std::string> ArchiveStore::list(const std::string& place) const {
+  if (!path_below(root_, place)) return {};
   const std::string prefix = prefix_of(place);
-  std::vector<std::string> names;
+  std::set<std::string> names;
   for (auto file = index_.files.lower_bound(prefix);
        file != index_.files.end() && file->first.starts_with(prefix); ++file) {
-    if (file->first.find('/', prefix.size()) == std::string::npos)
-      names.push_back(file->first.substr(prefix.size()));
+    const std::string_view rest = std::string_view(file->first).substr(prefix.size());
+    names.emplace(rest.substr(0, rest.find('/')));
   }
-  return names;
+  return {names.begin(), names.end()};
 }
 
 std::shared_ptr<const Blob> ArchiveStore::open(const std::string& place, const std::string& name,
@@ -152,8 +157,10 @@ std::optional<Store::Parent> ArchiveStore::parent(const std::string& place) cons
 // As on a disk, were it unpacked.
 uint64_t ArchiveStore::used_bytes(const std::string& place) const {
   uint64_t bytes = 0;
-  for (const std::string& name : list(place))
-    bytes += round_up(open(place, name, Reach::kInside)->size(), 4 * kKiB);
+  for (const std::string& name : list(place)) {
+    if (const auto blob = open(place, name, Reach::kInside))
+      bytes += round_up(blob->size(), 4 * kKiB);
+  }
   return bytes;
 }
 

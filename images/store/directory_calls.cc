@@ -16,7 +16,10 @@ bool DirectoryStore::make_directory(const std::string& path) {
 }
 
 File DirectoryStore::create(const std::string& path) {
-  return File::open(path, O_RDWR | O_CREAT | O_EXCL);
+  File file = File::try_open(path, O_RDWR | O_CREAT | O_EXCL);
+  if (file.is_open()) return file;
+  // Where a new file cannot be read, we only copy to it.
+  return File::open(path, O_WRONLY | O_CREAT | O_EXCL);
 }
 
 void DirectoryStore::write(const File& file, uint64_t offset, Bytes data) {
@@ -33,32 +36,27 @@ void DirectoryStore::punch_hole(const File& file, Range range) {
 }
 
 void DirectoryStore::flush(const std::string& path) {
-  // With these two errors, the filesystem has nothing to make durable.
-  if (fsync(File::open(path).descriptor()) != 0 && errno != EINVAL && errno != EROFS)
+  // With these errors, the filesystem has nothing to make durable.
+  if (fsync(File::open(path).descriptor()) != 0 && errno != EINVAL && errno != EROFS &&
+      errno != EOPNOTSUPP)
     fail_errno("cannot sync {}", path);
 }
 
-// Filesystems refuse in many ways. Any other trouble stops the link file too.
+// Filesystems refuse in many ways. Any other trouble also stops what is tried instead.
 bool DirectoryStore::symlink(const std::string& target, const std::string& path) {
   return ::symlink(target.c_str(), path.c_str()) == 0;
 }
 
-void DirectoryStore::link(const std::string& existing, const std::string& path) {
-  if (::link(existing.c_str(), path.c_str()) != 0)
-    fail_errno("cannot link {} to {}", path, existing);
+bool DirectoryStore::link(const std::string& existing, const std::string& path) {
+  return ::link(existing.c_str(), path.c_str()) == 0;
+}
+
+bool DirectoryStore::exchange(const std::string& first, const std::string& second) {
+  return renameat2(AT_FDCWD, first.c_str(), AT_FDCWD, second.c_str(), RENAME_EXCHANGE) == 0;
 }
 
 void DirectoryStore::rename(const std::string& from, const std::string& to) {
   if (::rename(from.c_str(), to.c_str()) != 0) fail_errno("cannot rename {} to {}", from, to);
-}
-
-void DirectoryStore::exchange(const std::string& first, const std::string& second) {
-  if (renameat2(AT_FDCWD, first.c_str(), AT_FDCWD, second.c_str(), RENAME_EXCHANGE) == 0) return;
-  if (errno == EINVAL) {
-    fail(ErrorCode::kUnsupported, "the filesystem of {} cannot swap directories atomically; {}",
-         second, describe(Remedy::kFlatten));
-  }
-  fail_errno("cannot replace {}", second);
 }
 
 void DirectoryStore::unlink(const std::string& path) {
@@ -72,18 +70,14 @@ void DirectoryStore::make_directories(const std::string& path) {
   flush(directory_of(path));
 }
 
-void DirectoryStore::write_link(const std::string& target, const std::string& path) {
-  if (is_url(target) || !symlink(target, path))
-    write(create(path), 0, bytes_of(link_file_text(target)));
+void DirectoryStore::write_file(const std::string& path, std::string_view bytes) {
+  const File file = create(path);
+  write(file, 0, bytes_of(bytes));
+  file.finish_writing();
 }
 
-void DirectoryStore::remove_tree(const std::string& directory) {
-  for (const std::string& name : list_directory(directory)) {
-    const std::string path = join_path(directory, name);
-    struct stat status {};
-    lstat(path.c_str(), &status) == 0 && S_ISDIR(status.st_mode) ? remove_tree(path) : unlink(path);
-  }
-  unlink(directory);
+void DirectoryStore::write_link(const std::string& target, const std::string& path) {
+  if (is_url(target) || !symlink(target, path)) write_file(path, link_file_text(target));
 }
 
 }  // namespace memimg

@@ -1,40 +1,16 @@
-// Making and removing directories such that each is seen whole or not at all.
-#include <sys/file.h>
+// Making directories such that each is seen whole or not at all.
 #include <sys/statvfs.h>
 #include <unistd.h>
 
+#include "images/store/directory_names.h"
 #include "images/store/directory_store.h"
+#include "images/store/directory_workspace.h"
+#include "images/util/filesystem.h"
 #include "images/util/path.h"
+#include "images/util/text.h"
 
 namespace memimg {
 namespace {
-
-// In a draft that can be resumed.
-constexpr const char* kTokenName = ".memimg-resume";
-
-std::string partial_path(const std::string& place) {
-  return fmt::format("{}/.{}.partial", directory_of(place), name_of(place));
-}
-
-// Not open if the directory is gone, or another writer has it.
-File try_lock(const std::string& path) {
-  File directory = File::try_open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW);
-  if (!directory.is_open()) {
-    if (errno != ENOENT) fail_errno("cannot open {}", path);
-    return {};
-  }
-  if (flock(directory.descriptor(), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK) return {};
-  // Its last holder may have published it between our open and our lock.
-  return directory.is_still_at_its_path() ? std::move(directory) : File();
-}
-
-// In a shared folder, debris could be another user's, or readable by them.
-bool can_take_up(const File& directory, const std::string& token) {
-  const struct stat status = directory.status();
-  if (status.st_uid != geteuid() || (status.st_mode & (S_IRWXG | S_IRWXO)) != 0) return false;
-  const File file = File::try_open(join_path(directory.path(), kTokenName), O_RDONLY | O_NOFOLLOW);
-  return file.is_open() && file.read_to_end() == token;
-}
 
 void refuse_if_occupied(const std::string& place) {
   const auto status = status_of(place);
@@ -53,6 +29,18 @@ void refuse_if_occupied(const std::string& place) {
   }
 }
 
+// It follows from the place, so that the next writer finds a dead one's.
+std::string stage_path(const std::string& place) {
+  const std::string scratch = canonical_path(temporary_directory());
+  if (!abilities_of(scratch).edits_files) {
+    fail(ErrorCode::kUnsupported,
+         "neither {} nor {} is on a filesystem that can edit files; point TMPDIR to a disk", place,
+         scratch);
+  }
+  return fmt::format("{}/memimg-stage-{}-{}", scratch, geteuid(),
+                     to_hex(checksum(bytes_of(place)).to_bytes()));
+}
+
 }  // namespace
 
 class DirectoryStore::DraftFile final : public WritableFile {
@@ -67,52 +55,53 @@ class DirectoryStore::DraftFile final : public WritableFile {
   DirectoryStore& store_;
 };
 
+// If the place's filesystem cannot edit files or rename directories, the blobs are put together on
+// a stage in the temporary directory, and copied when they are published.
 class DirectoryStore::DraftDirectory final : public Draft {
  public:
   DraftDirectory(DirectoryStore& store, std::string place, Mode mode,
                  const std::optional<std::string>& token = {})
-      : store_(store), place_(std::move(place)), mode_(mode), is_resumable_(token.has_value()) {
-    // A place that is merged into may be a mount point.
-    const std::string beside = mode == Mode::kMerge ? join_path(place_, "memimg") : place_;
-    directory_ = partial_path(beside);
-    if (mode == Mode::kCreate) refuse_if_occupied(place_);
+      : store_(store),
+        place_(std::move(place)),
+        mode_(mode),
+        is_resumable_(token.has_value()),
+        partial_(store, partial_path(named_after())) {
+    const std::string beside = named_after();
     store.make_directories(directory_of(beside));
-    if (token) {
-      lock_ = try_lock(directory_);
-      if (lock_.is_open() && can_take_up(lock_, *token)) return;
-      lock_ = {};
+    if (mode == Mode::kReplace) store.check_can_replace(directory_of(place_));
+    can_ = abilities_of(directory_of(beside));
+    const bool is_staged = !can_.edits_files || copies_into_place();
+    if (copies_into_place() && !can_.removes_files) {
+      fail(ErrorCode::kUnsupported,
+           "the filesystem of {} can neither rename a directory nor remove a file; allow one",
+           place_);
     }
-    store.sweep(beside);
-    if (store.make_directory(directory_)) lock_ = try_lock(directory_);
-    if (!lock_.is_open()) {
-      fail(ErrorCode::kBusy,
-           "another command is writing {}; wait for it or choose another directory", place_);
-    }
-    if (token) store.write(store.create(path(kTokenName)), 0, bytes_of(*token));
-  }
-
-  ~DraftDirectory() override {
-    try {
-      if (!moved_away_ && !is_resumable_) store_.remove_tree(directory_);
-    } catch (const std::exception&) {
-      // The next writer sweeps it.
-    }
+    const bool is_taken_up = token && !is_staged && partial_.take_up(*token);
+    if (!is_taken_up) store.sweep(beside);
+    if (mode == Mode::kCreate) refuse_if_occupied(place_);
+    if (!is_taken_up) partial_.make(place_, is_staged ? std::nullopt : token);
+    if (!is_staged) return;
+    stage_.emplace(store, stage_path(place_));
+    if (token && stage_->take_up(*token)) return;
+    stage_->clear_if_ours();
+    stage_->make(place_, token);
   }
 
   const std::string& place() const override { return place_; }
-  uint64_t instance() const override { return lock_.status().st_ino; }
+  uint64_t instance() const override { return partial_.directory().status().st_ino; }
 
   uint64_t free_bytes() const override {
     struct statvfs filesystem {};
-    if (fstatvfs(lock_.descriptor(), &filesystem) != 0) fail_errno("cannot examine {}", directory_);
+    if (fstatvfs(work().directory().descriptor(), &filesystem) != 0)
+      fail_errno("cannot examine {}", work().path());
     return uint64_t{filesystem.f_bavail} * filesystem.f_frsize;
   }
 
   uint64_t size() const override {
     uint64_t bytes = 0;
-    for (const std::string& name : list_directory(directory_)) {
+    for (const std::string& name : store_.list(work().path())) {
       if (const auto status = status_of(path(name));
-          status && S_ISREG(status->st_mode) && status->st_nlink == 1)
+          status && S_ISREG(status->st_mode) && status->st_nlink <= 1)
         bytes += status->st_size;
     }
     return bytes;
@@ -129,13 +118,8 @@ class DirectoryStore::DraftDirectory final : public Draft {
   }
   bool share(const std::string& name, const std::string& place,
              const std::string& theirs) override {
-    if (read_link(join_path(place, theirs))) return false;
-    try {
-      store_.link(join_path(place, theirs), path(name));
-      return true;
-    } catch (const Error&) {
-      return false;  // It is on another filesystem, or on one with no links.
-    }
+    const std::string existing = join_path(directory_at(place), theirs);
+    return !read_link(existing) && store_.link(existing, path(name));
   }
   void truncate(const std::string& name, uint64_t size) override {
     store_.truncate(File::open(path(name), O_WRONLY), size);
@@ -146,7 +130,8 @@ class DirectoryStore::DraftDirectory final : public Draft {
   void remove(const std::string& name) override { store_.unlink(path(name)); }
 
   void set_parent(const std::string& place) override {
-    link_parent("", is_url(place) ? place : relative_path(place, place_));
+    const std::string target = is_url(place) ? place : relative_path(place, place_);
+    if (target != names::kParent) link_parent("", target);
   }
   void set_parent_of(const std::string& inner_folder,
                      const std::string& inner_parent_folder) override {
@@ -155,37 +140,55 @@ class DirectoryStore::DraftDirectory final : public Draft {
                                   : relative_path("/" + inner_parent_folder, "/" + inner_folder));
   }
 
-  void embed_parent(const std::string& place, const std::vector<std::string>& blobs) override {
-    const std::string base = path(names::kBase);
-    store_.make_directory(base);
-    for (const std::string& name : blobs)
-      store_.link(join_path(place, name), join_path(base, name));
+  bool embed_parent(const std::string& place, const std::vector<std::string>& blobs) override {
+    store_.make_directory(path(names::kBase));
+    for (const std::string& name : blobs) {
+      if (share(join_path(names::kBase, name), place, name)) continue;
+      store_.discard(path(names::kBase));
+      return false;
+    }
     link_parent("", names::kBase);
+    return true;
+  }
+  void carry_over(const std::string& inner_folder) override {
+    store_.copy_tree(join_path(place_, inner_folder), path(inner_folder));
   }
 
-  void sync() override { store_.sync(directory_); }
+  void sync() override {
+    wants_sync_ = true;
+    if (!stage_) store_.sync_tree(work().path(), Folders::kAll);
+  }
 
   void publish(Durability durability) override {
+    if (mode_ == Mode::kCreate) refuse_if_occupied(place_);
+    // Locks do not reach other machines.
+    if (!partial_.directory().is_still_at_its_path())
+      fail(ErrorCode::kBusy, "another command took over {}; choose another directory", place_);
+    if (is_resumable_) (stage_ ? *stage_ : partial_).forget_token();
+    if (copies_into_place()) return copy_into_place(durability);
+    if (stage_) deliver(partial_.path());
     if (mode_ == Mode::kMerge) return merge(durability);
-    if (mode_ == Mode::kCreate) {
-      refuse_if_occupied(place_);
-      if (is_resumable_) {
-        store_.unlink(path(kTokenName));
-        if (durability == Durability::kSync) store_.flush(directory_);
-      }
-      store_.rename(directory_, place_);
-    } else {
-      store_.exchange(directory_, place_);
-    }
-    moved_away_ = true;
+
+    const bool is_swapped = mode_ == Mode::kReplace && store_.exchange(partial_.path(), place_);
+    if (mode_ == Mode::kCreate) store_.rename(partial_.path(), place_);
+    if (mode_ == Mode::kReplace && !is_swapped) store_.replace_in_steps(partial_.path(), place_);
+    partial_.keep();
     if (durability == Durability::kSync) store_.flush(directory_of(place_));
-    // After an exchange the old contents have our name, and may go now that the new are durable.
-    moved_away_ = mode_ == Mode::kCreate;
-    if (mode_ == Mode::kCreate) lock_ = {};
+    if (mode_ == Mode::kCreate) return partial_.unlock();
+    // The old contents may go now that the new are durable. After a swap they have our name.
+    is_swapped ? partial_.abandon() : store_.settle(place_);
   }
 
  private:
-  std::string path(const std::string& name) const { return join_path(directory_, name); }
+  // A place that is merged into may be a mount point, so its draft is inside it.
+  std::string named_after() const {
+    return mode_ == Mode::kMerge ? join_path(place_, "memimg") : place_;
+  }
+  const Workspace& work() const { return stage_ ? *stage_ : partial_; }
+  std::string path(const std::string& name) const { return join_path(work().path(), name); }
+  bool copies_into_place() const {
+    return mode_ == Mode::kMerge ? !can_.renames_files : !can_.renames_directories;
+  }
 
   void link_parent(const std::string& inner_folder, const std::string& target) {
     const std::string link = join_path(path(inner_folder), names::kParent);
@@ -196,23 +199,57 @@ class DirectoryStore::DraftDirectory final : public Draft {
     store_.write_link(target, link);
   }
 
+  // All its names, with the last created last.
+  std::vector<std::string> names_in_order() const {
+    std::vector<std::string> names = store_.list(work().path());
+    std::ranges::stable_partition(names, [&](const auto& name) { return name != last_created_; });
+    return names;
+  }
+
+  void deliver(const std::string& directory) {
+    for (const std::string& name : names_in_order()) {
+      if (directory == place_ && mode_ == Mode::kMerge) store_.unlink(join_path(place_, name));
+      store_.copy_tree(path(name), join_path(directory, name));
+    }
+    if (wants_sync_) store_.sync_tree(directory, Folders::kAll);
+  }
+
+  void copy_into_place(Durability durability) {
+    if (mode_ == Mode::kMerge) return deliver(place_);
+    const std::string mark = join_path(place_, kUnfinishedName);
+    try {
+      store_.make_directory(place_);
+      store_.write_file(mark, "");
+      deliver(place_);
+      store_.unlink(mark);
+    } catch (const Error&) {
+      store_.settle(place_);
+      throw;
+    }
+    if (durability == Durability::kNoSync) return;
+    store_.flush(place_);
+    store_.flush(directory_of(place_));
+  }
+
   void merge(Durability durability) {
-    std::vector<std::string> names = list_directory(directory_);
-    std::erase(names, last_created_);
-    for (const std::vector<std::string>& step : {names, {last_created_}}) {
-      for (const std::string& name : step) store_.rename(path(name), join_path(place_, name));
-      if (durability == Durability::kSync) store_.flush(place_);
+    const std::vector<std::string> names = names_in_order();
+    for (const std::string& name : names) {
+      const bool is_last = name == names.back() && durability == Durability::kSync;
+      if (is_last) store_.flush(place_);
+      store_.rename(join_path(partial_.path(), name), join_path(place_, name));
+      if (is_last) store_.flush(place_);
     }
   }
 
   DirectoryStore& store_;
   std::string place_;
-  std::string directory_;
   Mode mode_;
   bool is_resumable_;
-  File lock_;
+  Workspace partial_;
+  Abilities can_;
+  std::optional<Workspace> stage_;
   std::string last_created_;
-  bool moved_away_ = false;
+  bool wants_sync_ = false;
 };
 
 std::unique_ptr<Draft> DirectoryStore::begin(const std::string& place, Mode mode) {
@@ -223,17 +260,11 @@ std::unique_ptr<Draft> DirectoryStore::resume(const std::string& place, const st
   return std::make_unique<DraftDirectory>(*this, locate(place), Mode::kCreate, token);
 }
 
-void DirectoryStore::sweep(const std::string& place) {
-  const std::string partial = partial_path(place);
-  if (const File held = try_lock(partial); held.is_open()) remove_tree(partial);
-}
-
-void DirectoryStore::remove(const std::string& place) {
-  sweep(place);
-  const std::string partial = partial_path(place);
-  rename(place, partial);
-  flush(directory_of(place));
-  remove_tree(partial);
+void DirectoryStore::check_can_replace(const std::string& folder) {
+  if (abilities_of(folder).renames_directories) return;
+  fail(ErrorCode::kUnsupported,
+       "the filesystem of {} cannot rename directories, so nothing there can be pruned; {}", folder,
+       describe(Remedy::kFlatten));
 }
 
 }  // namespace memimg

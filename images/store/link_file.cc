@@ -4,6 +4,10 @@
 
 namespace memimg {
 
+std::array<std::string, 2> link_file_names(const std::string& link) {
+  return {link, link + ".rclonelink"};
+}
+
 std::string link_file_text(const std::string& target) { return target + '\n'; }
 
 std::optional<std::string> link_file_target(const Blob& file) {

@@ -2,6 +2,7 @@
 // a URL. Tools that cannot copy a link leave one too.
 #pragma once
 
+#include <array>
 #include <optional>
 #include <string>
 
@@ -9,6 +10,8 @@
 
 namespace memimg {
 
+// What the file for a link may be called: as the link is, or as rclone calls it.
+std::array<std::string, 2> link_file_names(const std::string& link);
 std::string link_file_text(const std::string& target);
 // Nothing unless the file is one short line.
 std::optional<std::string> link_file_target(const Blob& file);

@@ -1,5 +1,7 @@
 #include "images/store/store.h"
 
+#include "images/store/link_file.h"
+
 namespace memimg {
 namespace {
 
@@ -9,6 +11,10 @@ namespace {
 
 }  // namespace
 
+bool names::is_parent(const std::string& name) {
+  return std::ranges::count(link_file_names(kParent), name) > 0 || name.starts_with(".parent.");
+}
+
 std::unique_ptr<Draft> Store::begin(const std::string& place, Mode /*mode*/) {
   fail_read_only(place);
 }
@@ -16,6 +22,7 @@ std::unique_ptr<Draft> Store::resume(const std::string& place, const std::string
   fail_read_only(place);
 }
 void Store::remove(const std::string& place) { fail_read_only(place); }
+void Store::check_can_replace(const std::string& folder) { fail_read_only(folder); }
 void Store::sweep(const std::string& place) { fail_read_only(place); }
 void Store::sync(const std::string& place) { fail_read_only(place); }
 void Store::sync_folder(const std::string& folder) { fail_read_only(folder); }

@@ -21,6 +21,11 @@ inline constexpr const char* kParent = "parent";
 inline constexpr const char* kBase = "memimg-base";
 // The folder, inside a checkpoint, of ancestors that came with it.
 inline constexpr const char* kLevels = "memimg-levels";
+// The alias, in a folder of numbered checkpoints, of the newest.
+inline constexpr const char* kLatest = "latest";
+
+// Whether it is kParent, in any form that a store or a copying tool gives that.
+bool is_parent(const std::string& name);
 
 }  // namespace names
 
@@ -59,8 +64,11 @@ class Draft {
   // The parent may be a URL instead.
   virtual void set_parent_of(const std::string& inner_folder,
                              const std::string& inner_parent_folder) = 0;
-  // Makes these blobs of `place` a parent at names::kBase, which outlasts `place`.
-  virtual void embed_parent(const std::string& place, const std::vector<std::string>& blobs) = 0;
+  // Makes these blobs of `place` a parent at names::kBase, which outlasts `place`. False, with
+  // nothing changed, if they cannot be shared.
+  virtual bool embed_parent(const std::string& place, const std::vector<std::string>& blobs) = 0;
+  // Gives it a folder of the checkpoint that it is to replace.
+  virtual void carry_over(const std::string& inner_folder) = 0;
 
   // Makes its contents durable.
   virtual void sync() = 0;
@@ -140,7 +148,9 @@ class Store {
   virtual std::unique_ptr<Draft> resume(const std::string& place, const std::string& token);
   // Removes a checkpoint such that it is never seen half gone.
   virtual void remove(const std::string& place);
-  // Removes what a dead writer left for `place`.
+  // Throws if begin() with kReplace cannot work in this folder.
+  virtual void check_can_replace(const std::string& folder);
+  // Removes what a dead writer left for `place`, and finishes or undoes its replacing.
   virtual void sweep(const std::string& place);
   // Makes durable the contents of a checkpoint, and the names in a folder.
   virtual void sync(const std::string& place);
@@ -148,7 +158,7 @@ class Store {
 
   // Adds or replaces one small blob of a published checkpoint, durably and in one step.
   virtual void replace(const std::string& place, const std::string& name, std::string_view bytes);
-  // Throws if punch() would also change another checkpoint's blob, or a pinned one.
+  // Throws if punch() cannot work, or would also change another checkpoint's blob, or a pinned one.
   virtual void check_can_punch(const std::string& place, const std::string& name);
   // Makes holes in a blob. Returns the bytes that this freed.
   virtual uint64_t punch(const std::string& place, const std::string& name, const RangeSet& holes);

@@ -99,9 +99,8 @@ std::pair<std::string, OpenOptions> SourceArguments::prepare(const std::string& 
 }
 
 Snapshot SourceArguments::open_recording() const {
-  std::error_code ignored;
   const std::string latest = as_on_disk(source) + "/latest";
-  return open(std::filesystem::is_directory(latest, ignored) ? latest : source);
+  return open(has_latest(as_on_disk(source)) ? latest : source);
 }
 
 Snapshot SourceArguments::open(const std::string& which) const {
@@ -232,6 +231,12 @@ Compression compression_for(std::string_view path) {
         fmt::format("memimg does not write {}; use .zst or .gz, or pipe -o -", suffix));
   }
   return Compression::kNone;
+}
+
+bool has_latest(const std::string& store) {
+  std::error_code ignored;
+  return std::filesystem::exists(store + "/latest", ignored) ||
+         std::filesystem::exists(store + "/latest.rclonelink", ignored);
 }
 
 void declare_json(Arguments& arguments, bool& json) {

@@ -89,6 +89,9 @@ struct SlimArguments {
 // By the suffix of an output, in any letter case.
 Compression compression_for(std::string_view path);
 
+// Whether it is a store of `watch`, whose link may have become a file or a copy.
+bool has_latest(const std::string& store);
+
 void declare_json(Arguments& arguments, bool& json);
 
 Json to_json(const StoreResult& result);

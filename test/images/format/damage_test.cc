@@ -100,7 +100,7 @@ TEST_CASE("a missing, wrong or looping parent is one clear line", "[format]") {
   recording.take_chain(3);
   recording.take("other", "");
   const auto [change, phrase] =
-      GENERATE(std::pair("mv 1 away", "is gone"), std::pair("rm 2/parent", "is gone"),
+      GENERATE(std::pair("mv 1 away", "is gone"), std::pair("rm 2/parent; mv 1 ..", "is gone"),
                std::pair("rm -r 1; mv other 1", "is not the checkpoint"),
                std::pair("ln -sfn ../3 2/parent", "loops"));
   shell(std::string("cd \"$1\"; ") + change, {recording.path("")});

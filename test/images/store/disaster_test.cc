@@ -56,33 +56,37 @@ class DoomedStore : public DirectoryStore {
     });
   }
   bool symlink(const std::string& target, const std::string& path) override {
-    return step([&] {
-      note_new_name(path);
-      return DirectoryStore::symlink(target, path);
-    });
+    return has_everything_ && step([&] {
+             note_new_name(path);
+             return DirectoryStore::symlink(target, path);
+           });
   }
-  void link(const std::string& existing, const std::string& path) override {
-    step([&] {
-      DirectoryStore::link(existing, path);
-      note_new_name(path);
-    });
+  bool link(const std::string& existing, const std::string& path) override {
+    return has_everything_ && step([&] {
+             note_new_name(path);
+             return DirectoryStore::link(existing, path);
+           });
   }
   void rename(const std::string& from, const std::string& to) override {
+    calls_that_count_ = 3;
     step([&] {
       DirectoryStore::rename(from, to);
       note_rename(from, to, 0);
     });
   }
-  void exchange(const std::string& first, const std::string& second) override {
-    step([&] {
-      DirectoryStore::exchange(first, second);
-      note_rename(first, second, RENAME_EXCHANGE);
-    });
+  bool exchange(const std::string& first, const std::string& second) override {
+    return has_everything_ && step([&] {
+             note_rename(first, second, RENAME_EXCHANGE);
+             return DirectoryStore::exchange(first, second);
+           });
   }
   void unlink(const std::string& path) override {
     step([&] { DirectoryStore::unlink(path); });
   }
 
+  // No links of either kind, and no swapping of directories. Only renames then count, with the two
+  // calls after each: the rest is as in any store.
+  void lack_everything() { has_everything_ = false; }
   bool has_struck() const { return countdown_ <= 0; }
 
   void cut_power() {
@@ -108,7 +112,7 @@ class DoomedStore : public DirectoryStore {
   template <typename Operation>
   auto step(const Operation& operation) -> decltype(operation()) {
     const std::lock_guard lock(mutex_);
-    if (--countdown_ == 0) {
+    if ((has_everything_ || calls_that_count_-- > 0) && --countdown_ == 0) {
       if (disaster_ == Disaster::kFailure) throw system_error(EIO, "cannot do it");
       if (disaster_ == Disaster::kPowerCut) cut_power();
       _exit(1);
@@ -127,6 +131,8 @@ class DoomedStore : public DirectoryStore {
   Disaster disaster_;
   int countdown_;
   bool renames_survive_;
+  bool has_everything_ = true;
+  int calls_that_count_ = 0;
   std::map<ino_t, File> unsynced_contents_;
   std::vector<Name> unsynced_names_;
 };
@@ -238,6 +244,16 @@ TEST_CASE("prune survives a disaster at any operation", "[store]") {
                                        },
                                        {"3", "4"},
                                        {"3", "4"}});
+}
+
+TEST_CASE("prune survives a disaster where directories cannot be swapped", "[store]") {
+  Recording recording;
+  recording.take_chain(3);
+  const auto command = [&](StoreToUse store) {
+    if (auto* doomed = dynamic_cast<DoomedStore*>(store.get())) doomed->lack_everything();
+    prune(store, recording.path("3"), {2, false, {}});
+  };
+  check_at_every_operation(recording, {command, {"2", "3"}, {"2", "3"}});
 }
 
 TEST_CASE("a synced level survives a power cut, though its ancestors were not synced", "[store]") {

@@ -1,7 +1,5 @@
 #include <nlohmann/json.hpp>
 
-#include <filesystem>
-
 #include "arguments.h"
 #include "interruption.h"
 #include "shared_options.h"
@@ -21,7 +19,7 @@ class Prune : public Command {
   }
 
   int run() override {
-    if (std::filesystem::is_symlink(directory_ + "/latest")) directory_ += "/latest";
+    if (has_latest(directory_)) directory_ += "/latest";
     options_.progress = progress_bar();
     const PruneResult result = prune(directory_, options_);
     hide_progress();

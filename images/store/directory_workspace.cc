@@ -1,0 +1,60 @@
+#include "images/store/directory_workspace.h"
+
+#include <unistd.h>
+
+#include "images/store/directory_locks.h"
+#include "images/util/path.h"
+
+namespace memimg {
+namespace {
+
+constexpr const char* kTokenName = ".memimg-resume";
+
+// In a shared folder, debris could be another user's, or readable by them.
+bool is_private(const File& directory) {
+  const struct stat status = directory.status();
+  return status.st_uid == geteuid() && (status.st_mode & (S_IRWXG | S_IRWXO)) == 0;
+}
+
+}  // namespace
+
+DirectoryStore::Workspace::~Workspace() {
+  try {
+    if (!is_kept_) store_.discard(path_);
+  } catch (const std::exception&) {
+    // The next writer sweeps it.
+  }
+}
+
+void DirectoryStore::Workspace::make(const std::string& place,
+                                     const std::optional<std::string>& token) {
+  if (store_.make_directory(path_)) directory_ = lock_draft(path_);
+  if (!directory_.is_open()) {
+    fail(ErrorCode::kBusy, "another command is writing {}; wait for it or choose another directory",
+         place);
+  }
+  is_kept_ = token.has_value();
+  if (token) store_.write_file(join_path(path_, kTokenName), *token);
+}
+
+bool DirectoryStore::Workspace::take_up(const std::string& token) {
+  File directory = lock_draft(path_);
+  if (!directory.is_open() || !is_private(directory)) return false;
+  const File file = File::try_open(join_path(path_, kTokenName), O_RDONLY | O_NOFOLLOW);
+  if (!file.is_open() || file.read_to_end() != token) return false;
+  directory_ = std::move(directory);
+  return true;
+}
+
+void DirectoryStore::Workspace::clear_if_ours() {
+  if (const File held = lock_draft(path_); held.is_open() && is_private(held))
+    store_.discard(path_);
+}
+
+void DirectoryStore::Workspace::forget_token() {
+  store_.unlink(join_path(path_, kTokenName));
+  store_.flush(path_);
+  is_kept_ = false;
+}
+
+}  // namespace memimg
