@@ -289,6 +289,8 @@ Source source_in_remote_image(const std::shared_ptr<Repository>& repository, con
 }
 
 std::string as_source_name(const std::string& name) {
+  // A URL does not go on into its image.
+  if (is_url(name) && name_of(name) == kImagesFolder) return name.substr(0, name.rfind('/'));
   const std::optional<std::string> inner = path_below(kStandardInput, name);
   return inner ? "/dev/stdin" + *inner : name;
 }

@@ -41,8 +41,8 @@ class FetchedBlob final : public Blob {
 
   std::unique_ptr<const Backing> fetch() const {
     if (descriptor_.media_type.ends_with("+encrypted")) {
-      fail(ErrorCode::kUnsupported,
-           "{} is encrypted for an engine; have skopeo decrypt it first", name());
+      fail(ErrorCode::kUnsupported, "{} is encrypted for an engine; have skopeo decrypt it first",
+           name());
     }
     if (size() <= kMiB) {
       std::string bytes(size(), '\0');
