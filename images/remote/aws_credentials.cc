@@ -4,6 +4,8 @@
 
 #include "images/remote/aws_profile.h"
 #include "images/remote/aws_time.h"
+#include "images/remote/credential_program.h"
+#include "images/store/json_value.h"
 #include "images/util/environment.h"
 
 namespace memimg {
@@ -38,7 +40,19 @@ std::optional<AwsCredentials> keys_in(const AwsSection& section, const std::stri
        setting);
 }
 
-AwsCredentials find_aws_credentials(const HttpSettings& /*settings*/) {
+AwsCredentials run_credential_process(const AwsProfile& profile, const HttpSettings& settings) {
+  const std::string title = "the credential_process of the profile " + profile.name;
+  const JsonValue answer = JsonValue::parse(ask_credential_program(
+      title, {"/bin/sh", "-c", "exec " + profile["credential_process"]}, "", settings));
+  const std::optional<AwsCredentials> found =
+      if_given({answer["AccessKeyId"].text(), answer["SecretAccessKey"].text(),
+                answer["SessionToken"].text(), title, parse_iso_time(answer["Expiration"].text())});
+  if (!found || answer["Version"].number() != 1U)
+    fail(ErrorCode::kPermission, "{} gave no credentials of version 1; run it to see why", title);
+  return *found;
+}
+
+AwsCredentials find_aws_credentials(const HttpSettings& settings) {
   if (auto found = if_given({environment_variable("AWS_ACCESS_KEY_ID"),
                              environment_variable("AWS_SECRET_ACCESS_KEY"),
                              environment_variable("AWS_SESSION_TOKEN"), "the environment"}))
@@ -49,7 +63,7 @@ AwsCredentials find_aws_credentials(const HttpSettings& /*settings*/) {
     if (!profile[key].empty()) fail_unsupported_source(fmt::format("{} in {}", key, origin));
   }
   if (auto found = keys_in(profile.credentials, origin)) return *found;
-  if (!profile["credential_process"].empty()) fail_unsupported_source("credential_process");
+  if (!profile["credential_process"].empty()) return run_credential_process(profile, settings);
   if (auto found = keys_in(profile.config, origin)) return *found;
   for (const std::string name :
        {"AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_CONTAINER_CREDENTIALS_FULL_URI",

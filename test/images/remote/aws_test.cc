@@ -24,7 +24,7 @@ std::string aws_keys() {
 TEST_CASE("signatures are those of the examples in S3's documentation", "[remote]") {
   const auto signature = [](const std::string& method, const std::string& target,
                             HttpHeaders headers, const std::string& body = "") {
-    headers["x-amz-content-sha256"] = to_hex(sha256(bytes_of(body)));
+    headers["x-amz-content-sha256"] = to_hex(memimg::sha256(bytes_of(body)));
     sign_for_s3(method, {true, "examplebucket.s3.amazonaws.com", target}, headers,
                 {"AKIAIOSFODNN7EXAMPLE", "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY"}, "us-east-1",
                 1369353600);
@@ -126,6 +126,34 @@ TEST_CASE("AWS's files are in the home directory unless they are named", "[remot
   shell("mkdir \"$HOME/.aws\"");
   write_file(home / ".aws/credentials", "[default]\naws_access_key_id=a\naws_secret_access_key=b");
   CHECK(aws_keys() == "a,b,");
+}
+
+TEST_CASE("a credential_process is run again only when its credentials run out", "[remote]") {
+  const NoAwsSettings settings;
+  const Scratch scratch;
+  settings.write("config",
+                 fmt::format("[default]\ncredential_process = cat '{}'\n", scratch / "a #b"));
+  const auto answer = [&](const std::string& token, const std::string& expiration) {
+    const Json json{{"Version", 1},
+                    {"AccessKeyId", "a"},
+                    {"SecretAccessKey", "b"},
+                    {"SessionToken", token},
+                    {"Expiration", expiration}};
+    write_file(scratch / "a #b", json.dump());
+  };
+  AwsCredentialSource source({});
+  CHECK(contains(check_throws(ErrorCode::kPermission, aws_keys), "credential_process"));
+  answer("old", "2013-05-24T00:00:00Z");
+  CHECK(aws_keys() == "a,b,old");
+  CHECK(source.current().token == "old");
+  answer("lasting", "2999-01-01T00:00:00+00:00");
+  const AwsCredentials lasting = source.current();
+  CHECK(lasting.token == "lasting");
+  CHECK(!source.replace(lasting));
+  answer("next", "2999-01-01T00:00:00Z");
+  CHECK(source.current().token == "lasting");
+  CHECK(source.replace(lasting));
+  CHECK(source.current().token == "next");
 }
 
 TEST_CASE("credentials that only a server could give are refused, with a remedy", "[remote]") {
