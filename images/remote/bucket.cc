@@ -112,24 +112,23 @@ class BucketRepository final : public Repository {
     return missing;
   }
 
-  // The manifest is most of what a small increment sends, so the server copies it to later names.
+  // A large manifest is most of what an increment sends, so for several names it is sent once and
+  // the server copies it. The source is not the first name, which another push may overwrite:
+  // radosgw ignores the condition that would detect that.
   void write_names(const std::vector<std::string>& names, const ManifestText& text, Marker& marker,
                    const Claims& claims) {
+    constexpr uint64_t kWorthCopying = 8 * kKiB;
     const SmallObject object(text.media_type, text.bytes);
-    std::string source;
-    std::string etag;
+    const std::string source = marker.key() + kStagedSuffix;
+    const bool is_staged = names.size() > 1 && text.bytes.size() > kWorthCopying &&
+                           client_.send(object.put_request(source)).ok();
     for (const std::string& name : names) {
-      if (!etag.empty()) {
-        S3Request copy = S3Client::copy_request(url(), source, name);
-        copy.headers["x-amz-copy-source-if-match"] = etag;
-        if (marker.send(copy, claims).ok()) continue;
-      }
+      if (is_staged && marker.send(S3Client::copy_request(url(), source, name), claims).ok())
+        continue;
       const S3Request put = object.put_request(name);
-      const HttpResponse response = marker.send(put, claims);
-      client_.require_ok(put, response);
-      source = name;
-      etag = response.header("etag");
+      client_.require_ok(put, marker.send(put, claims));
     }
+    if (is_staged) client_.send({"DELETE", source});
   }
 
   S3Client client_;

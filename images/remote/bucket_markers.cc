@@ -19,14 +19,14 @@ std::chrono::milliseconds time_since_boot() {
   return std::chrono::milliseconds(to_ns(now) / 1'000'000);
 }
 
-bool is_marker(const S3Entry& entry, const MarkerKind& kind) {
-  return is_hex_key(entry.key, kind.key_start, 2 * kMarkerIdBytes);
+bool is_marker(std::string_view key, const MarkerKind& kind) {
+  return is_hex_key(key, kind.key_start, 2 * kMarkerIdBytes);
 }
 
 std::vector<S3Entry> list_live_markers(S3Client& client, const MarkerKind& kind) {
   std::vector<S3Entry> entries = client.list(kind.key_start);
   std::erase_if(entries, [&](const S3Entry& entry) {
-    return !is_marker(entry, kind) || entry.age > kind.lease;
+    return !is_marker(entry.key, kind) || entry.age > kind.lease;
   });
   return entries;
 }
@@ -161,8 +161,9 @@ void wait_for_markers(S3Client& client, const MarkerKind& kind, const Claims& cl
 
 void delete_dead_markers(S3Client& client, const BucketRules& rules) {
   for (const S3Entry& entry : client.list(".memimg/")) {
+    const std::string_view key = between(entry.key, "", kStagedSuffix).value_or(entry.key);
     const auto is_dead = [&](const MarkerKind& kind) {
-      return is_marker(entry, kind) && entry.age > kind.lease;
+      return is_marker(key, kind) && entry.age > kind.lease;
     };
     if (!is_dead(rules.push) && !is_dead(rules.prune)) continue;
     const S3Request request{"DELETE", entry.key};

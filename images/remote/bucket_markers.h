@@ -37,6 +37,9 @@ struct BucketRules {
   std::chrono::seconds grace = std::chrono::hours(24);
 };
 
+// After a pusher's marker's key, it names a manifest on its way to its names.
+inline constexpr const char* kStagedSuffix = ".manifest";
+
 // A marker of our own. Thread-safe.
 class Marker {
  public:
@@ -47,6 +50,7 @@ class Marker {
   // Has one try at release().
   ~Marker();
 
+  const std::string& key() const { return key_; }
   // Renews the lease if that is due. Throws kIo if it is too late.
   void keep();
   // Sends a request that is safe only while `at_stake` are claimed.
@@ -75,6 +79,7 @@ std::map<std::string, Claims> read_markers(S3Client& client, const MarkerKind& k
 // Returns once the markers of that kind that now share a claim with `claims` are gone or dead.
 // Later ones will have seen `own`, which it keeps alive.
 void wait_for_markers(S3Client& client, const MarkerKind& kind, const Claims& claims, Marker& own);
+// With the manifests that they had staged.
 void delete_dead_markers(S3Client& client, const BucketRules& rules);
 
 }  // namespace memimg

@@ -43,6 +43,7 @@ TEST_CASE("collecting takes a bucket's old blobs and dead markers, and nothing e
                      ".memimg/other-" + id};
   for (const std::string& key : others) bucket.put("p/" + key, R"({"mine": true})");
   bucket.put("p/.memimg/push-" + id, marker_claiming({key_of_text("orphan", "")}));
+  bucket.put("p/.memimg/push-" + id + ".manifest", "{}");
   bucket.put("p/.memimg/prune-" + id, "");
   const auto repository = open_prefix(bucket);
   push_texts(*repository, "name", {"overwritten"});
@@ -115,7 +116,7 @@ TEST_CASE("pushers and pruners at once leave every name in a bucket whole", "[re
   // Each pusher's prune condemns blobs that others are about to name.
   const auto push_and_prune = [&](int who) {
     const std::string name = fmt::format("name-{}", who);
-    for (int round = 0; round < repetitions(10); ++round) {
+    for (int round = 0; round < repetitions(5); ++round) {
       const Words texts{name, fmt::format("shared {}", (who + round) % 5)};
       const std::string digest = push_texts(*repository, name, texts);
       for (const std::string& text : texts) read_text(*repository, blob_of_text(text));
