@@ -168,6 +168,11 @@ void Bucket::put(const std::string& key, std::string_view bytes, const Words& he
   output_of(signed_curl(arguments));
 }
 
+void Bucket::put_numbered(const std::string& start, int count) const {
+  output_of(signed_curl({"--parallel", "--parallel-max", "8", "--request", "PUT", "--data", "x",
+                         fmt::format("{}[1-{}]", address_of(start), count)}));
+}
+
 void Bucket::remove(const std::string& key) const {
   output_of(signed_curl({"--request", "DELETE", address_of(key)}));
 }

@@ -66,6 +66,8 @@ class Bucket {
   std::string get(const std::string& key) const;
   // Each header is "NAME: VALUE".
   void put(const std::string& key, std::string_view bytes, const Words& headers = {}) const;
+  // Puts a byte at each of START1, START2 and so on.
+  void put_numbered(const std::string& start, int count) const;
   void remove(const std::string& key) const;
 
  private:

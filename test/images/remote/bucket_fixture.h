@@ -2,6 +2,7 @@
 
 #include "images/remote/bucket.h"
 #include "test/support/bucket.h"
+#include "test/support/proxy.h"
 
 namespace memimg::test {
 
@@ -43,6 +44,14 @@ inline std::shared_ptr<Repository> open_prefix(const Bucket& bucket,
                                                const BucketRules& rules = {}) {
   return open_bucket(RemoteUrl::parse(bucket.url(prefix)),
                      {.first_pause = std::chrono::milliseconds(1)}, rules);
+}
+
+inline std::shared_ptr<Repository> open_through(const Proxy& proxy, Bucket& bucket,
+                                                const BucketRules& rules = {}) {
+  bucket.reach_through(proxy.port());
+  auto repository = open_prefix(bucket, "p/", rules);
+  bucket.reach_through(bucket.port());
+  return repository;
 }
 
 inline std::string key_of_text(const std::string& text, const std::string& prefix = "p/") {
