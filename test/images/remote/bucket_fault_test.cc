@@ -193,7 +193,7 @@ TEST_CASE("a bucket's refusals say what to do, and quote no credential", "[remot
   const auto refusal = [&](const ProxyFault& fault) {
     proxy.set_rule([=](const ProxiedRequest&) { return fault; });
     const auto repository = open_through(proxy, bucket);
-    const std::string message =
+    std::string message =
         check_throws(ErrorCode::kPermission, [&] { repository->has_blob(blob_of_text("a")); });
     CHECK(!contains(message, "hunter2"));
     return message;
