@@ -29,7 +29,9 @@ void refuse_if_occupied(const std::string& place) {
   }
 }
 
-// It follows from the place, so that the next writer finds a dead one's.
+std::string stage_prefix() { return fmt::format("memimg-stage-{}-", geteuid()); }
+
+// It follows from the place, so that a draft can be resumed.
 std::string stage_path(const std::string& place) {
   const std::string scratch = canonical_path(temporary_directory());
   if (!abilities_of(scratch).edits_files) {
@@ -37,7 +39,7 @@ std::string stage_path(const std::string& place) {
          "neither {} nor {} is on a filesystem that can edit files; point TMPDIR to a disk", place,
          scratch);
   }
-  return fmt::format("{}/memimg-stage-{}-{}", scratch, geteuid(),
+  return fmt::format("{}/{}{}", scratch, stage_prefix(),
                      to_hex(checksum(bytes_of(place)).to_bytes()));
 }
 
@@ -83,7 +85,7 @@ class DirectoryStore::DraftDirectory final : public Draft {
     if (!is_staged) return;
     stage_.emplace(store, stage_path(place_));
     if (token && stage_->take_up(*token)) return;
-    stage_->clear_if_ours();
+    stage_->clear_debris(stage_prefix());
     stage_->make(place_, token);
   }
 

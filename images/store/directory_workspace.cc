@@ -46,9 +46,20 @@ bool DirectoryStore::Workspace::take_up(const std::string& token) {
   return true;
 }
 
-void DirectoryStore::Workspace::clear_if_ours() {
-  if (const File held = lock_draft(path_); held.is_open() && is_private(held))
-    store_.discard(path_);
+void DirectoryStore::Workspace::clear_debris(const std::string& prefix) {
+  for (const std::string& name : list_directory(directory_of(path_))) {
+    const std::string path = join_path(directory_of(path_), name);
+    if (!name.starts_with(prefix)) continue;
+    try {
+      // An empty one may be so new that its writer has yet to lock it.
+      if (path != path_ && (list_directory(path).empty() || status_of(join_path(path, kTokenName))))
+        continue;
+      if (const File held = lock_draft(path); held.is_open() && is_private(held))
+        store_.discard(path);
+    } catch (const Error&) {
+      // It has just gone, or is not ours.
+    }
+  }
 }
 
 void DirectoryStore::Workspace::forget_token() {

@@ -20,7 +20,9 @@ class DirectoryStore::Workspace {
   void make(const std::string& place, const std::optional<std::string>& token);
   // False unless a dead writer left it with this token, and it is ours and private.
   bool take_up(const std::string& token);
-  void clear_if_ours();
+  // Removes what dead writers of ours left at its path, and at others whose names begin with
+  // `prefix` unless they have a token.
+  void clear_debris(const std::string& prefix);
   void forget_token();
 
   // Whether what is at its path in the end stays or goes.

@@ -5,11 +5,12 @@
 #include <unistd.h>
 
 #include <array>
+#include <csignal>
 #include <cstdio>
 #include <mutex>
-#include <random>
 
 #include "images/util/path.h"
+#include "images/util/text.h"
 
 namespace memimg {
 namespace {
@@ -47,8 +48,33 @@ bool can_rename_directory(const std::string& path, const std::string& other) {
   return can;
 }
 
+// What the names of our trials begin with. A pid follows, which means something only to us.
+std::string trial_prefix() {
+  const File boot = File::try_open("/proc/sys/kernel/random/boot_id");
+  const std::string here =
+      (boot.is_open() ? boot.read_to_end() : "") + read_link("/proc/self/ns/pid").value_or("");
+  return fmt::format(".memimg-trial-{:x}-", std::hash<std::string>()(here));
+}
+
+void remove_dead_trials(const std::string& directory, const std::string& prefix) {
+  try {
+    for (const std::string& name : list_directory(directory)) {
+      std::string_view rest = between(name, prefix, "").value_or("");
+      const int pid = parse_number<int>(take_until(rest, '-')).value_or(0);
+      if (pid <= 0 || (pid != getpid() && (kill(pid, 0) == 0 || errno != ESRCH))) continue;
+      const std::string path = join_path(directory, name);
+      if (!read_link(path)) rmdir((path + "/0").c_str());
+      std::remove(path.c_str());
+    }
+  } catch (const Error&) {
+    // Not every filesystem can list a directory.
+  }
+}
+
 std::optional<Abilities> try_out(const std::string& directory) {
-  const std::string stem = fmt::format("{}/.memimg-{:x}-", directory, std::random_device()());
+  const std::string prefix = trial_prefix();
+  remove_dead_trials(directory, prefix);
+  const std::string stem = fmt::format("{}/{}{}-{:x}-", directory, prefix, getpid(), now_ns());
   const std::array<std::string, 6> names{stem + "0", stem + "1", stem + "2",
                                          stem + "3", stem + "4", stem + "5"};
   if (!File::try_open(names[0], O_WRONLY | O_CREAT | O_EXCL).is_open()) return std::nullopt;

@@ -1,6 +1,6 @@
-// Drafts that are resumed, and parents that are not symbolic links.
+// Drafts that are resumed, and the locks that keep writers apart.
 #include "criu-mem/operations/on_store.h"
-#include "test/support/harness.h"
+#include "test/support/puppet.h"
 
 namespace memimg::test {
 namespace {
@@ -37,6 +37,34 @@ TEST_CASE("a draft is taken up with its token, and only if it is private", "[sto
   const auto parent = store.parent(scratch / "ck/" + inner);
   CHECK(parent.value().as_written == "oci://host/base:1");
   CHECK(!parent.value().place);
+}
+
+TEST_CASE("writers keep each other out where there is no flock", "[store]") {
+  NEEDS("strace");
+  const Puppet puppet;
+  const Scratch scratch;
+  Words watch{"strace",
+              "-o",
+              "/dev/null",
+              "-e",
+              "trace=flock",
+              "-e",
+              "inject=flock:error=ENOLCK",
+              built("memimg"),
+              "watch",
+              puppet.id(),
+              "-D",
+              scratch / "store",
+              "--keep",
+              "1",
+              "--every",
+              "10ms",
+              "--json"};
+  const Child first(watch);
+  for (int level = 0; level < 2; ++level) first.receive_line();
+  CHECK(!status_of(scratch / "store/000001"));
+  watch.insert(watch.end(), {"--count", "1"});
+  CHECK(contains(run(watch).err, "another watch"));
 }
 
 }  // namespace

@@ -105,6 +105,19 @@ TEST_CASE("a draft is resumed on a weak filesystem", "[store]") {
   CHECK(local_store()->parent(weak / "ck").value().place == weak / "ck/a");
 }
 
+TEST_CASE("the next writer removes what a dead one staged for another place", "[store]") {
+  NEEDS_WEAK_FILESYSTEM();
+  const WeakFilesystem weak(Words{"edits"});
+  const Puppet puppet;
+  const Scratch temporary;
+  const std::string stage = temporary / fmt::format("memimg-stage-{}-0", geteuid());
+  REQUIRE(mkdir(stage.c_str(), 0700) == 0);
+  write_file(stage + "/pages-1.img", "pages");
+  output_of({"env", "TMPDIR=" + temporary.path(), built("memimg"), "dump", puppet.id(), "-D",
+             weak / "1"});
+  CHECK(list_directory(temporary.path()).empty());
+}
+
 TEST_CASE("a checkpoint that was half copied into place is refused, and replaced", "[store]") {
   Recording recording;
   recording.take_chain(1);
