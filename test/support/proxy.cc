@@ -13,6 +13,17 @@
 #include "proxy_wire.h"
 
 namespace memimg::test {
+
+// What the connections of one proxy share.
+struct ProxyLedger {
+  int server_port = 0;
+  std::mutex mutex;
+  Proxy::Rule rule;
+  std::deque<std::shared_ptr<ProxiedRequest>> log;
+  std::vector<int> sockets;  // Those that are open.
+  bool is_closing = false;
+};
+
 namespace {
 
 // A TCP socket on loopback, after `attach`, which is bind or connect. -1 if that fails.
@@ -34,16 +45,6 @@ int bound_port(int descriptor) {
     throw std::system_error(errno, std::generic_category(), "cannot bind a port on loopback");
   return ntohs(address.sin_port);
 }
-
-// What the connections of one proxy share.
-struct ProxyLedger {
-  int server_port = 0;
-  std::mutex mutex;
-  Proxy::Rule rule;
-  std::deque<std::shared_ptr<ProxiedRequest>> log;
-  std::vector<int> sockets;  // Those that are open.
-  bool is_closing = false;
-};
 
 // One client's connection, and ours to the server for it.
 class ProxyRelay {
