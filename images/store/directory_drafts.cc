@@ -204,7 +204,8 @@ class DirectoryStore::DraftDirectory final : public Draft {
   // All its names, with the last created last.
   std::vector<std::string> names_in_order() const {
     std::vector<std::string> names = store_.list(work().path());
-    std::ranges::stable_partition(names, [&](const auto& name) { return name != last_created_; });
+    std::stable_partition(names.begin(), names.end(),
+                          [&](const auto& name) { return name != last_created_; });
     return names;
   }
 

@@ -32,15 +32,19 @@ void DirectoryStore::copy_tree(const std::string& from, const std::string& to) {
   const File source = File::open_regular(from);
   const File copy = create(to);
   const BorrowedBuffer buffer(kBatchBytes);
-  for (uint64_t offset = 0; const size_t got = source.read_some_at(offset, buffer.bytes());
-       offset += got)
-    write(copy, offset, buffer.bytes().first(got));
+  const uint64_t size = source.size();
+  for (uint64_t offset = 0; offset < size; offset += kBatchBytes) {
+    const MutableBytes piece = buffer.bytes().first(std::min(kBatchBytes, size - offset));
+    source.read_at(offset, piece);
+    write(copy, offset, piece);
+  }
   copy.finish_writing();
 }
 
 void DirectoryStore::remove_tree(const std::string& directory) {
   std::vector<std::string> names = list_directory(directory);
-  std::ranges::stable_partition(names, [](const auto& name) { return name != kUnfinishedName; });
+  std::stable_partition(names.begin(), names.end(),
+                        [](const auto& name) { return name != kUnfinishedName; });
   for (const std::string& name : names) {
     const std::string path = join_path(directory, name);
     if (is_real_directory(path)) {

@@ -24,7 +24,7 @@ std::optional<std::string> read_any_link(const std::string& path) {
 std::string find_set_aside(const std::string& path) {
   const std::string above = directory_of(path);
   if (above == path || status_of(path)) return path;
-  const std::string here = join_path(find_set_aside(above), name_of(path));
+  std::string here = join_path(find_set_aside(above), name_of(path));
   if (status_of(here)) return here;
   return status_of(aside_path(here)) ? aside_path(here) : path;
 }
@@ -74,7 +74,7 @@ std::string follow_alias(const std::string& place) {
 }
 
 std::string directory_at(const std::string& place) {
-  const std::string path = follow_alias(place);
+  std::string path = follow_alias(place);
   if (path.empty() || status_of(path) || errno != ENOENT) return path;
   return find_set_aside(canonical_path(path));
 }

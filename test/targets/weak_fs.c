@@ -51,6 +51,7 @@ static int on_readdir(const char* path, void* out, fuse_fill_dir_t add, off_t of
   (void)offset, (void)file, (void)flags;
   DIR* directory = opendir(inside(path));
   if (directory == NULL) return -errno;
+  /* NOLINTNEXTLINE(concurrency-mt-unsafe): there is one thread. */
   for (const struct dirent* entry; (entry = readdir(directory)) != NULL;) {
     const struct stat status = {.st_ino = entry->d_ino};
     add(out, entry->d_name, &status, 0, 0);
