@@ -67,8 +67,7 @@ std::vector<ChainLevel> describe_levels(const Chain& chain) {
     ChainLevel& out = levels.emplace_back();
     out.directory = level.store().label(level.place());
     out.ours = level.ours();
-    out.time += std::chrono::duration_cast<std::chrono::system_clock::duration>(
-        std::chrono::nanoseconds(level.time_ns()));
+    out.time = time_point_of(level.time_ns());
     if (level.manifest().has_frozen_ns()) out.frozen.emplace(level.manifest().frozen_ns());
     out.compression = static_cast<Compression>(std::min(level.manifest().compression(), 2U));
     out.pages_stored = level.manifest().pages_stored();

@@ -122,6 +122,8 @@ class Attempt {
       }
     } catch (const FetchFailure&) {
       throw;
+    } catch (const Unreachable&) {
+      throw;
     } catch (const Error& error) {
       if (error.code() == ErrorCode::kCancelled) throw;
       if (absence_.empty()) absence_ = error.what();

@@ -10,12 +10,6 @@
 namespace memimg {
 namespace {
 
-std::chrono::system_clock::time_point time_point_of(int64_t time_ns) {
-  return std::chrono::system_clock::time_point(
-      std::chrono::duration_cast<std::chrono::system_clock::duration>(
-          std::chrono::nanoseconds(time_ns)));
-}
-
 // The value of some memory, which is read only when it has other runs than before.
 class WatchedRange {
  public:

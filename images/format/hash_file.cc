@@ -34,6 +34,16 @@ const Hash& HashGroups::at(uint64_t page) const {
   return hashes[page % kPages];
 }
 
+RangeSet HashGroups::unfetched(uint64_t first, uint64_t end) const {
+  RangeSet offsets;
+  for (uint64_t group = first / kPages; group < group_count(std::min(end, pages_)); ++group) {
+    if (groups_[group].load(std::memory_order_acquire) != nullptr) continue;
+    offsets.add({Address(hash_file_size(group * kPages)),
+                 Address(hash_file_size(std::min<uint64_t>((group + 1) * kPages, pages_)))});
+  }
+  return offsets;
+}
+
 uint64_t hash_file_size(uint64_t pages) { return (pages + group_count(pages)) * sizeof(Hash); }
 
 std::string serialize_hash_groups(std::span<const Hash> hashes, size_t first_group, uint64_t seed) {

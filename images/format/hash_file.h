@@ -25,6 +25,8 @@ class HashGroups {
   ~HashGroups();
 
   const Hash& at(uint64_t page) const;
+  // What at() has yet to fetch of the hash file, for the pages from `first` up to `end`.
+  RangeSet unfetched(uint64_t first, uint64_t end) const;
 
  private:
   uint64_t pages_;

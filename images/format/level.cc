@@ -36,11 +36,6 @@ void check(const std::string& path, const pb::ImageChecksum& expected, uint64_t 
   if (hash.to_bytes() != expected.checksum()) fail_corrupt(path, "its checksum is wrong");
 }
 
-bool is_plain_name(const std::string& name) {
-  return !name.empty() && name != "." && name != ".." &&
-         name.find_first_of(std::string_view("/\0", 2)) == std::string::npos;
-}
-
 }  // namespace
 
 Hash pages_identity(const std::string& checkpoint_id, const pb::ImageChecksum& pagemap) {
@@ -147,7 +142,7 @@ void Level::check_still_there(int64_t since_ns) const {
     fail(ErrorCode::kNotFound, "{} was removed while its chain was in use", what);
   };
   try {
-    if (store_->status(place_).changed_ns < since_ns) return;
+    if (is_url(place_) || store_->status(place_).changed_ns < since_ns) return;
   } catch (const Error&) {
     fail_removed(place_);
   }

@@ -10,6 +10,14 @@ namespace {
 
 Range offsets_of(const Block& block) { return Range::of(Address(block.offset), block.size); }
 
+// What must be read of the file for `part` of a block's offsets.
+Range in_file_of(const Block& block, Range part) {
+  const Address start(block.file_offset);
+  return block.file_size == block.size
+             ? Range::of(start + (part.start.value() - block.offset), part.size())
+             : Range::of(start, block.file_size);
+}
+
 // The block that a thread last expanded. Small reads tend to come back to it.
 struct ExpandedBlock {
   uint64_t file = 0;
@@ -110,6 +118,22 @@ void PageFile::read(std::span<const Transfer> transfers) const {
   }
 }
 
+void PageFile::expect(const RangeSet& offsets) const {
+  RangeSet in_file;
+  RangeSet in_hash_file;
+  for (const Range& range : offsets.rounded_out(page_size_)) {
+    for (auto block = block_at(range.start.value());
+         block != blocks_.end() && block->offset < range.end.value(); ++block)
+      in_file.add(in_file_of(*block, range.intersect(offsets_of(*block))));
+    if (!checked_) continue;
+    for (const Range& group :
+         hashes_->unfetched(range.start.value() / page_size_, range.end.value() / page_size_))
+      in_hash_file.add(group);
+  }
+  if (hash_file_) hash_file_->expect(in_hash_file);
+  blob().expect(in_file);
+}
+
 void PageFile::read_pages(std::span<const Transfer> transfers) const {
   if (blocks_.size() == 1 && blocks_[0].codec == Compression::kNone) {
     blob().read(transfers);
@@ -199,12 +223,7 @@ RangeSet PageFile::releasable(const RangeSet& needed) const {
 RangeSet PageFile::file_ranges(const RangeSet& offsets) const {
   RangeSet result;
   for (const Block& block : blocks_) {
-    for (const Range& part : offsets.within(offsets_of(block))) {
-      const Address start(block.file_offset);
-      result.add(block.file_size == block.size
-                     ? Range::of(start + (part.start.value() - block.offset), part.size())
-                     : Range::of(start, block.file_size));
-    }
+    for (const Range& part : offsets.within(offsets_of(block))) result.add(in_file_of(block, part));
   }
   return result;
 }

@@ -18,6 +18,8 @@ class PageFile final : public Backing {
            uint64_t page_size);
 
   void read(std::span<const Transfer> transfers) const override;
+  bool is_far() const override { return file_ && file_->is_far(); }
+  void expect(const RangeSet& offsets) const override;
   // For CRIU's files, which have none, this reads the pages and computes them.
   void recall_hashes(const PageHasher& hasher, uint64_t offset, std::span<Hash> out) const override;
   Hash identity() const override { return identity_; }

@@ -27,6 +27,12 @@ RangeSet ranges_where(const RunMap& runs, const Predicate& wanted) {
 
 }  // namespace
 
+RangeSet offsets_of(std::span<const Transfer> transfers) {
+  RangeSet offsets;
+  for (const auto& [offset, out] : transfers) offsets.add(Range::of(Address(offset), out.size()));
+  return offsets;
+}
+
 Run Run::clipped(Range to) const {
   Run result = *this;
   result.range = range.intersect(to);
@@ -204,13 +210,16 @@ void RunMap::read(const Batch& batch, GapHandler& on_gap) const {
     return a.first != b.first ? std::less()(a.first, b.first) : a.second.offset < b.second.offset;
   });
   std::vector<Transfer> transfers;
-  for (size_t i = 0; i < wanted.size(); ++i) {
-    transfers.push_back(wanted[i].second);
-    if (i + 1 == wanted.size() || wanted[i + 1].first != wanted[i].first) {
-      wanted[i].first->read(transfers);
-      transfers.clear();
-    }
+  std::vector<std::pair<const Backing*, std::span<const Transfer>>> groups;
+  transfers.reserve(wanted.size());
+  for (size_t i = 0, first = 0; i < wanted.size(); ++i) {
+    const auto& [backing, transfer] = wanted[i];
+    transfers.push_back(transfer);
+    if (i + 1 < wanted.size() && wanted[i + 1].first == backing) continue;
+    groups.emplace_back(backing, std::span(transfers).subspan(std::exchange(first, i + 1)));
+    if (backing->is_far()) backing->expect(offsets_of(groups.back().second));
   }
+  for (const auto& [backing, theirs] : groups) backing->read(theirs);
 }
 
 std::vector<Hash> RunMap::recall_hashes(const PageHasher& hasher,
@@ -241,6 +250,8 @@ RangeSet find_unreadable(const RunMap& runs, uint64_t page_size, Meter& meter,
       const Range page = Range::of(at, std::min(page_size, range.end - at));
       try {
         runs.read(at, out.first(page.size()));
+      } catch (const Unreachable&) {
+        throw;
       } catch (const Error& error) {
         const std::lock_guard lock(mutex);
         faulty.push_back(page);
@@ -251,6 +262,8 @@ RangeSet find_unreadable(const RunMap& runs, uint64_t page_size, Meter& meter,
   for_each_batch(runs.ranges(ExtentKind::kStored), [&](const Batch& batch) {
     try {
       runs.read(batch);
+    } catch (const Unreachable&) {
+      throw;
     } catch (const Error&) {
       batch.for_each_range(retry_by_page);
     }

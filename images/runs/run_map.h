@@ -19,6 +19,8 @@ struct Transfer {
   MutableBytes out;
 };
 
+RangeSet offsets_of(std::span<const Transfer> transfers);
+
 // Something that holds bytes: a pages file, a frozen process, a mapped file. Thread-safe.
 class Backing {
  public:
@@ -29,6 +31,10 @@ class Backing {
 
   // Takes many pieces at once, so that it can serve them in few system calls.
   virtual void read(std::span<const Transfer> transfers) const = 0;
+  // Whether a read may wait for a network. If so, expect() lets several of those waits overlap.
+  virtual bool is_far() const { return false; }
+  // A hint that these offsets are about to be read. It does not wait.
+  virtual void expect(const RangeSet& /*offsets*/) const {}
   // The hashes of the pages from `offset` on, if it has them without help from the caller.
   virtual void recall_hashes(const PageHasher& /*hasher*/, uint64_t /*offset*/,
                              std::span<Hash> /*out*/) const {}

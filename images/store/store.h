@@ -137,6 +137,9 @@ class Store {
   virtual void await_other_programs(const std::vector<std::string>& /*places*/,
                                     Sharing /*sharing*/) const {}
 
+  // Waits until it has no thread at work, so that the caller may fork.
+  virtual void settle() const {}
+
   // The rest changes the store. One that can only be read leaves them as they are, and they throw
   // kUnsupported.
 

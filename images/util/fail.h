@@ -23,6 +23,16 @@ struct fmt::formatter<memimg::Address> {
 
 namespace memimg {
 
+// A server could not be reached, or would not serve us. Unlike other failures of a read, it says
+// nothing about the data, so it is never taken for damage.
+class Unreachable : public Error {
+ public:
+  explicit Unreachable(const Error& cause) : Error(cause) {}
+};
+
+// For what a request to a server threw.
+[[noreturn]] void rethrow_from_network(const Error& error);
+
 template <typename... Args>
 [[noreturn]] void fail(ErrorCode code, fmt::format_string<Args...> format, Args&&... args) {
   throw Error(code, fmt::format(format, std::forward<Args>(args)...));

@@ -79,6 +79,11 @@ inline int64_t now_ns() {
   return std::chrono::nanoseconds(std::chrono::system_clock::now().time_since_epoch()).count();
 }
 inline constexpr int64_t kCoarsestFileTimeNs = 2'000'000'000;
+inline std::chrono::system_clock::time_point time_point_of(int64_t time_ns) {
+  using Clock = std::chrono::system_clock;
+  return Clock::time_point(
+      std::chrono::duration_cast<Clock::duration>(std::chrono::nanoseconds(time_ns)));
+}
 inline int64_t to_ns(timespec time) {
   constexpr int64_t kMostSeconds = INT64_MAX / 1'000'000'000 - 1;
   return std::clamp<int64_t>(time.tv_sec, -kMostSeconds, kMostSeconds) * 1'000'000'000 +

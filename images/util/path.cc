@@ -75,6 +75,11 @@ bool is_url(std::string_view name) {
   return scheme.size() < name.size() && (scheme == "oci" || scheme == "docker" || scheme == "s3");
 }
 
+bool is_plain_name(const std::string& name) {
+  return !name.empty() && name != "." && name != ".." &&
+         name.find_first_of(std::string_view("/\0", 2)) == std::string::npos;
+}
+
 std::string directory_of(const std::string& path) {
   const size_t slash = path.rfind('/');
   return slash == std::string::npos ? "." : path.substr(0, std::max<size_t>(slash, 1));

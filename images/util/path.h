@@ -9,6 +9,8 @@
 
 namespace memimg {
 
+// Whether it names something in a directory, and nothing beyond it.
+bool is_plain_name(const std::string& name);
 std::string directory_of(const std::string& path);
 std::string name_of(const std::string& path);
 std::string join_path(const std::string& directory, const std::string& name);

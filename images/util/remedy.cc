@@ -42,6 +42,8 @@ std::string_view describe(Remedy remedy) {
       return "the `plain_http` option allows that";
     case Remedy::kAllowFetch:
       return "set the `fetch` option to fetch it";
+    case Remedy::kListRemote:
+      return "list its repository or prefix to see what is there";
   }
   return "";
 }

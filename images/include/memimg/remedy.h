@@ -28,6 +28,7 @@ enum class Remedy {
   kEncrypt,
   kAllowPlainHttp,
   kAllowFetch,
+  kListRemote,
 };
 
 // The exact phrase that messages have for it.
