@@ -33,7 +33,11 @@ FileLayout lay_out_attached(File file) {
 
 std::shared_ptr<Chain> open_parent(const std::shared_ptr<Store>& store,
                                    const StoreOptions& options) {
-  return options.parent.empty() ? nullptr : open_chain(store, options.parent);
+  if (options.parent.empty()) return nullptr;
+  std::shared_ptr<Chain> chain = open_chain(store, options.parent);
+  // No freeze may wait for a network.
+  if (chain->local_depth() < chain->depth()) chain->preload_hashes();
+  return chain;
 }
 
 CheckpointWriter::CheckpointWriter(Store& store, const std::string& place,

@@ -55,7 +55,7 @@ DedupResult dedup(const std::shared_ptr<Store>& store, const std::string& place)
   const std::shared_ptr<Chain> chain = open_chain(store, place, Chain::Access::kModify);
   Needs needs = find_needs(*chain);
   std::vector<Release> releases;
-  for (size_t index = 1; index < chain->depth(); ++index) {
+  for (size_t index = 1; index < chain->local_depth(); ++index) {
     const Release& release = releases.emplace_back(plan_release(*chain, index, needs));
     // A copy that shared the blobs would get the holes without the record.
     for (const auto& [name, ranges] : release.holes) store->check_can_punch(release.place, name);

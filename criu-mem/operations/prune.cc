@@ -33,7 +33,7 @@ class Pruner {
     if (options_.keep == 0)
       fail(ErrorCode::kInvalidArgument, "at least one checkpoint must be kept");
     chain_ = open_chain(store_, place_, options_.dry_run ? Chain::Access::kRead : method_.access);
-    kept_ = std::min<size_t>(options_.keep, chain_->depth());
+    kept_ = std::min<size_t>(options_.keep, chain_->local_depth());
     if (is_base(level(kept_ - 1)) && kept_ > 1) --kept_;
     if (!is_in_bounds(oldest_kept())) return result_;
     list_doomed();
@@ -43,7 +43,7 @@ class Pruner {
       if (!options_.dry_run) store_->sweep(level(i).place());
     }
     const bool only_base = chain_->depth() == kept_ + 1 && is_base(level(kept_));
-    if (chain_->depth() > kept_ && is_in_bounds(level(kept_)) &&
+    if (chain_->local_depth() > kept_ && is_in_bounds(level(kept_)) &&
         !(only_base && method_.folding == Folding::kOntoBase))
       fold();
     for (const Doomed& doomed : doomed_) remove(doomed);
@@ -69,14 +69,14 @@ class Pruner {
   const Level& oldest_kept() const { return level(kept_ - 1); }
 
   void list_doomed() {
-    for (size_t i = 0; i < chain_->depth(); ++i) members_.insert(level(i).place());
-    for (size_t i = kept_; i < chain_->depth(); ++i) {
+    for (size_t i = 0; i < chain_->local_depth(); ++i) members_.insert(level(i).place());
+    for (size_t i = kept_; i < chain_->local_depth(); ++i) {
       if (is_base(level(i)) || !is_in_bounds(level(i))) continue;
       refuse_foreign_entries(level(i));
       doomed_.push_back({level(i).place(), level(i).id()});
       if (name_of(level(i).place()) == names::kParent) add_numbered_copies(level(i).id());
     }
-    for (size_t i = 0; i < chain_->depth(); ++i) {
+    for (size_t i = 0; i < chain_->local_depth(); ++i) {
       for (const pb::FoldedLevel& earlier : level(i).manifest().folded()) {
         const std::string place = store_->locate(level(i).path(earlier.relative_path()));
         if (!options_.dry_run) store_->sweep(place);
@@ -201,7 +201,7 @@ class Pruner {
     for (const char* name : {names::kParent, names::kLevels, names::kBase}) {
       const std::string folder = level(index).path(name);
       bool is_needed = has_part_of_branch(folder);
-      for (size_t i = index + 1; index + 1 < kept_ && i < chain_->depth(); ++i)
+      for (size_t i = index + 1; index + 1 < kept_ && i < chain_->local_depth(); ++i)
         is_needed |= path_below(folder, level(i).place()).has_value();
       if (is_needed) {
         carried.emplace_back(name);
@@ -241,9 +241,13 @@ class Pruner {
       parent = index + 1;
       level_writer.set_parent(*chain_, *parent);
     } else {
-      if (method_.folding == Folding::kOntoBase && carried.empty() && is_close_to_root(sets) &&
-          build_on_root(level_writer))
+      if (chain_->local_depth() < chain_->depth()) {
+        // What is at a URL takes no room here, and would have to be fetched.
+        level_writer.set_parent(*chain_, parent.emplace(chain_->local_depth()));
+      } else if (method_.folding == Folding::kOntoBase && carried.empty() &&
+                 is_close_to_root(sets) && build_on_root(level_writer)) {
         parent = chain_->depth() - 1;
+      }
       for (const Doomed& doomed : doomed_) {
         if (doomed.is_gone) continue;
         pb::FoldedLevel& folded = *manifest.add_folded();

@@ -30,6 +30,12 @@ std::vector<std::string> find_ancestry(const Store& store, const std::string& pl
   return path;
 }
 
+// Nobody changes a level that is at a URL.
+const std::string& oldest_to_lock(const std::vector<std::string>& path) {
+  const auto pushed = std::ranges::find_if(path, is_url);
+  return pushed == path.begin() ? path.front() : *std::prev(pushed);
+}
+
 Store::Sharing sharing_for(Chain::Access access) {
   if (access == Chain::Access::kModify) return Store::Sharing::kExclusive;
   return access == Chain::Access::kModifyIfIdle ? Store::Sharing::kExclusiveIfIdle
@@ -59,10 +65,15 @@ Chain::Chain(std::shared_ptr<Store> store, const std::string& place, Access acce
   if (sharing_for(access) != Store::Sharing::kShared) await_restores();
 }
 
+size_t Chain::local_depth() const {
+  const auto is_local = [](const Link& link) { return !is_url(link.level.place()); };
+  return std::ranges::partition_point(levels_, is_local) - levels_.begin();
+}
+
 void Chain::await_restores() const {
   if (std::ranges::none_of(levels_, &Level::is_from_criu, &Link::level)) return;
   std::vector<std::string> places;
-  for (const Link& link : levels_) places.push_back(link.level.place());
+  for (size_t i = 0; i < local_depth(); ++i) places.push_back(level(i).place());
   store_->await_other_programs(places, sharing_for(access_));
 }
 
@@ -71,7 +82,7 @@ void Chain::walk(const std::string& place) {
   std::vector<std::string> path = find_ancestry(*store_, place);
   for (std::vector<std::string> before; before != path;) {
     lock_ = nullptr;
-    lock_ = store_->lock(path.back(), sharing_for(access_));
+    lock_ = store_->lock(oldest_to_lock(path), sharing_for(access_));
     before = std::exchange(path, find_ancestry(*store_, place));
   }
 
@@ -82,6 +93,10 @@ void Chain::walk(const std::string& place) {
     try {
       if (next == path.size()) {
         const auto named = store_->parent(child.place());
+        if (named && is_url(named->as_written)) {
+          fail(ErrorCode::kNotFound, "{} needs its parent {}, which is not fetched unasked; {}",
+               child.place(), named->as_written, describe(Remedy::kAllowFetch));
+        }
         fail(ErrorCode::kNotFound,
              "{} needs its parent {}, which is gone; put it back or repair the link {}",
              child.place(), named ? named->as_written : "checkpoint", child.path(names::kParent));
@@ -93,6 +108,8 @@ void Chain::walk(const std::string& place) {
              child.place());
       }
       levels_.push_back({std::move(parent), {}});
+    } catch (const Unreachable&) {
+      throw;
     } catch (const Error& error) {
       broken_link_ = error;
       return;
@@ -129,6 +146,14 @@ Chain::OpenPageSet Chain::open_page_set(size_t level, const std::string& page_se
   return {std::move(pagemap), *file};
 }
 
+void Chain::preload_hashes() {
+  for (const std::string& name : level(0).page_sets()) {
+    const RunMap& runs = resolve(name);
+    for_each_batch(runs.ranges(ExtentKind::kStored),
+                   [&](const Batch& batch) { runs.recall_hashes(hasher(), batch.ranges); });
+  }
+}
+
 std::vector<const PageFile*> Chain::unhashed_files() const {
   const std::lock_guard guard(mutex_);
   std::vector<const PageFile*> files;
@@ -141,6 +166,7 @@ std::vector<const PageFile*> Chain::unhashed_files() const {
 }
 
 void Chain::detach() {
+  store_->settle();
   const std::lock_guard guard(mutex_);
   std::vector<const PageFile*> files;
   for (const Link& link : levels_) {

@@ -35,6 +35,8 @@ class Chain {
 
   // Level 0 is the newest.
   size_t depth() const { return levels_.size(); }
+  // How many come before the first that is at a URL. Only those can be changed.
+  size_t local_depth() const;
   const Level& level(size_t index) const { return levels_[index].level; }
   uint64_t page_size() const { return hasher_->page_size(); }
   // With the key of the newest level that has one; a new key if all are CRIU's.
@@ -66,6 +68,9 @@ class Chain {
     RunMap stored() const;
   };
   OpenPageSet open_page_set(size_t level, const std::string& page_set);
+
+  // Loads the hashes of the newest level's memory, so that no freeze has to wait for them.
+  void preload_hashes();
 
   // The pages files of CRIU's that have been opened so far.
   std::vector<const PageFile*> unhashed_files() const;

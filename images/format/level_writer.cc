@@ -22,7 +22,7 @@ std::optional<Hash> LevelWriter::share_with_parent(const std::string& name,
   for (const pb::ImageChecksum& theirs : parent.manifest().images()) {
     if (theirs.size() != image.size()) continue;
     const auto blob = parent.store().open(parent.place(), theirs.name(), Store::Reach::kInside);
-    if (blob && have_same_bytes(image, FileLayout::of(blob)) &&
+    if (blob && !blob->is_far() && have_same_bytes(image, FileLayout::of(blob)) &&
         draft_->share(name, parent.place(), theirs.name()))
       return checksum(image);
   }

@@ -38,12 +38,7 @@ void PageWriter::index_ancestors() {
 }
 
 void PageWriter::preload_parent() {
-  if (chain_ == nullptr) return;
-  for (const std::string& name : chain_->level(0).page_sets()) {
-    const RunMap& runs = chain_->resolve(name);
-    for_each_batch(runs.ranges(ExtentKind::kStored),
-                   [&](const Batch& batch) { runs.recall_hashes(common_.hasher, batch.ranges); });
-  }
+  if (chain_ != nullptr) chain_->preload_hashes();
 }
 
 const RunMap& PageWriter::in_parent(const std::string& page_set) {
