@@ -2,7 +2,7 @@ set(generated ${PROJECT_BINARY_DIR}/generated)
 file(MAKE_DIRECTORY ${generated})
 
 add_library(memimg_proto OBJECT)
-foreach(schema core manifest memory mounts pages tasks)
+foreach(schema core manifest memory mounts pages remote tasks)
   add_custom_command(
     OUTPUT ${generated}/proto/${schema}.pb.cc ${generated}/proto/${schema}.pb.h
     COMMAND protobuf::protoc -I${PROJECT_SOURCE_DIR} --cpp_out=${generated} proto/${schema}.proto

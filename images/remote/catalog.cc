@@ -1,0 +1,91 @@
+#include "images/remote/catalog.h"
+
+#include "images/util/text.h"
+
+namespace memimg {
+
+std::optional<NamedCheckpoint> find_checkpoint(Repository& repository, const std::string& name) {
+  const std::optional<ManifestText> text = repository.manifest(name);
+  if (!text) return std::nullopt;
+  auto manifest = CheckpointManifest::parse(*text, repository.url().named(name).text());
+  if (!manifest) return std::nullopt;
+  return NamedCheckpoint{name, text->digest(), std::move(*manifest)};
+}
+
+void visit_checkpoints(Repository& repository, const std::vector<std::string>& names,
+                       const std::function<bool(const NamedCheckpoint&)>& visit,
+                       const std::function<void(const Error&)>& on_fault) {
+  // A search mostly ends early, and a manifest can be large.
+  constexpr size_t kWidestWave = 16;
+  size_t width = 2;
+  for (std::span rest = names; !rest.empty(); width = std::min(2 * width, kWidestWave)) {
+    const std::span wave = rest.first(std::min(rest.size(), width));
+    rest = rest.subspan(wave.size());
+    std::vector<std::optional<NamedCheckpoint>> found(wave.size());
+    std::vector<std::optional<Error>> faults(wave.size());
+    const auto fetch = [&](size_t i) {
+      try {
+        found[i] = find_checkpoint(repository, wave[i]);
+      } catch (const Error& error) {
+        if (error.code() != ErrorCode::kCorrupt && error.code() != ErrorCode::kUnsupported) throw;
+        faults[i] = error;
+      }
+    };
+    parallel_for(wave.size(), fetch, wave.size());
+    for (size_t i = 0; i < wave.size(); ++i) {
+      if (const auto& fault = faults[i]; fault && on_fault) on_fault(*fault);
+      if (const auto& one = found[i]; one && !visit(*one)) return;
+    }
+  }
+}
+
+std::vector<std::string> names_near(Repository& repository, const std::string& name) {
+  constexpr size_t kMostNames = 1000;
+  std::vector<std::string> names = repository.names();
+  // With numbers in their own order.
+  const auto is_before = [](const std::string& a, const std::string& b) {
+    return strverscmp(a.c_str(), b.c_str()) < 0;
+  };
+  std::ranges::sort(names, is_before);
+  auto after = std::ranges::upper_bound(names, name, is_before);
+  auto before = std::make_reverse_iterator(after);
+  std::vector<std::string> near;
+  while (near.size() < kMostNames && (before != names.rend() || after != names.end())) {
+    if (before != names.rend()) near.push_back(*before++);
+    if (after != names.end()) near.push_back(*after++);
+  }
+  return near;
+}
+
+std::string name_in_series(const std::string& series, uint64_t number) {
+  return fmt::format("{}{}{:06}", series, series.empty() ? "" : "-", number);
+}
+
+std::optional<uint64_t> number_in_series(const std::string& series, const std::string& name) {
+  const auto number = parse_number(name.substr(name.rfind('-') + 1));
+  return number && name == name_in_series(series, *number) ? number : std::nullopt;
+}
+
+PinnedUrl PinnedUrl::parse(const std::string& text) {
+  const size_t mark = text.find('#', text.rfind('/'));
+  return {RemoteUrl::parse(text.substr(0, mark)),
+          mark == std::string::npos ? "" : text.substr(mark + 1)};
+}
+
+std::optional<NamedCheckpoint> find_pinned(Repository& repository, const std::string& name,
+                                           const std::string& pin) {
+  std::optional<NamedCheckpoint> found;
+  const auto lacks_it = [&](const NamedCheckpoint& one) {
+    const std::vector<std::string> pins = one.manifest.pins();
+    const auto at = std::ranges::find(pins, pin);
+    if (at == pins.end()) return true;
+    found = one;
+    found->manifest.levels.resize(at - pins.begin() + 1);
+    return false;
+  };
+  if (const auto named = find_checkpoint(repository, name); !named || lacks_it(*named))
+    visit_checkpoints(repository, names_near(repository, name), lacks_it);
+  return found;
+}
+
+}  // namespace memimg

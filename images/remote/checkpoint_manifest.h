@@ -1,0 +1,43 @@
+// What anyone can see of a checkpoint in a registry or a bucket: the blobs of each of its levels.
+#pragma once
+
+#include <optional>
+
+#include "images/remote/oci_manifest.h"
+
+namespace memimg {
+
+// The blobs of one level: an index of its files, and the parts that their bytes are cut into.
+struct PushedLevel {
+  // Stands for the level's files and for who can read them, and tells nothing else. It is how a
+  // pusher with no secret key knows that a level is there.
+  std::string tag;
+  Descriptor index;
+  std::vector<Descriptor> parts;
+
+  static std::string index_type(bool is_encrypted);
+  static std::string part_type(bool is_encrypted);
+
+  bool is_encrypted() const { return index.media_type == index_type(true); }
+  std::vector<Descriptor> blobs() const;
+  uint64_t bytes() const;
+};
+
+struct CheckpointManifest {
+  std::vector<PushedLevel> levels;  // Oldest first, and never none.
+  int64_t time_ns = 0;              // Of the newest.
+
+  // Nothing if it is some other program's. Throws, naming `where`, if it is ours but not sound.
+  static std::optional<CheckpointManifest> parse(const ManifestText& text,
+                                                 const std::string& where);
+  // What the configuration of every checkpoint holds.
+  static constexpr std::string_view kConfiguration = "{}";
+  static Descriptor configuration();
+
+  OciManifest to_oci() const;
+  uint64_t bytes() const;
+  // For each level, a short name that stands for it and for all its ancestors.
+  std::vector<std::string> pins() const;
+};
+
+}  // namespace memimg
