@@ -116,7 +116,7 @@ std::shared_ptr<const SnapshotData> read_description(const std::string& director
 
 StoreResult take_restorable(int pid, const std::string& place, const DumpOptions& options,
                             const CriuCommand& command) {
-  const std::shared_ptr<Store> store = store_for(place);
+  const std::shared_ptr<Store> store = store_for_child(place, options.store);
   const ScratchDirectory scratch;
   CheckpointWriter writer(*store, place, options.store, open_parent(store, options.store),
                           getpagesize());
@@ -140,7 +140,7 @@ StoreResult dump_restorable(int pid, const std::string& directory, const DumpOpt
   }
   const auto start = std::chrono::steady_clock::now();
   StoreResult result = take_restorable(check_target(pid), directory, options, criu);
-  if (options.auto_dedup) dedup_after_dump(store_for(directory), result);
+  if (options.auto_dedup) dedup_after_dump(store_with(options.store.remote), result);
   result.total = std::chrono::steady_clock::now() - start;
   return result;
 }

@@ -77,9 +77,9 @@ void serve_mount(const Snapshot& snapshot, const std::string& directory,
 void serve_mount(const std::string& source, const std::string& directory,
                  const MountOptions& options, const OpenOptions& open) {
   const std::string point = mount_point(directory);
-  const std::shared_ptr<Store> store = store_for(source);
+  const std::shared_ptr<Store> store = store_with(open.remote);
   const MountOptions settled = warning_once(options);
-  if (is_folder_of_checkpoints(*store, source)) {
+  if (!is_url(source) && is_folder_of_checkpoints(*store, source)) {
     // Listing the store would then mean asking ourselves.
     if (point.starts_with(store->locate(source) + "/"))
       fail(ErrorCode::kInvalidArgument, "{} is inside {}; mount it elsewhere", directory, source);

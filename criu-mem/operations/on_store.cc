@@ -1,19 +1,15 @@
 #include "criu-mem/operations/on_store.h"
 
-#include <array>
-
-#include "images/store/directory_store.h"
+#include "criu-mem/operations/pushed.h"
 
 namespace memimg {
 namespace {
 
-// Null for a name that is not of its kind.
-using OpenStore = std::shared_ptr<Store> (*)(const std::string& place);
-
-// The stores that are told by name, for reading and for writing. The last takes every name.
-constexpr auto kStores = std::to_array<OpenStore>({
-    [](const std::string& /*place*/) { return local_store(); },
-});
+void refuse_url(const std::string& place) {
+  if (!is_url(place)) return;
+  fail(ErrorCode::kUnsupported, "{} changes only by a push; work in a directory, and push that",
+       PinnedUrl::parse(place).text());
+}
 
 }  // namespace
 
@@ -23,9 +19,19 @@ const std::shared_ptr<Store>& local_store() {
   return *kStore;
 }
 
-std::shared_ptr<Store> store_for(const std::string& place) {
-  std::shared_ptr<Store> store;
-  for (size_t i = 0; !store; ++i) store = kStores.at(i)(place);
+std::shared_ptr<RoutingStore> store_with(const RemoteOptions& options) {
+  return std::make_shared<RoutingStore>(options);
+}
+
+std::shared_ptr<Store> store_to_write(const std::string& place, const RemoteOptions& options) {
+  refuse_url(place);
+  return store_with(options);
+}
+
+std::shared_ptr<Store> store_for_child(const std::string& place, const StoreOptions& options) {
+  refuse_url(place);
+  const std::shared_ptr<RoutingStore> store = store_with(options.remote);
+  if (is_url(options.parent)) store->accept_parent(options.parent);
   return store;
 }
 
@@ -38,22 +44,25 @@ std::string output_path(const std::string& path) {
 }
 
 StoreResult dump(int pid, const std::string& directory, const DumpOptions& options) {
-  return dump(store_for(directory), pid, directory, options);
+  return dump(store_for_child(directory, options.store), pid, directory, options);
 }
 
 StoreResult import_snapshot(const Snapshot& source, const std::string& directory,
                             const StoreOptions& options) {
-  return import_snapshot(store_for(directory), source, directory, options);
+  return import_snapshot(store_for_child(directory, options), source, directory, options);
 }
 
 WatchEnd watch(int pid, const std::string& store, const WatchOptions& options) {
-  return watch(store_for(store), pid, store, options);
+  return watch(store_for_child(store, options.dump.store), pid, store, options);
 }
 
-DedupResult dedup(const std::string& directory) { return dedup(store_for(directory), directory); }
+DedupResult dedup(const std::string& directory) {
+  return dedup(store_to_write(directory, {}), directory);
+}
 
 PruneResult prune(const std::string& directory, const PruneOptions& options) {
-  return prune(store_for(directory), directory, options);
+  if (is_url(directory)) return prune_pushed(directory, options);
+  return prune(store_with(options.remote), directory, options);
 }
 
 }  // namespace memimg

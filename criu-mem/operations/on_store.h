@@ -5,14 +5,18 @@
 #include <memimg/checkpoint.h>
 
 #include "images/format/chain.h"
-#include "images/store/store.h"
+#include "images/remote/routing_store.h"
 
 namespace memimg {
 
 // The store that has the places which a user names by a path.
 const std::shared_ptr<Store>& local_store();
-// The store that a place is in, by the look of its name.
-std::shared_ptr<Store> store_for(const std::string& place);
+// The same, and the places at URLs too.
+std::shared_ptr<RoutingStore> store_with(const RemoteOptions& options);
+// That store, for changing `place`. Throws if that is a URL.
+std::shared_ptr<Store> store_to_write(const std::string& place, const RemoteOptions& options);
+// That store, for a new checkpoint at `place`. It then follows the parent's URL, if that is one.
+std::shared_ptr<Store> store_for_child(const std::string& place, const StoreOptions& options);
 // The canonical path of a file that is to be written. Throws if it would replace an image.
 std::string output_path(const std::string& path);
 

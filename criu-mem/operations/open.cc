@@ -71,7 +71,7 @@ FileSearch search_for(const OpenOptions& options) {
 ListMembers members_of(const Bundle& bundle, const Chain& chain) {
   std::vector<std::string> levels;
   for (size_t i = 0; i < chain.depth(); ++i) levels.push_back(chain.level(i).place());
-  const Members which = bundle.store == local_store() ? Members::kKnown : Members::kAll;
+  const Members which = is_unpacked(*bundle.store) ? Members::kKnown : Members::kAll;
   return [=] { return list_members(bundle, levels, which); };
 }
 

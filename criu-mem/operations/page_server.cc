@@ -70,7 +70,7 @@ StoreResult serve_pages(const std::string& directory, const PageServerOptions& o
     fail(ErrorCode::kInvalidArgument,
          "a page server is not told of mapped files; store them when you import its checkpoint");
   }
-  const std::shared_ptr<Store> store = store_for(directory);
+  const std::shared_ptr<Store> store = store_for_child(directory, options.store);
   CheckpointWriter writer(*store, directory, options.store, open_parent(store, options.store),
                           getpagesize(), Store::Mode::kMerge);
   const BlobTimes before = blobs_at(*store, directory);

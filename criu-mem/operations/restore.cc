@@ -51,12 +51,16 @@ std::string how_to_free(int pid) {
 class Restoration {
  public:
   Restoration(const std::string& source, const std::optional<LazyOptions>& lazy,
-              const std::string& scratch_directory, Progress progress)
+              const std::string& scratch_directory, Progress progress, const RemoteOptions& remote)
       : lazy_(lazy.value_or(LazyOptions())), progress_(std::move(progress)) {
     open_working_set();
     OpenOptions options;
     options.scratch_directory = scratch_directory;
     options.progress = progress_;
+    options.remote = remote;
+    options.remote.is_cancelled = [this, theirs = remote.is_cancelled] {
+      return !is_running_ && theirs && theirs();
+    };
     scratch_directory_ = scratch_directory_of(options);
     data_ = open_restorable(source, options);
     result_.warnings = data_->warnings();
@@ -261,6 +265,7 @@ class Restoration {
   }
 
   void note_running(int pid) {
+    is_running_ = true;
     result_.pid = pid;
     result_.until_running = Clock::now() - start_;
   }
@@ -304,6 +309,7 @@ class Restoration {
   const Clock::time_point start_ = Clock::now();
   const LazyOptions lazy_;
   const Progress progress_;
+  std::atomic<bool> is_running_ = false;
   std::string scratch_directory_;
   PagesByProcess working_set_;
   bool may_use_gate_ = true;
@@ -316,13 +322,15 @@ class Restoration {
 }  // namespace
 
 RestoreResult restore(const std::string& source, const RestoreOptions& options) {
-  return Restoration(source, options.lazy, options.scratch_directory, options.progress)
+  return Restoration(source, options.lazy, options.scratch_directory, options.progress,
+                     options.remote)
       .run_criu(options);
 }
 
 RestoreResult serve_lazy_pages(const std::string& source, const std::string& directory,
                                const LazyPagesOptions& options) {
-  return Restoration(source, options.lazy, options.scratch_directory, options.progress)
+  return Restoration(source, options.lazy, options.scratch_directory, options.progress,
+                     options.remote)
       .serve(canonical_path(directory), options);
 }
 

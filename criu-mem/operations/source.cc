@@ -61,18 +61,29 @@ Source open_place(const std::shared_ptr<Store>& store, const NestedName& name,
   return found;
 }
 
+Source open_url(const std::shared_ptr<RoutingStore>& store, const std::string& url,
+                const OpenOptions& options) {
+  const RemoteStore::Found found = store->remote().look_up(url);
+  if (found.ours) return StoredCheckpoint{store, store->locate(url), std::nullopt};
+  return source_in_remote_image(found.repository, found.url, found.other, options);
+}
+
 }  // namespace
 
 Source find_source(const std::string& name, const OpenOptions& options) {
   if (const std::optional<int> pid = pid_named_by(name)) return RunningProcess{*pid};
-  const std::shared_ptr<Store> store = store_for(name);
-  if (store != local_store()) return open_place(store, {name, ""}, options);
+  const std::shared_ptr<RoutingStore> store = store_with(options.remote);
+  if (is_url(name)) return open_url(store, name, options);
   // An alias may be a file, and a level that is being replaced may be under another name.
   if (name != "-" && Level::looks_like_one(*store, name))
     return open_place(store, {name, ""}, options);
   const NestedName nested = NestedName::split(name);
   return name != "-" && is_directory(nested.path) ? open_place(store, nested, options)
                                                   : open_file(nested, options);
+}
+
+bool is_unpacked(const Store& store) {
+  return dynamic_cast<const DirectoryStore*>(&store) != nullptr;
 }
 
 std::string scratch_directory_of(const OpenOptions& options) {

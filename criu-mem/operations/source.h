@@ -20,6 +20,9 @@ struct StoredCheckpoint {
   std::optional<std::string> bundle;
 };
 
+// Whether a store's places are directories, or URLs, as opposed to parts of an archive.
+bool is_unpacked(const Store& store);
+
 struct ElfCore {
   File file;
 };

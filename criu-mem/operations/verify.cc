@@ -72,6 +72,8 @@ class Verifier {
   void attempt(size_t level, const std::string& directory, const Check& check) {
     try {
       check();
+    } catch (const Unreachable&) {
+      throw;
     } catch (const Error& error) {
       if (!is_damage(error)) throw;
       const bool repeated = std::ranges::any_of(
@@ -120,7 +122,13 @@ class Verifier {
 }  // namespace
 
 Verification verify(const std::string& source, const Progress& progress) {
+  return verify(source, progress, {});
+}
+
+Verification verify(const std::string& source, const Progress& progress,
+                    const RemoteOptions& remote) {
   OpenOptions options;
+  options.remote = remote;
   options.progress = progress;
   const Source located = find_source(source, options);
   if (std::holds_alternative<RunningProcess>(located))

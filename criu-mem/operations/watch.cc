@@ -6,6 +6,7 @@
 #include "criu-mem/operations/dump.h"
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/series.h"
+#include "criu-mem/operations/shipper.h"
 #include "images/util/input_limits.h"
 #include "images/util/path.h"
 #include "images/util/text.h"
@@ -40,6 +41,7 @@ class Series {
 
   const std::string& folder() const { return folder_; }
 
+  uint64_t newest_number() const { return newest_; }
   // Empty if there is none.
   std::string newest() const { return newest_ == 0 ? "" : join_path(folder_, name_for(newest_)); }
   std::string next() const { return join_path(folder_, name_for(newest_ + 1)); }
@@ -69,9 +71,19 @@ class Watcher {
     if (options_.keep) store_->check_can_replace(series_.folder());
     if (!series_.newest().empty()) options_.dump.store.parent = series_.newest();
     chain_ = open_parent(store_, options_.dump.store);
+    if (!options_.push.empty()) shipper_.emplace(options_);
   }
 
   WatchEnd run() {
+    const WatchEnd end = take_checkpoints();
+    if (!shipper_) return end;
+    capture_.detach();
+    shipper_->finish();
+    return end;
+  }
+
+ private:
+  WatchEnd take_checkpoints() {
     for (uint64_t taken = 0;;) {
       Clock::time_point due = Clock::now() + options_.every;
       try {
@@ -93,7 +105,6 @@ class Watcher {
     }
   }
 
- private:
   static WatchOptions checked(WatchOptions options) {
     if (options.count == 0 || options.keep == 0)
       fail(ErrorCode::kInvalidArgument, "the count and the number to keep must be at least 1");
@@ -101,6 +112,8 @@ class Watcher {
       fail(ErrorCode::kInvalidArgument,
            "dedup leaves only the newest checkpoint whole, so it cannot keep more; choose one");
     }
+    if (options.push.empty() && !options.recipients.empty())
+      fail(ErrorCode::kInvalidArgument, "only what is pushed is encrypted, and nothing would be");
     options.dump.capture.live = true;
     return options;
   }
@@ -114,8 +127,9 @@ class Watcher {
     return start_time() != started_at_ || is_gone(pid_);
   }
 
-  std::optional<WatchEnd> wait_for(Clock::time_point due) const {
+  std::optional<WatchEnd> wait_for(Clock::time_point due) {
     for (;;) {
+      if (shipper_) shipper_->deliver_news();
       const auto request = options_.poll ? options_.poll() : WatchOptions::Request::kNone;
       if (capture_.target().fatal_signal() != 0) return std::nullopt;
       if (request == WatchOptions::Request::kStop) return WatchEnd::kStopped;
@@ -126,9 +140,21 @@ class Watcher {
     }
   }
 
+  // A pushed checkpoint keeps all its ancestors there, so only a new chain lets those be pruned.
+  bool is_long_enough(const Chain& chain) const {
+    constexpr size_t kShortestPushed = 64;
+    constexpr size_t kLongestPushed = 2000;
+    if (!shipper_ || options_.keep) return chain.depth() + 1 >= limits::kChainDepth;
+    uint64_t in_increments = 0;
+    for (size_t i = 0; i + 1 < chain.depth(); ++i)
+      in_increments += chain.level(i).manifest().pages_stored();
+    const uint64_t in_first = chain.level(chain.depth() - 1).manifest().pages_stored();
+    return chain.depth() >= (in_increments > in_first ? kShortestPushed : kLongestPushed);
+  }
+
   // Returns the fatal signal that it caught the target at, or 0.
   int take_checkpoint() {
-    if (chain_ && chain_->depth() + 1 >= limits::kChainDepth) begin_new_chain();
+    if (chain_ && is_long_enough(*chain_)) begin_new_chain();
     StoreResult result = dump_onto_whole_chain();
     const int signal = capture_.captured_signal();
     series_.advance();
@@ -140,8 +166,10 @@ class Watcher {
     if (chain_) {
       chain_->extend(result.directory);
     } else {
-      chain_ = open_chain(store_, result.directory);
+      options_.dump.store.parent = result.directory;
+      chain_ = open_parent(store_, options_.dump.store);
     }
+    if (shipper_) shipper_->add(result.directory, series_.newest_number());
     if (options_.on_checkpoint) options_.on_checkpoint(result, signal);
     return signal;
   }
@@ -200,6 +228,7 @@ class Watcher {
   std::shared_ptr<Store> store_;
   Series series_;
   std::shared_ptr<Chain> chain_;
+  std::optional<Shipper> shipper_;
 };
 
 }  // namespace

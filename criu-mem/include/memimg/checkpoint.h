@@ -5,6 +5,7 @@
 #include <functional>
 
 #include <memimg/export.h>
+#include <memimg/remote.h>
 #include <memimg/snapshot.h>
 
 namespace memimg {
@@ -17,6 +18,7 @@ struct StoreOptions {
   std::vector<std::string> attach;  // Paths of other files to store.
   bool sync = true;                 // Return only once the checkpoint would survive a power cut.
   Progress progress;
+  RemoteOptions remote = {};  // For a parent at a URL, of which only the hashes are fetched.
 };
 
 struct DumpOptions {
@@ -67,6 +69,14 @@ struct WatchOptions {
   std::function<void(const StoreResult& result, int signal)> on_checkpoint;
   // After the first, a checkpoint that finds the target traced or slow to stop is tried again.
   std::function<void(const Error& why)> on_postponed;
+
+  // A URL to push each checkpoint to, while the watch goes on: as NAME-000001 and so on, and as
+  // NAME itself. With no name there, they are 000001 and so on, and "latest". At its end the watch
+  // waits for those that are left, and throws if they cannot be pushed.
+  std::string push = {};
+  std::vector<std::string> recipients = {};  // As in PushOptions. The rest is in dump.store.remote.
+  std::function<void(const PushResult& result)> on_pushed = {};
+  std::function<void(const Error& why)> on_push_postponed = {};
 };
 
 enum class WatchEnd { kCountReached, kStopped, kTargetExited, kTargetCrashed };
@@ -91,6 +101,8 @@ struct Verification {
 
 // Checks all metadata and every page of every level. Damage is in the result; other failures throw.
 MEMIMG_EXPORT Verification verify(const std::string& source, const Progress& progress = {});
+MEMIMG_EXPORT Verification verify(const std::string& source, const Progress& progress,
+                                  const RemoteOptions& remote);
 
 struct DedupResult {
   uint64_t pages_released = 0;
@@ -105,15 +117,20 @@ struct PruneOptions {
   uint64_t keep = 1;
   bool dry_run = false;
   Progress progress;
+  RemoteOptions remote = {};
 };
 
 struct PruneResult {
   std::vector<std::string> removed;
   std::vector<std::string> rewritten;
   std::vector<std::string> spared;  // Old levels that a checkpoint beside the chain needs.
+  uint64_t bytes_freed = 0;         // Counted only in a bucket.
+  std::vector<std::string> warnings = {};
 };
 
 // Keeps the newest levels of the chain that ends at `directory` exact, and folds away the rest.
+// With a URL, it keeps the newest of the checkpoints that list_pushed() gives, with all their
+// levels.
 MEMIMG_EXPORT PruneResult prune(const std::string& directory, const PruneOptions& options);
 
 }  // namespace memimg

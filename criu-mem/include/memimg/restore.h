@@ -78,6 +78,7 @@ struct RestoreOptions {
   std::function<void(const RestoreResult& result)> on_running;
   // Once they run it cannot cancel, and only cuts a recording short.
   Progress progress;
+  RemoteOptions remote = {};  // Likewise, it cannot cancel then.
 };
 
 // Has CRIU restore `source`, which is a checkpoint or an archive that CRIU took. Returns once the
@@ -91,6 +92,7 @@ struct LazyPagesOptions {
   std::string scratch_directory;
   std::function<void()> on_ready;  // Called once CRIU may be started.
   Progress progress;               // As in RestoreOptions.
+  RemoteOptions remote = {};
 };
 
 // The same for a caller that runs CRIU itself. It puts images in `directory`, serves one lazy

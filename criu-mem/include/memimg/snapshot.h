@@ -127,8 +127,8 @@ class MEMIMG_EXPORT Memory {
 class MEMIMG_EXPORT Snapshot {
  public:
   // `source` is a checkpoint directory (ours or CRIU's), an ELF core, an archive or a saved
-  // container image that holds one, "-" for standard input, or a running process: "PID" if no file
-  // has that name, or "/proc/PID". "ARCHIVE/NAME" is one of several sources in an archive.
+  // container image that holds one, a URL, "-" for standard input, or a running process: "PID" if
+  // no file has that name, or "/proc/PID". "ARCHIVE/NAME" is one of several sources in an archive.
   static Snapshot open(const std::string& source, const OpenOptions& options = {});
 
   SourceKind kind() const;
@@ -159,7 +159,8 @@ class MEMIMG_EXPORT Snapshot {
   void resume() const;
   // Lets prune go ahead, by keeping the chain's pages open instead. Its memory and cores stay
   // right; chain() and whatever else reads other images may fail from then on. It does nothing if
-  // CRIU took a level, or if there are too few descriptors.
+  // CRIU took a level, or if there are too few descriptors. Call it before a fork, too: it waits
+  // for the threads that fetch from a URL.
   void detach() const;
 
  private:

@@ -1,0 +1,116 @@
+// Listing and pruning what was pushed. Neither needs a key.
+#include "criu-mem/operations/pushed.h"
+
+#include "criu-mem/checkpoint/chains.h"
+#include "criu-mem/operations/push.h"
+
+namespace memimg {
+namespace {
+
+// What is kept of a manifest, of which there can be very many.
+struct Pushed {
+  std::string name;
+  PushedCheckpoint shown;
+  bool is_asked_for = false;
+  bool is_built_on = false;  // By one that is not asked for.
+  std::string pin = {};      // Of its newest level.
+};
+
+// The checkpoints of one repository, and which of them a URL asks for.
+class Survey {
+ public:
+  Survey(const std::string& text, const RemoteOptions& options)
+      : url_(require_url(text)), repository_(Repository::open(url_, http_settings(options))) {
+    if (!url_.name.empty()) named_ = find_checkpoint(*repository_, url_.name);
+    if (url_.name.empty() || named_) return;
+    if (url_.kind == RemoteUrl::Kind::kRegistry)
+      fail(ErrorCode::kNotFound, "{} is no checkpoint; leave out the tag for all", url_.text());
+    url_ = RemoteUrl::parse(url_.text() + "/");
+    repository_ = Repository::open(url_, http_settings(options));
+  }
+
+  Repository& repository() const { return *repository_; }
+
+  // Oldest first.
+  std::vector<Pushed> read(std::vector<std::string>& warnings) const {
+    std::vector<std::string> names = repository_->names();
+    if (named_ && std::ranges::count(names, named_->name) == 0) names.push_back(named_->name);
+    const auto is_in_series = [&](const std::string& name) {
+      return name == url_.name || number_in_series(url_.name == "latest" ? "" : url_.name, name) ||
+             number_in_series(url_.name, name);
+    };
+    const bool is_series = named_ && std::ranges::count_if(names, is_in_series) > 1;
+    const std::vector<std::string> pins =
+        named_ ? named_->manifest.pins() : std::vector<std::string>();
+    const std::set<std::string> ancestors(pins.begin(), pins.end());
+
+    std::vector<Pushed> all;
+    std::set<std::string> built_on;
+    const auto add = [&](const NamedCheckpoint& one) {
+      const std::vector<std::string> theirs = one.manifest.pins();
+      const bool is_asked_for =
+          !named_ || (is_series ? is_in_series(one.name) : ancestors.contains(theirs.back()));
+      all.push_back({one.name, show(one), is_asked_for, false, theirs.back()});
+      if (!is_asked_for && !is_series) built_on.insert(theirs.begin(), theirs.end());
+      return true;
+    };
+    visit_checkpoints(*repository_, names, add,
+                      [&](const Error& error) { warnings.emplace_back(error.what()); });
+    for (Pushed& one : all) one.is_built_on = built_on.contains(one.pin);
+    std::ranges::sort(all, {}, [](const Pushed& one) {
+      return std::tie(one.shown.time, one.shown.levels, one.shown.digest, one.name);
+    });
+    return all;
+  }
+
+ private:
+  PushedCheckpoint show(const NamedCheckpoint& one) const {
+    const std::vector<PushedLevel>& levels = one.manifest.levels;
+    return {url_.named(one.name).text(),
+            one.digest,
+            time_point_of(one.manifest.time_ns),
+            levels.size(),
+            one.manifest.bytes(),
+            levels.back().bytes(),
+            std::ranges::all_of(levels, &PushedLevel::is_encrypted)};
+  }
+
+  RemoteUrl url_;
+  std::shared_ptr<Repository> repository_;
+  std::optional<NamedCheckpoint> named_;
+};
+
+}  // namespace
+
+PushedListing list_pushed(const std::string& url, const RemoteOptions& options) {
+  PushedListing listing;
+  for (Pushed& one : Survey(url, options).read(listing.warnings)) {
+    if (one.is_asked_for) listing.checkpoints.push_back(std::move(one.shown));
+  }
+  return listing;
+}
+
+PruneResult prune_pushed(const std::string& url, const PruneOptions& options) {
+  if (options.keep == 0) fail(ErrorCode::kInvalidArgument, "at least one checkpoint must be kept");
+  const Survey survey(url, options.remote);
+  PruneResult result;
+  const std::vector<Pushed> all = survey.read(result.warnings);
+  // Two names of one manifest count once. A registry cannot remove one without the other.
+  std::set<std::string> kept;
+  std::set<std::string> needed;
+  for (auto one = all.rbegin(); one != all.rend(); ++one) {
+    if (!one->is_asked_for || one->is_built_on) needed.insert(one->shown.digest);
+    if (one->is_asked_for && kept.size() < options.keep) kept.insert(one->shown.digest);
+  }
+  std::map<std::string, std::string> doomed;
+  for (const Pushed& one : all) {
+    if (!one.is_asked_for || kept.contains(one.shown.digest)) continue;
+    const bool is_spared = needed.contains(one.shown.digest);
+    (is_spared ? result.spared : result.removed).push_back(one.shown.url);
+    if (!is_spared) doomed[one.name] = one.shown.digest;
+  }
+  if (!options.dry_run) result.bytes_freed = survey.repository().remove(doomed);
+  return result;
+}
+
+}  // namespace memimg

@@ -1,0 +1,135 @@
+#include "criu-mem/operations/shipper.h"
+
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "criu-mem/operations/on_store.h"
+
+namespace memimg {
+namespace {
+
+RemoteOptions cancelled_by(const std::atomic<bool>& flag, RemoteOptions options) {
+  options.is_cancelled = [&flag] { return flag.load(); };
+  return options;
+}
+
+}  // namespace
+
+Shipper::Shipper(const WatchOptions& options)
+    : options_(options),
+      url_(require_url(options.push)),
+      pusher_(make_pusher(url_, options.recipients,
+                          cancelled_by(is_abandoned_, options.dump.store.remote))),
+      thread_([this] { work(); }) {}
+
+Shipper::~Shipper() {
+  const std::lock_guard lock(mutex_);
+  is_abandoned_ = true;
+  changed_.notify_all();
+}
+
+void Shipper::add(std::string place, uint64_t number) {
+  const std::lock_guard lock(mutex_);
+  // After dedup, only the newest checkpoint is whole.
+  if (options_.dump.auto_dedup && !waiting_.empty()) waiting_.resize(1);
+  waiting_.push_back({std::move(place), number});
+  changed_.notify_all();
+}
+
+void Shipper::deliver_news() {
+  std::unique_lock lock(mutex_);
+  const auto news = std::exchange(news_, {});
+  lock.unlock();
+  for (const auto& one : news) {
+    if (const auto* result = std::get_if<PushResult>(&one); result && options_.on_pushed)
+      options_.on_pushed(*result);
+    if (const auto* error = std::get_if<Error>(&one); error && options_.on_push_postponed)
+      options_.on_push_postponed(*error);
+  }
+}
+
+void Shipper::finish() {
+  std::unique_lock lock(mutex_);
+  is_finishing_ = true;
+  changed_.notify_all();
+  while (!news_.empty() || (!waiting_.empty() && !last_failure_)) {
+    if (news_.empty()) changed_.wait(lock);
+    lock.unlock();
+    deliver_news();
+    lock.lock();
+  }
+  if (!last_failure_) return;
+  fail(last_failure_->code(), "{} is stored but not pushed: {}", waiting_.back().place,
+       last_failure_->what());
+}
+
+void Shipper::work() {
+  using namespace std::chrono_literals;
+  // A freeze lasts longer if it has to share the cores. The threads that this one starts inherit
+  // it.
+  constexpr int kNicer = 10;
+  setpriority(PRIO_PROCESS, gettid(), getpriority(PRIO_PROCESS, gettid()) + kNicer);
+  auto pause = 1s;
+  std::unique_lock lock(mutex_);
+  while (!last_failure_) {
+    changed_.wait(lock, [&] { return is_abandoned_ || !waiting_.empty(); });
+    if (is_abandoned_) return;
+    const Waiting next = waiting_.front();
+    const bool is_last_try = is_finishing_;
+    lock.unlock();
+    std::optional<PushResult> result;
+    std::optional<Error> failure;
+    try {
+      result = ship(next);
+    } catch (const Error& error) {
+      failure = error;
+    } catch (const std::exception& error) {
+      failure = Error(ErrorCode::kIo, error.what());
+    }
+    lock.lock();
+    if (result) news_.emplace_back(std::move(*result));
+    // A checkpoint that is damaged, or too deep, must not hold up those of a later chain.
+    const bool is_hopeless =
+        failure && waiting_.size() > 1 &&
+        (failure->code() == ErrorCode::kCorrupt || failure->code() == ErrorCode::kUnsupported);
+    if (!failure || is_hopeless) waiting_.pop_front();
+    if (failure && is_last_try && !is_hopeless) {
+      last_failure_ = failure;
+    } else if (failure) {
+      news_.emplace_back(*failure);
+    }
+    changed_.notify_all();
+    if (!failure || is_hopeless) {
+      pause = 1s;
+    } else {
+      changed_.wait_for(lock, pause, [&] { return is_abandoned_ || is_finishing_; });
+      pause = std::min(2 * pause, 10s);
+    }
+  }
+}
+
+std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
+  const auto start = std::chrono::steady_clock::now();
+  const auto is_gone = [&] { return !Level::looks_like_one(*local_store(), checkpoint.place); };
+  if (is_gone()) return std::nullopt;
+  if (!last_number_) {
+    // A watch that starts with an empty store must not take the names of an earlier one.
+    uint64_t highest = 0;
+    for (const std::string& name : pusher_.repository().names())
+      highest = std::max(highest, number_in_series(url_.name, name).value_or(0));
+    last_number_ = highest;
+  }
+  const uint64_t number = std::max(checkpoint.number, *last_number_ + 1);
+  const RemoteUrl url = url_.named(name_in_series(url_.name, number));
+  try {
+    Pusher::Outcome outcome = pusher_.push([&] { return open_to_push(checkpoint.place); },
+                                           {url.name, url_.or_latest().name}, {});
+    last_number_ = number;
+    return result_of(std::move(outcome), url, start);
+  } catch (const Error&) {
+    if (is_gone()) return std::nullopt;
+    throw;
+  }
+}
+
+}  // namespace memimg

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <condition_variable>
+#include <deque>
+#include <thread>
+#include <variant>
+
+#include <memimg/checkpoint.h>
+
+#include "criu-mem/operations/push.h"
+
+namespace memimg {
+
+// Pushes a watch's checkpoints in their order, on a thread of its own, so that the watch never
+// waits for the network. What fails is tried again until it works, or a prune has removed it.
+class Shipper {
+ public:
+  // `options` must outlive it. Its callbacks are called only from deliver_news() and finish().
+  explicit Shipper(const WatchOptions& options);
+  Shipper(const Shipper&) = delete;
+  Shipper& operator=(const Shipper&) = delete;
+  ~Shipper();
+
+  void add(std::string place, uint64_t number);
+  void deliver_news();
+  // Waits for all that is left, and throws if that fails.
+  void finish();
+
+ private:
+  struct Waiting {
+    std::string place;
+    uint64_t number;
+  };
+
+  void work();
+  // Nothing if the checkpoint is gone.
+  std::optional<PushResult> ship(const Waiting& checkpoint);
+
+  const WatchOptions& options_;
+  RemoteUrl url_;
+  std::atomic<bool> is_abandoned_ = false;
+  Pusher pusher_;
+  std::optional<uint64_t> last_number_;  // In the repository's series.
+
+  std::mutex mutex_;  // Guards what follows.
+  std::condition_variable changed_;
+  std::deque<Waiting> waiting_;
+  std::vector<std::variant<PushResult, Error>> news_;
+  bool is_finishing_ = false;
+  std::optional<Error> last_failure_;  // Set once it has given up.
+  std::jthread thread_;
+};
+
+}  // namespace memimg
