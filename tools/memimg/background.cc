@@ -12,6 +12,7 @@
 #include <csignal>
 #include <filesystem>
 #include <utility>
+#include <vector>
 
 #include "interruption.h"
 #include "output.h"
@@ -20,6 +21,7 @@ namespace memimg::cli {
 namespace {
 
 int to_parent = -1;
+std::vector<int> inherited_descriptors;
 
 int open_system_log() {
   const int log = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
@@ -29,13 +31,15 @@ int open_system_log() {
   return open("/dev/kmsg", O_WRONLY | O_CLOEXEC);
 }
 
-// Those that we were started with, perhaps for CRIU. All that the library opens close on exec.
-void close_inherited_descriptors() {
+// Those that we were started with, perhaps for CRIU.
+std::vector<int> list_inherited_descriptors() {
+  std::vector<int> found;
   std::error_code ignored;
   for (const auto& entry : std::filesystem::directory_iterator("/proc/self/fd", ignored)) {
     const int descriptor = std::stoi(entry.path().filename());
-    if (descriptor > STDERR_FILENO && fcntl(descriptor, F_GETFD) == 0) close(descriptor);
+    if (descriptor > STDERR_FILENO && fcntl(descriptor, F_GETFD) == 0) found.push_back(descriptor);
   }
+  return found;
 }
 
 int await_worker(pid_t worker, int from_worker) {
@@ -64,6 +68,7 @@ std::optional<int> fork_worker() {
   close(ends[worker == 0 ? 0 : 1]);
   if (worker != 0) return await_worker(worker, ends[0]);
   to_parent = ends[1];
+  inherited_descriptors = list_inherited_descriptors();
   return std::nullopt;
 }
 
@@ -79,7 +84,7 @@ void leave_foreground() {
     close(log);
   }
   close(nothing);
-  close_inherited_descriptors();
+  for (const int descriptor : inherited_descriptors) close(descriptor);
   std::ignore = write(to_parent, "", 1);
   close(to_parent);
 }
