@@ -71,6 +71,8 @@ Range parse_address_range(const std::string& text);
 uint64_t parse_size(const std::string& text);
 // Decimal numbers, each with a unit from ns to d, such as 1m30s. One alone is seconds.
 std::chrono::nanoseconds parse_duration(const std::string& text);
+// The same, above 0.
+std::chrono::milliseconds parse_timeout(const std::string& text);
 // Also as /proc/PID.
 int parse_pid(const std::string& text);
 uint64_t parse_count(const std::string& text);

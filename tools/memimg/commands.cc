@@ -24,6 +24,9 @@ std::vector<CommandEntry> all_commands() {
   MEMIMG_COMMAND(restore, "Have CRIU restore a checkpoint that it took");
   MEMIMG_COMMAND(lazy_pages, "Serve a checkpoint to a `criu restore --lazy-pages`");
   MEMIMG_COMMAND(page_server, "Store the pages that a `criu dump --page-server` sends");
+  MEMIMG_COMMAND(push, "Send a checkpoint to a registry or a bucket");
+  MEMIMG_COMMAND(pull, "Fetch a whole checkpoint from one");
+  MEMIMG_COMMAND(list, "Show the checkpoints in one");
   MEMIMG_COMMAND(core, "Write an ELF core");
   MEMIMG_COMMAND(gdb, "Open a source in gdb; arguments after -- go to gdb");
   MEMIMG_COMMAND(mount, "Serve a source's cores, sysroot and CRIU images as files");

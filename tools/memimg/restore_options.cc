@@ -20,12 +20,13 @@ CriuCommand CriuArguments::resolved() const {
 
 void RestoreArguments::declare(Arguments& arguments) {
   arguments.option("SOURCE", "", text_into(source),
-                   "A checkpoint that CRIU took, an archive of one, or - for stdin",
+                   "A checkpoint that CRIU took, an archive of one, a URL, or - for stdin",
                    Need::kRequired);
   arguments.option("--working-set", "FILE", text_into(lazy_.working_set),
                    "Put the pages that it lists in place first, and the rest lazily");
   arguments.option("--record", "TIME", parsed_into(lazy_.record, parse_duration),
                    "Write that file instead, with the pages that are used within TIME");
+  declare_remote(arguments, remote);
   declare_json(arguments, json);
 }
 

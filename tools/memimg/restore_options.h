@@ -19,6 +19,7 @@ struct CriuArguments {
 // What restore and lazy-pages have in common.
 struct RestoreArguments {
   std::string source;
+  RemoteOptions remote;
   bool json = false;
 
   void declare(Arguments& arguments);

@@ -11,11 +11,7 @@ namespace memimg::cli {
 namespace {
 
 void declare_timeout(Arguments& arguments, CaptureOptions& capture) {
-  const auto set = [&capture](const std::string& text) {
-    capture.timeout = std::chrono::ceil<std::chrono::milliseconds>(parse_duration(text));
-    if (capture.timeout.count() == 0) throw UsageError("it must be above 0");
-  };
-  arguments.option("--timeout", "TIME", set,
+  arguments.option("--timeout", "TIME", parsed_into(capture.timeout, parse_timeout),
                    "How long a freeze waits for a thread or a file (default 2s)");
   arguments.flag("--partial", capture.partial, "Then go on without a thread that does not stop");
 }
@@ -65,7 +61,7 @@ std::string as_on_disk(const std::string& name) {
 
 void SourceArguments::declare(Arguments& arguments) {
   arguments.option("SOURCE", "", text_into(source),
-                   "A checkpoint, a core, an archive of either, - for stdin, or a pid",
+                   "A checkpoint, a core, an archive of either, a URL, - for stdin, or a pid",
                    Need::kRequired);
   declare_options(arguments);
 }
@@ -79,6 +75,7 @@ void SourceArguments::declare_options(Arguments& arguments) {
                    "The container's image: an OCI layout, an archive, a name in Podman, or a URL");
   declare_tree(arguments, options.capture);
   declare_timeout(arguments, options.capture);
+  declare_remote(arguments, options.remote);
 }
 
 void SourceArguments::declare_capture(Arguments& arguments) {
@@ -140,8 +137,13 @@ void StoreArguments::declare_destination(Arguments& arguments) {
 }
 
 void StoreArguments::declare(Arguments& arguments) {
+  declare_without_remote(arguments);
+  declare_remote(arguments, options.remote);
+}
+
+void StoreArguments::declare_without_remote(Arguments& arguments) {
   declare_destination(arguments);
-  arguments.option("--parent", "DIR", text_into(options.parent),
+  arguments.option("--parent", "DIR|URL", text_into(options.parent),
                    "Store only what differs from this checkpoint");
   // The last words are there to be refused by name.
   arguments.flag_with_value("--compress", "lz4", parsed_into(options.compression, parse_codec),

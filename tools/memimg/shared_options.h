@@ -6,6 +6,7 @@
 
 #include "arguments.h"
 #include "output.h"
+#include "remote_arguments.h"
 
 namespace memimg::cli {
 
@@ -56,6 +57,8 @@ struct StoreArguments {
   void declare_destination(Arguments& arguments);
   // All of them, the destination included.
   void declare(Arguments& arguments);
+  // The same, for a command whose source has the arguments for URLs.
+  void declare_without_remote(Arguments& arguments);
   void declare_criu_parent(Arguments& arguments, const std::string& help);
   StoreOptions resolved() const;
 };

@@ -139,6 +139,12 @@ std::chrono::nanoseconds parse_duration(const std::string& text) {
   return std::chrono::nanoseconds(std::llround(total));
 }
 
+std::chrono::milliseconds parse_timeout(const std::string& text) {
+  const auto timeout = std::chrono::ceil<std::chrono::milliseconds>(parse_duration(text));
+  if (timeout.count() == 0) throw UsageError("it must be above 0");
+  return timeout;
+}
+
 int parse_pid(const std::string& text) {
   constexpr std::string_view kProc = "/proc/";
   std::string plain = folded(text);

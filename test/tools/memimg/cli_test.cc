@@ -161,11 +161,12 @@ TEST_CASE("check gives a remedy for each thing that is lacking", "[cli]") {
 
 TEST_CASE("the manual and the completions know every command and option", "[cli]") {
   const std::string usage = read_file(MEMIMG_SOURCE_DIR "/docs/usage.md") +
+                            read_file(MEMIMG_SOURCE_DIR "/docs/remote.md") +
                             read_file(MEMIMG_SOURCE_DIR "/docs/restore.md");
   std::string man_page = read_file(MEMIMG_SOURCE_DIR "/docs/memimg.1");
   std::erase(man_page, '\\');
   const Words commands = matches(memimg({"--help"}), R"(\n  ([a-z][a-z-]*) )");
-  CHECK(commands.size() == 23);
+  CHECK(commands.size() == 26);
   for (const std::string& command : commands) {
     const std::string offered = output_of(
         {"bash", "-c",

@@ -16,12 +16,12 @@ class Export : public Command {
                      Need::kRequired);
     output_.declare(arguments,
                     "Where to write: - is stdout; .zst and .gz compress; a URL gets an image");
+    declare_remote(arguments, source_.options.remote);
   }
 
   int run() override {
     output_.check(source_);
-    ExportOptions options{compression_for(output_.name()), progress_bar(),
-                          source_.prepare(source_.source).second.remote};
+    ExportOptions options{compression_for(output_.name()), progress_bar(), source_.options.remote};
     // As engines push their layers.
     if (is_url(output_.name()) && options.compression == Compression::kNone)
       options.compression = Compression::kGzip;

@@ -10,7 +10,7 @@ class Import : public Command {
  public:
   void declare(Arguments& arguments) override {
     source_.declare(arguments);
-    store_.declare(arguments);
+    store_.declare_without_remote(arguments);
     source_.declare_capture(arguments);
     slim_.declare(arguments);
     declare_json(arguments, json_);
@@ -25,6 +25,7 @@ class Import : public Command {
     do nearby = nearby.parent_path();
     while (!std::filesystem::is_directory(nearby));
     source_.options.scratch_directory = nearby;
+    store_.options.remote = source_.options.remote;
 
     const Snapshot snapshot = slim_.apply(source_.open());
     StoreResult result = import_snapshot(snapshot, store_.directory, store_.resolved());

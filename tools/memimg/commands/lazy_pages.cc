@@ -19,6 +19,7 @@ class LazyPages : public Command {
   int run() override {
     options_.lazy = restore_.lazy();
     options_.progress = progress_bar();
+    options_.remote = restore_.remote;
     options_.on_ready = [this] { print_message(directory_ + " is ready for CRIU"); };
     const RestoreResult result = serve_lazy_pages(restore_.source, directory_, options_);
     hide_progress();

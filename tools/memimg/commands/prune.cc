@@ -10,11 +10,14 @@ namespace {
 class Prune : public Command {
  public:
   void declare(Arguments& arguments) override {
-    arguments.option("DIR", "", text_into(directory_),
-                     "The newest checkpoint of the chain, or a store of `watch`", Need::kRequired);
+    arguments.option(
+        "DIR", "", text_into(directory_),
+        "The newest checkpoint of the chain, a store of `watch`, or a URL as for `list`",
+        Need::kRequired);
     arguments.option("--keep", "N", parsed_into(options_.keep, parse_count),
-                     "How many levels to keep", Need::kRequired);
+                     "How many levels to keep; at a URL, how many checkpoints", Need::kRequired);
     arguments.flag("--dry-run", options_.dry_run, "Only show what would go");
+    declare_remote(arguments, options_.remote);
     declare_json(arguments, json_);
   }
 
@@ -23,11 +26,14 @@ class Prune : public Command {
     options_.progress = progress_bar();
     const PruneResult result = prune(directory_, options_);
     hide_progress();
+    print_warnings(result.warnings);
     if (json_) {
       print_json({{"dry_run", options_.dry_run},
                   {"rewritten", result.rewritten},
                   {"removed", result.removed},
-                  {"spared", result.spared}});
+                  {"spared", result.spared},
+                  {"bytes_freed", result.bytes_freed},
+                  {"warnings", in_our_words(result.warnings)}});
       return 0;
     }
     for (const std::string& path : result.rewritten)
@@ -36,6 +42,7 @@ class Prune : public Command {
       print_line("{} {}", options_.dry_run ? "would remove" : "removed", escaped(path));
     for (const std::string& path : result.spared)
       print_line("kept {}, which another checkpoint needs", escaped(path));
+    if (result.bytes_freed > 0) print_line("freed {}", human_size(result.bytes_freed));
     return 0;
   }
 

@@ -25,6 +25,7 @@ class Restore : public Command {
     if (const LazyOptions lazy = restore_.lazy(); lazy_ || !lazy.working_set.empty())
       options.lazy = lazy;
     options.progress = progress_bar();
+    options.remote = restore_.remote;
     if (!options.lazy || foreground_) {
       options.on_running = [](const RestoreResult& /*result*/) { hide_progress(); };
       show(restore(restore_.source, options), /*daemon=*/0);

@@ -10,13 +10,14 @@ namespace {
 class Verify : public Command {
  public:
   void declare(Arguments& arguments) override {
-    arguments.option("SOURCE", "", text_into(source_), "A checkpoint, an archive of one, or a core",
-                     Need::kRequired);
+    arguments.option("SOURCE", "", text_into(source_),
+                     "A checkpoint, an archive of one, a URL, or a core", Need::kRequired);
+    declare_remote(arguments, remote_);
     declare_json(arguments, json_);
   }
 
   int run() override {
-    const Verification result = verify(source_, progress_bar());
+    const Verification result = verify(source_, progress_bar(), remote_);
     hide_progress();
     json_ ? print_as_json(result) : print_text(result);
     if (result.faults.empty()) return 0;
@@ -64,6 +65,7 @@ class Verify : public Command {
   }
 
   std::string source_;
+  RemoteOptions remote_;
   bool json_ = false;
 };
 

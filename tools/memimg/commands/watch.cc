@@ -24,6 +24,8 @@ class Watch : public Command {
                      "Keep only the newest N");
     arguments.flag("--on-crash", options_.on_crash,
                    "Stay attached, and take a last checkpoint at a fatal signal");
+    arguments.option("--push", "URL", url_into(options_.push), "Push each checkpoint there too");
+    declare_recipients(arguments, options_.recipients);
   }
 
   int run() override {
@@ -31,6 +33,8 @@ class Watch : public Command {
     if (options_.dump.auto_dedup && options_.keep > 1)
       throw UsageError(
           "--auto-dedup leaves only the newest checkpoint whole, so it cannot --keep more");
+    if (options_.push.empty() && !options_.recipients.empty())
+      throw UsageError("--encrypt-to needs --push; the directory is not encrypted");
     options_.dump.store.progress = silent_progress();
     std::signal(SIGUSR1, [](int /*signal*/) { checkpoint_wanted = true; });
     options_.poll = [] {
@@ -43,6 +47,16 @@ class Watch : public Command {
     };
     options_.on_postponed = [this](const Error& why) {
       print_warnings(unheard({fmt::format("a checkpoint is put off: {}", why.what())}));
+    };
+    options_.on_pushed = [this](const PushResult& result) {
+      is_in_outage_ = false;
+      // With --json, each line is a checkpoint.
+      dump_.json ? print_warnings(result.warnings) : print_result(result, /*json=*/false);
+      flush_output();
+    };
+    options_.on_push_postponed = [this](const Error& why) {
+      if (!std::exchange(is_in_outage_, true))
+        print_warnings({fmt::format("pushing is put off: {}", why.what())});
     };
     if (watch(dump_.pid, dump_.store.directory, options_) == WatchEnd::kTargetExited) {
       print_message(fmt::format("process {} has exited", dump_.pid));
@@ -83,6 +97,7 @@ class Watch : public Command {
   DumpArguments dump_;
   WatchOptions options_;
   std::vector<std::string> last_warnings_;
+  bool is_in_outage_ = false;
 };
 
 }  // namespace
