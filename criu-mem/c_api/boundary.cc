@@ -49,6 +49,28 @@ void copy_options(const void* given, MutableBytes ours) {
   std::memcpy(ours.data(), given, common);
 }
 
+constexpr uint32_t kRemoteFlags = MEMIMG_REMOTE_PLAIN_HTTP | MEMIMG_REMOTE_FETCH;
+
+RemoteOptions remote_of(const memimg_remote_options* options) {
+  const memimg_remote_options given = read_options(options, kRemoteFlags);
+  RemoteOptions how{texts_of(given.identities, given.identity_count),
+                    (given.flags & MEMIMG_REMOTE_PLAIN_HTTP) != 0,
+                    (given.flags & MEMIMG_REMOTE_FETCH) != 0};
+  if (given.timeout_ms != 0) how.timeout = std::chrono::milliseconds(given.timeout_ms);
+  return how;
+}
+
+std::vector<std::string> recipients_of(const memimg_remote_options* options) {
+  const memimg_remote_options given = read_options(options, kRemoteFlags);
+  return texts_of(given.recipients, given.recipient_count);
+}
+
+std::vector<std::string> texts_of(const char* const* texts, size_t count) {
+  std::vector<std::string> all;
+  for (size_t i = 0; i < count; ++i) all.emplace_back(required(required(texts)[i]));
+  return all;
+}
+
 Compression compression_of(uint32_t value) {
   if (value > MEMIMG_GZIP) fail(ErrorCode::kInvalidArgument, "there is no compression {}", value);
   return static_cast<Compression>(value);

@@ -57,6 +57,10 @@ Progress progress_of(const Options& options) {
   };
 }
 
+RemoteOptions remote_of(const memimg_remote_options* options);
+std::vector<std::string> recipients_of(const memimg_remote_options* options);
+std::vector<std::string> texts_of(const char* const* texts, size_t count);
+
 Compression compression_of(uint32_t value);
 
 // An `end` of 0 is the top of memory.

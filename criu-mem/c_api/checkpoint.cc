@@ -22,8 +22,8 @@ DumpOptions dump_options_of(const memimg_dump_options* options, uint32_t known_f
   if (given.parent != nullptr) how.store.parent = given.parent;
   how.store.compression = compression_of(given.compression);
   how.store.progress = progress_of(given);
-  for (uint32_t i = 0; i < given.attach_count; ++i)
-    how.store.attach.emplace_back(required(required(given.attach)[i]));
+  how.store.attach = texts_of(given.attach, given.attach_count);
+  how.store.remote = remote_of(given.remote);
   how.auto_dedup = (given.flags & MEMIMG_DUMP_AUTO_DEDUP) != 0;
   return how;
 }
@@ -70,6 +70,17 @@ WatchOptions watch_options_of(const memimg_watch_options* options) {
   }
   if (given.on_postponed != nullptr)
     how.on_postponed = [given](const Error& why) { given.on_postponed(given.context, why.what()); };
+  if (given.push != nullptr) how.push = given.push;
+  if (given.on_pushed != nullptr) {
+    how.on_pushed = [given](const PushResult& pushed) {
+      Arena arena;
+      given.on_pushed(given.context, arena.copy(c_push_result(arena, pushed)));
+    };
+  }
+  if (given.on_push_postponed != nullptr)
+    how.on_push_postponed = [given](const Error& why) {
+      given.on_push_postponed(given.context, why.what());
+    };
   return how;
 }
 
@@ -105,6 +116,8 @@ memimg_status memimg_watch(int32_t pid, const char* store, const memimg_dump_opt
   return with_result(result, [&](Arena& /*arena*/) {
     WatchOptions how = watch_options_of(options);
     how.dump = dump_options_of(dump_options);
+    if (!how.push.empty())
+      how.recipients = recipients_of(read_options(dump_options, kDumpFlags).remote);
     return memimg_watch_result{static_cast<uint32_t>(watch(pid, required(store), how))};
   });
 }
@@ -112,7 +125,9 @@ memimg_status memimg_watch(int32_t pid, const char* store, const memimg_dump_opt
 memimg_status memimg_verify(const char* source, const memimg_options* options,
                             const memimg_verify_result** result) {
   return with_result(result, [&](Arena& arena) {
-    const Verification found = verify(required(source), progress_of(read_options(options)));
+    const memimg_options given = read_options(options);
+    const Verification found =
+        verify(required(source), progress_of(given), remote_of(given.remote));
     const auto c_fault = [&](const Fault& fault) {
       return memimg_fault{fault.level, arena.text(fault.path),
                           fault.range ? arena.copy(c_range(*fault.range)) : nullptr,
@@ -137,9 +152,11 @@ memimg_status memimg_prune(const char* directory, uint64_t keep, const memimg_op
     const PruneResult pruned =
         prune(required(directory), {.keep = keep,
                                     .dry_run = (given.flags & MEMIMG_PRUNE_DRY_RUN) != 0,
-                                    .progress = progress_of(given)});
-    return memimg_prune_result{arena.texts(pruned.removed),   pruned.removed.size(),
-                               arena.texts(pruned.rewritten), pruned.rewritten.size(),
-                               arena.texts(pruned.spared),    pruned.spared.size()};
+                                    .progress = progress_of(given),
+                                    .remote = remote_of(given.remote)});
+    return memimg_prune_result{
+        arena.texts(pruned.removed), pruned.removed.size(),      arena.texts(pruned.rewritten),
+        pruned.rewritten.size(),     arena.texts(pruned.spared), pruned.spared.size(),
+        pruned.bytes_freed};
   });
 }

@@ -15,5 +15,6 @@ inline constexpr uint32_t kDumpFlags = kStoreFlags | MEMIMG_DUMP_TREE | MEMIMG_D
 
 DumpOptions dump_options_of(const memimg_dump_options* options, uint32_t known_flags = kDumpFlags);
 memimg_dump_result c_dump_result(Arena& arena, const StoreResult& stored);
+memimg_push_result c_push_result(Arena& arena, const PushResult& pushed);
 
 }  // namespace memimg::c_api

@@ -71,7 +71,8 @@ memimg_export_result export_to(Arena& arena, const memimg_snapshot* snapshot,
                                Destination destination, const memimg_export_options* options) {
   const memimg_export_options given = read_options(options);
   const ExportResult exported = export_archive(
-      snapshot_of(snapshot), destination, {compression_of(given.compression), progress_of(given)});
+      snapshot_of(snapshot), destination,
+      {compression_of(given.compression), progress_of(given), remote_of(given.remote)});
   return {exported.size, arena.texts(exported.warnings), exported.warnings.size()};
 }
 
@@ -108,6 +109,7 @@ memimg_status memimg_restore(const char* source, const memimg_restore_options* o
       how.lazy = lazy_options_of(given);
     set_if_given(how.scratch_directory, given.scratch_directory);
     how.progress = progress_of(given);
+    how.remote = remote_of(given.remote);
     if (given.on_running != nullptr) {
       how.on_running = [&](const RestoreResult& so_far) {
         given.on_running(given.context, arena.copy(c_restore_result(arena, so_far)));
@@ -127,6 +129,7 @@ memimg_status memimg_serve_lazy_pages(const char* source, const char* directory,
     set_if_given(how.work_directory, given.work_directory);
     set_if_given(how.scratch_directory, given.scratch_directory);
     how.progress = progress_of(given);
+    how.remote = remote_of(given.remote);
     if (given.on_ready != nullptr) how.on_ready = [&] { given.on_ready(given.context); };
     return c_restore_result(arena, serve_lazy_pages(required(source), required(directory), how));
   });

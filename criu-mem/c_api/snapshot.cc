@@ -32,6 +32,7 @@ OpenOptions open_options_of(const memimg_open_options* options) {
   }
   if (given.scratch_directory != nullptr) how.scratch_directory = given.scratch_directory;
   how.progress = progress_of(given);
+  how.remote = remote_of(given.remote);
   return how;
 }
 

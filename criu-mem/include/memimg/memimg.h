@@ -50,12 +50,29 @@ void memimg_free(const void* result);
 /* Return 0 to cancel. It is called from any thread, one call at a time. */
 typedef int (*memimg_progress)(void* context, uint64_t done, uint64_t total);
 
+enum {
+  MEMIMG_REMOTE_PLAIN_HTTP = 1, /* Allow it to hosts other than loopback. */
+  MEMIMG_REMOTE_FETCH = 2       /* Follow what a source names: its parent's URL, and its image. */
+};
+
+/* How to reach a URL: oci://HOST/REPOSITORY:TAG or s3://BUCKET/PREFIX/NAME. */
+typedef struct {
+  size_t size;
+  uint32_t flags;
+  uint32_t timeout_ms;           /* How long a request may make no progress; by default 30,000. */
+  const char* const* identities; /* Paths of age identity files, which decrypt. */
+  size_t identity_count;
+  const char* const* recipients; /* Whom a push encrypts to: age1... keys, or files of them. */
+  size_t recipient_count;
+} memimg_remote_options;
+
 /* For calls that have no options of their own. `flags` is 0 unless the call names some. */
 typedef struct {
   size_t size;
   uint32_t flags;
   memimg_progress progress;
   void* context;
+  const memimg_remote_options* remote;
 } memimg_options;
 
 typedef struct {
@@ -97,6 +114,7 @@ typedef struct {
   size_t sysroot_count;
   const char*
       image; /* The container's: an OCI layout, an archive, or a name in Podman's storage. */
+  const memimg_remote_options* remote;
 } memimg_open_options;
 
 /* `source` is a checkpoint, an archive of one, a core, or a running process as "/proc/PID". Unless
@@ -270,6 +288,7 @@ typedef struct {
   uint32_t timeout_ms; /* How long a freeze waits for anything; by default 2,000. */
   uint32_t attach_count;
   const char* const* attach; /* Paths of other files to store. */
+  const memimg_remote_options* remote;
 } memimg_dump_options;
 
 typedef struct {
@@ -307,6 +326,54 @@ enum {
   MEMIMG_END_TARGET_CRASHED = 3
 };
 
+typedef struct {
+  const char* url;
+  const char* digest; /* Of its manifest. */
+  size_t levels;
+  size_t levels_sent;
+  uint64_t bytes_sent;
+  const char* const* warnings;
+  size_t warning_count;
+} memimg_push_result;
+
+/* Sends the levels of `source` that are not there yet, and then makes `url` stand for it. */
+memimg_status memimg_push(const char* source, const char* url, const memimg_options* options,
+                          const memimg_push_result** result);
+
+enum { MEMIMG_PULL_NO_SYNC = 1 };
+
+typedef struct {
+  size_t levels;
+  uint64_t bytes_fetched;
+  const char* const* warnings;
+  size_t warning_count;
+} memimg_pull_result;
+
+/* Makes `directory` that checkpoint, with its ancestors inside it. */
+memimg_status memimg_pull(const char* url, const char* directory, const memimg_options* options,
+                          const memimg_pull_result** result);
+
+typedef struct {
+  const char* url;
+  const char* digest;
+  int64_t time_ns; /* Since 1970. */
+  size_t levels;
+  uint64_t size;       /* Of all its levels. */
+  uint64_t level_size; /* Of the newest. */
+  int32_t encrypted;
+} memimg_pushed;
+
+typedef struct {
+  const memimg_pushed* const* checkpoints; /* Oldest first. */
+  size_t checkpoint_count;
+  const char* const* warnings;
+  size_t warning_count;
+} memimg_list_result;
+
+/* The checkpoints of a repository or a prefix; or of one name and its series. */
+memimg_status memimg_list(const char* url, const memimg_options* options,
+                          const memimg_list_result** result);
+
 /* What a callback is given lasts until it returns, and is not the caller's to free. */
 typedef struct {
   size_t size;
@@ -321,6 +388,9 @@ typedef struct {
   /* After the first, a checkpoint that finds the target traced or slow to stop is tried again. */
   void (*on_postponed)(void* context, const char* why);
   void* context;
+  const char* push; /* A URL to push each checkpoint to, with the dump's `remote`. */
+  void (*on_pushed)(void* context, const memimg_push_result* result);
+  void (*on_push_postponed)(void* context, const char* why);
 } memimg_watch_options;
 
 typedef struct {
@@ -402,6 +472,7 @@ typedef struct {
   void (*on_ready)(void* context);
   const char* work_directory;
   void* context;
+  const memimg_remote_options* remote;
 } memimg_restore_options;
 
 /* Has CRIU restore a checkpoint or an archive that it took. Returns once the processes run and have
@@ -419,6 +490,7 @@ typedef struct {
   uint32_t compression; /* Not LZ4. */
   memimg_progress progress;
   void* context;
+  const memimg_remote_options* remote;
 } memimg_export_options;
 
 typedef struct {
@@ -473,6 +545,7 @@ typedef struct {
   size_t rewritten_count;
   const char* const* spared; /* Old levels that a checkpoint beside the chain needs. */
   size_t spared_count;
+  uint64_t bytes_freed; /* Counted only in a bucket. */
 } memimg_prune_result;
 
 /* Keeps the newest `keep` levels of the chain that ends at `directory`, and folds away the rest. */
