@@ -9,7 +9,8 @@ add_executable(memimg_bench
   analysis_bench.cc conditions.cc container.cc contenders.cc dump_bench.cc export_bench.cc
   history_bench.cc large_bench.cc live_bench.cc machine.cc main.cc open_bench.cc postgres.cc
   probe_file.cc process.cc redis.cc restore_bench.cc restorer.cc store_bench.cc suite.cc
-  synthetic_target.cc watch_bench.cc)
+  synthetic_target.cc watch_bench.cc remote_bench.cc servers.cc ${PROJECT_SOURCE_DIR}/test/support/proxy.cc)
+target_compile_definitions(memimg_bench PRIVATE MEMIMG_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(memimg_bench PRIVATE
   bench_figures memimg_static memimg_warnings CLI11::CLI11 fmt::fmt)
 

@@ -25,21 +25,23 @@ struct NamedPart {
 
 // In the order of their rows.
 constexpr auto kParts = std::to_array<NamedPart>({
-    {"live-redis", bench_live_redis},       {"live-podman", bench_live_podman},
-    {"live-postgres", bench_live_postgres}, {"live-shared", bench_live_shared},
-    {"live-io-uring", bench_live_io_uring}, {"live-watch", bench_live_watch},
-    {"dump-redis", bench_dump_redis},       {"dump-synthetic", bench_dump_synthetic},
-    {"dump-cold", bench_dump_cold},         {"dump-sparse", bench_dump_sparse},
-    {"large-cold", bench_large_cold},       {"large-redis", bench_large_redis},
-    {"export-chain", bench_export_chain},   {"export-criu", bench_export_criu},
-    {"export-open", bench_export_open},     {"tracking-redis", bench_tracking_redis},
-    {"tracking-huge", bench_tracking_huge}, {"store-redis", bench_store_redis},
-    {"store-forks", bench_store_forks},     {"history-redis", bench_history_redis},
-    {"history-keep", bench_history_keep},   {"analysis", bench_analysis},
-    {"open-mount", bench_open_mount},       {"open-archive", bench_open_archive},
-    {"open-history", bench_open_history},   {"large-gdb", bench_open_gdb},
-    {"restore-dumps", bench_restore_dumps}, {"restore-reads", bench_restore_reads},
-    {"restore-redis", bench_restore_redis},
+    {"live-redis", bench_live_redis},         {"live-podman", bench_live_podman},
+    {"live-postgres", bench_live_postgres},   {"live-shared", bench_live_shared},
+    {"live-io-uring", bench_live_io_uring},   {"live-watch", bench_live_watch},
+    {"dump-redis", bench_dump_redis},         {"dump-synthetic", bench_dump_synthetic},
+    {"dump-cold", bench_dump_cold},           {"dump-sparse", bench_dump_sparse},
+    {"large-cold", bench_large_cold},         {"large-redis", bench_large_redis},
+    {"export-chain", bench_export_chain},     {"export-criu", bench_export_criu},
+    {"export-open", bench_export_open},       {"tracking-redis", bench_tracking_redis},
+    {"tracking-huge", bench_tracking_huge},   {"store-redis", bench_store_redis},
+    {"store-forks", bench_store_forks},       {"history-redis", bench_history_redis},
+    {"history-keep", bench_history_keep},     {"analysis", bench_analysis},
+    {"open-mount", bench_open_mount},         {"open-archive", bench_open_archive},
+    {"open-history", bench_open_history},     {"large-gdb", bench_open_gdb},
+    {"restore-dumps", bench_restore_dumps},   {"restore-reads", bench_restore_reads},
+    {"restore-redis", bench_restore_redis},   {"remote-copy", bench_remote_copy},
+    {"remote-reads", bench_remote_reads},     {"remote-deep", bench_remote_deep},
+    {"remote-restore", bench_remote_restore},
 });
 
 std::set<std::string> known_names() {

@@ -7,10 +7,11 @@
 namespace memimg::bench {
 namespace {
 
-constexpr std::array kHeadings{"How long is my service stopped?", "How long does a dump take?",
-                               "What does `watch` cost?",         "How much disk does it take?",
-                               "How much memory does it take?",   "How soon can I debug?",
-                               "How soon does a restore answer?"};
+constexpr std::array kHeadings{
+    "How long is my service stopped?", "How long does a dump take?",
+    "What does `watch` cost?",         "How much disk does it take?",
+    "How much memory does it take?",   "How soon can I debug?",
+    "How soon does a restore answer?", "What do a registry and a bucket cost?"};
 constexpr std::array kVerdicts{"met", "**missed**", "inconclusive"};
 
 }  // namespace

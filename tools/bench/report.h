@@ -10,7 +10,7 @@
 namespace memimg::bench {
 
 // What a user asks. Each has a table, in this order.
-enum class Question { kStopped, kDumpTime, kWatch, kDisk, kMemory, kDebug, kRestore };
+enum class Question { kStopped, kDumpTime, kWatch, kDisk, kMemory, kDebug, kRestore, kRemote };
 
 struct Row {
   std::string name;  // It must stand on its own, as its neighbours depend on what was run.

@@ -17,16 +17,6 @@ namespace {
 
 constexpr int kAllowanceMib = 64;
 
-void prepare_for_criu(const Settings& settings) {
-  if (settings.criu.empty()) throw Skipped("give --criu");
-  // CRIU caches its probes of the kernel only in a /run that is in memory, as it usually is.
-  if (unshare(CLONE_NEWNS) != 0 ||
-      mount(nullptr, "/", nullptr, MS_REC | MS_PRIVATE, nullptr) != 0 ||
-      mount("none", "/run", "tmpfs", 0, nullptr) != 0)
-    throw std::system_error(errno, std::generic_category(), "cannot mount a /run of our own");
-  prctl(PR_SET_CHILD_SUBREAPER, 1);
-}
-
 // Each turn starts with the process gone.
 Results compare_restores(Restorer& restorer, const Settings& settings,
                          std::vector<Contender> contenders) {
@@ -96,6 +86,16 @@ void record_restorable_chain(Redis& redis, const Restorer& restorer) {
 }
 
 }  // namespace
+
+void prepare_for_criu(const Settings& settings) {
+  if (settings.criu.empty()) throw Skipped("give --criu");
+  // CRIU caches its probes of the kernel only in a /run that is in memory, as it usually is.
+  if (unshare(CLONE_NEWNS) != 0 ||
+      mount(nullptr, "/", nullptr, MS_REC | MS_PRIVATE, nullptr) != 0 ||
+      mount("none", "/run", "tmpfs", 0, nullptr) != 0)
+    throw std::system_error(errno, std::generic_category(), "cannot mount a /run of our own");
+  prctl(PR_SET_CHILD_SUBREAPER, 1);
+}
 
 void bench_restore_dumps(const Settings& settings, Report& report) {
   prepare_for_criu(settings);

@@ -23,6 +23,9 @@ struct Skipped : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+// Throws Skipped if there is no CRIU.
+void prepare_for_criu(const Settings& settings);
+
 // As "1 GiB" or "256 MiB".
 std::string size_name(uint64_t mib);
 
@@ -53,6 +56,7 @@ Part bench_history_redis, bench_history_keep;
 Part bench_analysis;
 Part bench_open_gdb, bench_open_mount, bench_open_archive, bench_open_history;
 Part bench_restore_dumps, bench_restore_reads, bench_restore_redis;
+Part bench_remote_copy, bench_remote_reads, bench_remote_deep, bench_remote_restore;
 Part bench_large_redis, bench_large_cold;
 
 }  // namespace memimg::bench
