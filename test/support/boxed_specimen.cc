@@ -17,19 +17,31 @@ std::string BoxedSpecimen::in_shell(const std::string& script) const {
       printf '{"mediaType":"application/vnd.oci.image.%s","digest":"sha256:%s","size":%s%s}' \
         $2 $(sum $1) $(wc -c < $1) "${3:-}"
     }
+    enter() {
+      blob $2 $3 ',"annotations":{"org.opencontainers.image.ref.name":"'$1'"}' >> entries
+      echo >> entries
+      echo '{"schemaVersion":2,"manifests":['$(paste -s -d , entries)']}' > oci/index.json
+      echo '{"imageLayoutVersion":"1.0.0"}' > oci/oci-layout
+    }
     image() {
       name=$1 layers= ids=; shift
       for folder; do
         tar c --sort=name -f layer -C $folder .; gzip < layer > layer.gz
         ids=$ids,\"sha256:$(sum layer)\" layers=$layers,$(blob layer.gz layer.v1.tar+gzip)
       done
-      echo '{"architecture":"amd64","os":"linux","rootfs":{"type":"layers","diff_ids":['${ids#,}']}}' > config
+      echo '{"architecture":"amd64","os":"linux","config":{'${settings:-}'},"rootfs":{"type":"layers","diff_ids":['${ids#,}']}}' > config
       echo '{"schemaVersion":2,"config":'$(blob config config.v1+json)',"layers":['${layers#,}']}' > manifest
-      blob manifest manifest.v1+json ',"annotations":{"org.opencontainers.image.ref.name":"'$name'"}' >> entries
-      echo >> entries
-      echo '{"schemaVersion":2,"manifests":['$(paste -s -d , entries)']}' > oci/index.json
-      echo '{"imageLayoutVersion":"1.0.0"}' > oci/oci-layout
+      cp manifest ${name##*/}.manifest
+      enter $name manifest manifest.v1+json
       printf %s $(sum config)
+    }
+    index() {
+      name=$1 listed=; shift
+      for one; do
+        listed=$listed,$(blob ${one%=*}.manifest manifest.v1+json ',"platform":{"os":"linux","architecture":"'${one#*=}'"}')
+      done
+      echo '{"schemaVersion":2,"manifests":['${listed#,}']}' > list
+      enter $name list index.v1+json
     }
   )sh";
   return shell("set -e; cd \"$1\"" + functions + script, {*this / ""});

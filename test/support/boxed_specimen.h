@@ -12,7 +12,8 @@ class BoxedSpecimen : public Specimen {
 
   // Runs `script` in the folder that has those. There, `put FILE PATH` copies a file and makes the
   // folders for it, and `image NAME FOLDER...` adds those layers as an image to the OCI layout
-  // "oci", and prints its id.
+  // "oci", with any $settings in its configuration, and prints its id. `index NAME
+  // IMAGE=ARCHITECTURE...` adds an index of such images.
   std::string in_shell(const std::string& script) const;
 
   // What memimg, run there with `arguments`, reads from the mapping of table.dat: "right",

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: engines.sh SCRATCH_DIRECTORY BUILT_PROGRAMS FUNCTION
+# Usage: engines.sh SCRATCH_DIRECTORY BUILT_PROGRAMS FUNCTION [ARGUMENT...]
 # Takes test/targets/shifter.c through a container engine, and prints what it then says of its memory.
 set -euo pipefail
 scratch=$1 built=$2 name=memimg-test-$$
@@ -98,6 +98,25 @@ through_podman() {
   cat $home/note
 }
 
+# Usage: through_registry HOST
+through_registry() {
+  start_in_podman
+  ask $home "shift 1 1" >&2
+  echo noted >$home/note
+  podman container checkpoint --create-image "$1/theirs" first
+  podman push --tls-verify=false "$1/theirs"
+  podman rm first
+  podman rmi "$1/theirs"
+  podman volume rm data
+
+  memimg import "docker://$1/theirs" -D ck --compress=zstd >&2
+  memimg export ck -o "oci://$1/ours:1" >&2
+  podman pull --tls-verify=false "$1/ours:1"
+  podman container restore "$1/ours:1"
+  ask $home "check 1"
+  cat $home/note
+}
+
 # Prints, for each form of a checkpoint, the container's name and what gdb finds with no flag.
 debug_from_podman() {
   # A program that needs the image's own C library.
@@ -123,4 +142,4 @@ hold_in_podman() {
   read -r _ || true
 }
 
-"$3"
+"${@:3}"

@@ -3,6 +3,7 @@
 #include <thread>
 
 #include "test/support/puppet.h"
+#include "test/support/registry.h"
 #include "test/support/restorable.h"
 
 namespace memimg::test {
@@ -98,6 +99,18 @@ TEST_CASE("runc checkpoints to our page server, and restores lazily from our dae
 TEST_CASE("Podman restores what we export of a chain of its checkpoints", "[operations]") {
   NEEDS("restoring", "podman", "runc");
   CHECK(run_with_engine("through_podman") == "wrong 0\nsecond\n");
+}
+
+TEST_CASE("we read the image that Podman pushes, and it restores the one that we export",
+          "[operations]") {
+  NEEDS("restoring", "podman", "runc", "docker-registry");
+  const NoRegistryLogins logins;
+  logins.write("auth.json", "{}");  // Podman wants it to be there.
+  const Registry registry;
+  const Scratch scratch;
+  Words command = engine_command(scratch, "through_registry");
+  command.push_back(registry.host());
+  CHECK(output_of(command) == "wrong 0\nnoted\n");
 }
 
 TEST_CASE("gdb opens Podman's archives and images with no flag", "[operations]") {
