@@ -2,7 +2,8 @@
 function(memimg_hash_kernel name)
   add_library(memimg_hash_${name} OBJECT runs/hash_kernel/hash_kernel.cc)
   target_include_directories(memimg_hash_${name} PRIVATE ${PROJECT_SOURCE_DIR} ${MEMIMG_XXHASH_INCLUDE_DIRS})
-  target_compile_definitions(memimg_hash_${name} PRIVATE MEMIMG_HASH_KERNEL=hash_pages_${name})
+  target_compile_definitions(memimg_hash_${name} PRIVATE MEMIMG_HASH_KERNEL=hash_pages_${name}
+    MEMIMG_CHECKSUM_KERNEL=checksum_${name})
   target_compile_options(memimg_hash_${name} PRIVATE -O3 ${ARGN})
   set(hash_kernels ${hash_kernels} memimg_hash_${name} PARENT_SCOPE)
 endfunction()

@@ -2,6 +2,8 @@
 
 #include <sys/random.h>
 
+#include <array>
+
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
@@ -11,12 +13,17 @@
 namespace memimg {
 namespace {
 
-HashKernel* best_kernel() {
+struct Kernels {
+  HashKernel* pages;
+  ChecksumKernel* checksum;
+};
+
+Kernels best_kernels() {
 #if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx512f")) return hash_pages_avx512;
-  if (__builtin_cpu_supports("avx2")) return hash_pages_avx2;
+  if (__builtin_cpu_supports("avx512f")) return {hash_pages_avx512, checksum_avx512};
+  if (__builtin_cpu_supports("avx2")) return {hash_pages_avx2, checksum_avx2};
 #endif
-  return hash_pages_baseline;
+  return {hash_pages_baseline, checksum_baseline};
 }
 
 }  // namespace
@@ -28,8 +35,10 @@ std::string Hash::to_bytes() const {
 }
 
 Hash checksum(Bytes data, uint64_t seed) {
-  const XXH128_hash_t hash = XXH3_128bits_withSeed(data.data(), data.size(), seed);
-  return {hash.low64, hash.high64};
+  static ChecksumKernel* const kKernel = best_kernels().checksum;
+  std::array<uint64_t, 2> words{};
+  kKernel(data.data(), data.size(), seed, words.data());
+  return {words[0], words[1]};
 }
 
 Hash checksum(const File& file) {
@@ -67,7 +76,7 @@ PageHasher::PageHasher(std::string key, uint64_t page_size)
 }
 
 void PageHasher::hash(Bytes pages, std::span<Hash> out) const {
-  static HashKernel* const kKernel = best_kernel();
+  static HashKernel* const kKernel = best_kernels().pages;
   kKernel(pages.data(), pages.size() / page_size_, page_size_, key_.data(), key_.size(),
           reinterpret_cast<uint64_t*>(out.data()));
 }

@@ -15,4 +15,10 @@ void MEMIMG_HASH_KERNEL(const void* pages, size_t count, size_t page_size, const
   }
 }
 
+void MEMIMG_CHECKSUM_KERNEL(const void* data, size_t size, uint64_t seed, uint64_t* out) {
+  const XXH128_hash_t hash = XXH3_128bits_withSeed(data, size, seed);
+  out[0] = hash.low64;
+  out[1] = hash.high64;
+}
+
 }  // namespace memimg

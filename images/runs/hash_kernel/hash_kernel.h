@@ -13,4 +13,9 @@ using HashKernel = void(const void* pages, size_t count, size_t page_size, const
 
 HashKernel hash_pages_baseline, hash_pages_avx2, hash_pages_avx512;
 
+// Writes two words likewise.
+using ChecksumKernel = void(const void* data, size_t size, uint64_t seed, uint64_t* out);
+
+ChecksumKernel checksum_baseline, checksum_avx2, checksum_avx512;
+
 }  // namespace memimg
