@@ -5,7 +5,7 @@ namespace {
 
 constexpr size_t kMostSlots = ChunkCache::kBytes / kChunkBytes;
 constexpr size_t kMostFetchers = 32;
-constexpr uint64_t kLongestJob = 4 * kMiB / kChunkBytes;
+constexpr uint64_t kLongestJob = ChunkCache::kLongestRequest / kChunkBytes;
 // A request costs a server about as much as sending this many chunks that nobody wants.
 constexpr uint64_t kWidestGap = 8;
 
@@ -44,12 +44,15 @@ void ChunkCache::expect(const LevelPointer& level, const RangeSet& offsets) {
 size_t ChunkCache::read(const LevelPointer& level, uint64_t offset, MutableBytes out) {
   size_t first_reads = 0;
   while (!out.empty()) {
-    const Range some =
-        Range::of(Address(offset), std::min<uint64_t>(out.size(), kLongestJob * kChunkBytes));
+    const Range some = Range::of(Address(offset), std::min<uint64_t>(out.size(), kLongestRequest));
     std::unique_lock lock(mutex_);
     const std::vector<SlotPointer> slots = request(level, RangeSet(some), Need::kNow);
+    // They come in order, so starting with the last mostly takes one sleep for all.
+    for (auto slot = slots.rbegin(); slot != slots.rend(); ++slot) {
+      (*slot)->is_awaited = true;
+      arrived_.wait(lock, [&] { return (*slot)->is_done; });
+    }
     for (const SlotPointer& slot : slots) {
-      arrived_.wait(lock, [&] { return slot->is_done; });
       if (slot->failure) std::rethrow_exception(slot->failure);
       if (!std::exchange(slot->was_read, true)) ++first_reads;
     }
@@ -150,18 +153,27 @@ void ChunkCache::work() {
   }
 }
 
-// A wrong chunk may be the network's doing, so it is asked for again. It fails by itself.
+// A wrong chunk may be the network's doing, so it is asked for again. It fails by itself. Damage is
+// cached like bytes, but after any other failure the next reader tries again.
 void ChunkCache::run(Job job) {
   constexpr int kTries = 3;
+  std::exception_ptr failure;
+  bool is_damage = false;
   try {
-    try {
-      for (int i = 0; i < kTries && !job.empty(); ++i) job = try_job(job);
-      if (!job.empty()) job.front()->level->fail_chunk(job.front()->chunk);
-    } catch (const Error& error) {
-      rethrow_from_network(error);
-    }
+    for (int i = 0; i < kTries && !job.empty(); ++i) job = try_job(job);
+    if (!job.empty()) job.front()->level->fail_chunk(job.front()->chunk);
+  } catch (const Error& error) {
+    is_damage = is_about_data(error);
+    failure = is_damage ? std::current_exception() : std::make_exception_ptr(Unreachable(error));
   } catch (...) {
-    for (const SlotPointer& slot : job) finish(slot, std::current_exception());
+    failure = std::current_exception();
+  }
+  const std::lock_guard lock(mutex_);
+  for (const SlotPointer& slot : job) {
+    if (slot->is_done) continue;
+    slot->failure = failure;
+    if (!is_damage) forget(slot);
+    finish(*slot);
   }
 }
 
@@ -173,19 +185,17 @@ ChunkCache::Job ChunkCache::try_job(const Job& job) {
     if (*closing_) fail(ErrorCode::kCancelled, "cancelled");
     if (chunk != (*next)->chunk) return;
     const SlotPointer& slot = *next++;
-    level.decode(chunk, stored, room_for(level, chunk, slot->bytes.get())) ? finish(slot, nullptr)
-                                                                           : wrong.push_back(slot);
+    if (!level.decode(chunk, stored, room_for(level, chunk, slot->bytes.get())))
+      return wrong.push_back(slot);
+    const std::lock_guard lock(mutex_);
+    finish(*slot);
   });
   return wrong;
 }
 
-// A failure is not kept: the next reader tries again.
-void ChunkCache::finish(const SlotPointer& slot, const std::exception_ptr& failure) {
-  const std::lock_guard lock(mutex_);
-  if (std::exchange(slot->is_done, true)) return;
-  slot->failure = failure;
-  if (failure) forget(slot);
-  arrived_.notify_all();
+void ChunkCache::finish(Slot& slot) {
+  slot.is_done = true;
+  if (slot.is_awaited) arrived_.notify_all();
 }
 
 }  // namespace memimg

@@ -13,6 +13,7 @@ namespace memimg {
 class ChunkCache {
  public:
   static constexpr uint64_t kBytes = 40 * kMiB;
+  static constexpr uint64_t kLongestRequest = 4 * kMiB;
   using LevelPointer = std::shared_ptr<const RemoteLevel>;
 
   ChunkCache() = default;
@@ -39,6 +40,7 @@ class ChunkCache {
     uint64_t chunk = 0;
     std::unique_ptr<std::byte[]> bytes;
     bool is_done = false;
+    bool is_awaited = false;
     bool was_read = false;
     std::exception_ptr failure;
   };
@@ -52,12 +54,12 @@ class ChunkCache {
   SlotPointer add_slot(const LevelPointer& level, uint64_t chunk, Need need);
   void submit(Job job, Need need);
   void forget(const SlotPointer& slot);
+  void finish(Slot& slot);
 
   void work();
   void run(Job job);
   // Returns the slots whose bytes were wrong.
   Job try_job(const Job& job);
-  void finish(const SlotPointer& slot, const std::exception_ptr& failure);
 
   std::shared_ptr<std::atomic<bool>> closing_ = std::make_shared<std::atomic<bool>>(false);
   std::atomic<uint64_t> first_reads_ = 0;

@@ -22,15 +22,18 @@ class ReadAhead {
     const double before = goes_on ? heat_ * decay : 0;
     heat_ = before + static_cast<double>(fresh);
     clock_ = clock;
+    const bool advances = goes_on && read.end > position_;
     position_ = goes_on ? std::max(position_, read.end) : read.end;
     fetched_to_ = goes_on ? std::max(fetched_to_, position_) : position_;
-    if (before == 0) return {};
+    if (!advances || before == 0) return {};
 
+    // A request costs a server as much as a megabyte, so they are few, large and aligned.
     const uint64_t window =
         static_cast<uint64_t>(2 * std::clamp(heat_, 1.0, kMemory)) * kChunkBytes;
-    if (fetched_to_ > position_ + window / 4 * 3) return {};  // Few large requests cost less.
-    const Address start = std::exchange(fetched_to_, position_ + window);
-    return {start, fetched_to_};
+    const uint64_t step = std::min(std::bit_floor(window / 2), ChunkCache::kLongestRequest);
+    const Address end(round_down(position_.value() + window, step));
+    if (end <= fetched_to_) return {};
+    return {std::exchange(fetched_to_, end), end};
   }
 
  private:

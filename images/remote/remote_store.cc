@@ -72,10 +72,11 @@ const ChunkCache::LevelPointer& RemoteStore::level_of(Link& link) const {
     if (one.level || one.failure) return;
     try {
       one.level = std::make_shared<RemoteLevel>(one.repository, one.blobs, identities_, one.place);
+      // Its other images are next, and need not wait for the ancestors.
+      if (i == 0) cache_->expect(one.level, RangeSet(one.level->small_images()));
     } catch (const Error& error) {
       // Damage in an ancestor is for whoever reads it to judge.
-      if (error.code() != ErrorCode::kCorrupt && error.code() != ErrorCode::kNotFound)
-        rethrow_from_network(error);
+      if (!is_about_data(error)) throw Unreachable(error);
       one.failure = std::current_exception();
     }
   };

@@ -26,10 +26,4 @@ Error system_error(int error_number, const std::string& action) {
   }
 }
 
-void rethrow_from_network(const Error& error) {
-  if (error.code() == ErrorCode::kCorrupt || error.code() == ErrorCode::kNotFound)
-    throw Error(error);
-  throw Unreachable(error);
-}
-
 }  // namespace memimg

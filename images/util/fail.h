@@ -30,8 +30,10 @@ class Unreachable : public Error {
   explicit Unreachable(const Error& cause) : Error(cause) {}
 };
 
-// For what a request to a server threw.
-[[noreturn]] void rethrow_from_network(const Error& error);
+// Of what a request to a server threw: whether that says that something is damaged or gone.
+inline bool is_about_data(const Error& error) {
+  return error.code() == ErrorCode::kCorrupt || error.code() == ErrorCode::kNotFound;
+}
 
 template <typename... Args>
 [[noreturn]] void fail(ErrorCode code, fmt::format_string<Args...> format, Args&&... args) {
