@@ -40,6 +40,11 @@ RangeSet find_urgent_pages(const ProcessRecord& process, uint64_t page_size) {
   for (const Thread& thread : process.threads) {
     for (const uint64_t value : abi.general_registers(thread)) words.emplace_back(value);
   }
+  std::vector<Range> heads;
+  heads.reserve(process.exit_duties.size());
+  for (const ExitDuties& duties : process.exit_duties)
+    heads.push_back(Range::of(duties.robust_list, 1));
+  process.own.expect(RangeSet(std::move(heads)));
   for (const ExitDuties& duties : process.exit_duties) {
     words.push_back(duties.id_to_clear);
     if (duties.robust_list != Address(0)) add_robust_list(process, abi, duties.robust_list, words);

@@ -69,6 +69,12 @@ class Restoration {
       fail(ErrorCode::kUnsupported, "{} has pages of {} bytes, and this machine's have {}", source,
            data_->page_size(), getpagesize());
     }
+    // From a URL, these can be on their way while the rest is worked out.
+    for (const ProcessRecord& process : data_->processes()) {
+      process.own.expect(RangeSet(Range::everything()) - process.restore.lazy);
+      if (const auto first = working_set_.find(process.pid); first != working_set_.end())
+        process.own.expect(first->second);
+    }
   }
 
   RestoreResult run_criu(const RestoreOptions& options) {
@@ -158,6 +164,8 @@ class Restoration {
     if (path.empty()) return;
     // A recording replaces only an earlier one, or an empty file.
     const std::optional<struct stat> status = status_of(path);
+    if (!status && !lazy_.record)
+      fail(ErrorCode::kNotFound, "there is no working set {}; {}", path, describe(Remedy::kRecord));
     if (!lazy_.record || (status && (status->st_size > 0 || !S_ISREG(status->st_mode))))
       working_set_ = parse_working_set(path, File::open_regular(path).read_to_end());
     if (!lazy_.record) return;

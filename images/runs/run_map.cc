@@ -1,5 +1,6 @@
 #include "images/runs/run_map.h"
 
+#include <map>
 #include <mutex>
 
 #include "images/util/buffer.h"
@@ -178,6 +179,18 @@ void RunMap::read(Address address, MutableBytes out) const {
   } else {
     read({0, {&range, 1}, out}, refuse_gap);
   }
+}
+
+void RunMap::expect(const RangeSet& ranges) const {
+  std::map<const Backing*, std::vector<Range>> offsets;
+  for (const Range& range : ranges) {
+    for (const Run& whole : in(range)) {
+      const Run run = whole.clipped(range);
+      if (run.backing != nullptr && run.backing->is_far())
+        offsets[run.backing].push_back(Range::of(Address(run.offset), run.range.size()));
+    }
+  }
+  for (auto& [backing, wanted] : offsets) backing->expect(RangeSet(std::move(wanted)));
 }
 
 void RunMap::read(const Batch& batch) const { read(batch, refuse_gap); }

@@ -92,6 +92,8 @@ class RunMap {
   // Throws kMissingMemory, naming the first address that is missing or has no run.
   void read(Address address, MutableBytes out) const;
   void read(const Batch& batch) const;
+  // Tells far backings that these addresses are about to be read.
+  void expect(const RangeSet& ranges) const;
   // As read, but leaves zeros in such places. For callers that record the gaps themselves.
   void read_padded(const Batch& batch) const;
   // One hash for each page of the batch; unknown ones where a backing cannot recall them.

@@ -44,6 +44,8 @@ std::string_view describe(Remedy remedy) {
       return "set the `fetch` option to fetch it";
     case Remedy::kListRemote:
       return "list its repository or prefix to see what is there";
+    case Remedy::kRecord:
+      return "a restore with the `record` option writes one";
   }
   return "";
 }

@@ -28,6 +28,7 @@ constexpr auto kWordings = std::to_array<std::pair<Remedy, std::string_view>>({
     {Remedy::kAllowPlainHttp, "--plain-http allows that"},
     {Remedy::kAllowFetch, "give --fetch to fetch it"},
     {Remedy::kListRemote, "`memimg list` on its repository or prefix shows what is there"},
+    {Remedy::kRecord, "a restore with --record TIME writes one"},
 });
 
 }  // namespace

@@ -29,6 +29,7 @@ enum class Remedy {
   kAllowPlainHttp,
   kAllowFetch,
   kListRemote,
+  kRecord,
 };
 
 // The exact phrase that messages have for it.
