@@ -99,10 +99,18 @@ class BucketRepository final : public Repository {
   }
 
   std::vector<Descriptor> missing_among(const std::vector<Descriptor>& blobs, Marker& marker) {
+    // One page of a listing can answer for a thousand, but the prefix may have far more.
+    constexpr size_t kBlobsForAPage = 32;
+    std::map<std::string, uint64_t> listed;
+    if (blobs.size() >= kBlobsForAPage) {
+      for (const S3Entry& entry : client_.list(kBlobFolder, blobs.size() / kBlobsForAPage))
+        listed[entry.key] = entry.size;
+    }
     std::vector<uint8_t> is_there(blobs.size());
     const auto look_for = [&](size_t i) {
       marker.keep();
-      is_there[i] = has_blob(blobs[i]) ? 1 : 0;
+      const auto entry = listed.find(key_of_blob(blobs[i].digest));
+      is_there[i] = (entry == listed.end() ? has_blob(blobs[i]) : entry->second == blobs[i].size);
     };
     parallel_for(blobs.size(), look_for, S3Client::kRequestsAtOnce);
     std::vector<Descriptor> missing;

@@ -192,7 +192,7 @@ bool S3Client::read(const std::string& key, Range range, uint64_t size, const By
                   }));
 }
 
-std::vector<S3Entry> S3Client::list(const std::string& start) {
+std::vector<S3Entry> S3Client::list(const std::string& start, size_t most_pages) {
   S3Request request{"GET", ""};
   request.query = {{"list-type", "2"},
                    {"prefix", full_key(url_, start)},
@@ -216,7 +216,7 @@ std::vector<S3Entry> S3Client::list(const std::string& start) {
       entry.key = start + std::string(*rest);
       entries.push_back(std::move(entry));
     }
-    if (page.next_token.empty()) return entries;
+    if (page.next_token.empty() || tokens.size() + 1 >= most_pages) return entries;
     tokens.insert(request.query["continuation-token"] = page.next_token);
   }
 }

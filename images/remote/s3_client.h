@@ -47,8 +47,9 @@ class S3Client {
   std::optional<uint64_t> size_of(const std::string& key);
   // As HttpClient::get_range. False if there is no such key.
   bool read(const std::string& key, Range range, uint64_t size, const ByteSink& sink);
-  // The objects whose keys are `start` and then more, with no further slash.
-  std::vector<S3Entry> list(const std::string& start);
+  // The objects whose keys are `start` and then more, with no further slash. With `most_pages`,
+  // perhaps only the first of them.
+  std::vector<S3Entry> list(const std::string& start, size_t most_pages = SIZE_MAX);
 
   // CopyObject, from a key below `from`. Its result is for was_copied().
   static S3Request copy_request(const RemoteUrl& from, const std::string& from_key,
