@@ -30,8 +30,6 @@ Shipper::~Shipper() {
 
 void Shipper::add(std::string place, uint64_t number) {
   const std::lock_guard lock(mutex_);
-  // After dedup, only the newest checkpoint is whole.
-  if (options_.dump.auto_dedup && !waiting_.empty()) waiting_.resize(1);
   waiting_.push_back({std::move(place), number});
   changed_.notify_all();
 }
@@ -52,15 +50,13 @@ void Shipper::finish() {
   std::unique_lock lock(mutex_);
   is_finishing_ = true;
   changed_.notify_all();
-  while (!news_.empty() || (!waiting_.empty() && !last_failure_)) {
+  while (!news_.empty() || (!waiting_.empty() && !has_given_up_)) {
     if (news_.empty()) changed_.wait(lock);
     lock.unlock();
     deliver_news();
     lock.lock();
   }
-  if (!last_failure_) return;
-  fail(last_failure_->code(), "{} is stored but not pushed: {}", waiting_.back().place,
-       last_failure_->what());
+  if (unpushed_) throw Error(*unpushed_);
 }
 
 void Shipper::work() {
@@ -71,7 +67,7 @@ void Shipper::work() {
   setpriority(PRIO_PROCESS, gettid(), getpriority(PRIO_PROCESS, gettid()) + kNicer);
   auto pause = 1s;
   std::unique_lock lock(mutex_);
-  while (!last_failure_) {
+  while (!has_given_up_) {
     changed_.wait(lock, [&] { return is_abandoned_ || !waiting_.empty(); });
     if (is_abandoned_) return;
     const Waiting next = waiting_.front();
@@ -79,8 +75,14 @@ void Shipper::work() {
     lock.unlock();
     std::optional<PushResult> result;
     std::optional<Error> failure;
+    bool is_hopeless = false;
     try {
       result = ship(next);
+    } catch (const Unpushable& error) {
+      is_hopeless = true;
+      failure = Error(error.code(), fmt::format("{} is skipped: {}", next.place, error.what()));
+      // Dedup has left a newer one whole. Any other fault will be in that too.
+      if (error.code() != ErrorCode::kMissingMemory) unpushable_ = next.number;
     } catch (const Error& error) {
       failure = error;
     } catch (const std::exception& error) {
@@ -88,16 +90,15 @@ void Shipper::work() {
     }
     lock.lock();
     if (result) news_.emplace_back(std::move(*result));
-    // A checkpoint that is damaged, or too deep, must not hold up those of a later chain.
-    const bool is_hopeless =
-        failure && waiting_.size() > 1 &&
-        (failure->code() == ErrorCode::kCorrupt || failure->code() == ErrorCode::kUnsupported);
-    if (!failure || is_hopeless) waiting_.pop_front();
-    if (failure && is_last_try && !is_hopeless) {
-      last_failure_ = failure;
-    } else if (failure) {
-      news_.emplace_back(*failure);
+    if (!failure || is_hopeless) {
+      waiting_.pop_front();
+      unpushed_ = failure;
+    } else if (is_last_try) {
+      has_given_up_ = true;
+      unpushed_ = Error(failure->code(), fmt::format("{} is stored but not pushed: {}",
+                                                     waiting_.back().place, failure->what()));
     }
+    if (failure && !has_given_up_) news_.emplace_back(*failure);
     changed_.notify_all();
     if (!failure || is_hopeless) {
       pause = 1s;
@@ -115,7 +116,7 @@ std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
   if (!last_number_) {
     // A watch that starts with an empty store must not take the names of an earlier one.
     uint64_t highest = 0;
-    for (const std::string& name : pusher_.repository().names())
+    for (const std::string& name : names_if_listed(pusher_.repository()))
       highest = std::max(highest, number_in_series(url_.name, name).value_or(0));
     last_number_ = highest;
   }

@@ -23,6 +23,8 @@ class Shipper {
 
   void add(std::string place, uint64_t number);
   void deliver_news();
+  // The number of the newest checkpoint on which nothing that is built could be pushed, or 0.
+  uint64_t unpushable() const { return unpushable_; }
   // Waits for all that is left, and throws if that fails.
   void finish();
 
@@ -39,6 +41,7 @@ class Shipper {
   const WatchOptions& options_;
   RemoteUrl url_;
   std::atomic<bool> is_abandoned_ = false;
+  std::atomic<uint64_t> unpushable_ = 0;
   Pusher pusher_;
   std::optional<uint64_t> last_number_;  // In the repository's series.
 
@@ -47,7 +50,8 @@ class Shipper {
   std::deque<Waiting> waiting_;
   std::vector<std::variant<PushResult, Error>> news_;
   bool is_finishing_ = false;
-  std::optional<Error> last_failure_;  // Set once it has given up.
+  bool has_given_up_ = false;
+  std::optional<Error> unpushed_;  // Why the last checkpoint that it dealt with is not there.
   std::jthread thread_;
 };
 

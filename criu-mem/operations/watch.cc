@@ -69,8 +69,8 @@ class Watcher {
         store_(std::move(store)),
         series_(*store_, folder) {
     if (options_.keep) store_->check_can_replace(series_.folder());
-    if (!series_.newest().empty()) options_.dump.store.parent = series_.newest();
-    chain_ = open_parent(store_, options_.dump.store);
+    chain_ = series_.newest().empty() ? open_parent(store_, options_.dump.store)
+                                      : reopen(series_.newest());
     if (!options_.push.empty()) shipper_.emplace(options_);
   }
 
@@ -118,6 +118,20 @@ class Watcher {
     return options;
   }
 
+  // Null if the chain goes on at a URL that is gone or out of reach. Checkpoints must not stop for
+  // it.
+  std::shared_ptr<Chain> reopen(const std::string& place) {
+    options_.dump.store.parent = place;
+    try {
+      return open_parent(store_, options_.dump.store);
+    } catch (const Error& error) {
+      if (error.code() != ErrorCode::kNotFound && error.code() != ErrorCode::kIo) throw;
+      if (parent_url_of(*open_to_push(place)).empty()) throw;
+      why_new_chain_ = error.what();
+      return nullptr;
+    }
+  }
+
   uint64_t start_time() const {
     return ProcStat(try_read_proc(pid_, "stat").value_or("")).start_ticks();
   }
@@ -155,7 +169,14 @@ class Watcher {
   // Returns the fatal signal that it caught the target at, or 0.
   int take_checkpoint() {
     if (chain_ && is_long_enough(*chain_)) begin_new_chain();
+    if (shipper_ && shipper_->unpushable() >= first_of_chain_) {
+      why_new_chain_ = "the last one cannot be pushed";
+      begin_new_chain();
+    }
     StoreResult result = dump_onto_whole_chain();
+    if (!why_new_chain_.empty())
+      result.warnings.push_back("this checkpoint begins a new chain: " +
+                                std::exchange(why_new_chain_, {}));
     const int signal = capture_.captured_signal();
     series_.advance();
     if (options_.keep || options_.dump.auto_dedup) {
@@ -166,8 +187,8 @@ class Watcher {
     if (chain_) {
       chain_->extend(result.directory);
     } else {
-      options_.dump.store.parent = result.directory;
-      chain_ = open_parent(store_, options_.dump.store);
+      chain_ = reopen(result.directory);
+      if (!chain_) begin_new_chain();
     }
     if (shipper_) shipper_->add(result.directory, series_.newest_number());
     if (options_.on_checkpoint) options_.on_checkpoint(result, signal);
@@ -175,6 +196,7 @@ class Watcher {
   }
 
   void audit() {
+    if (!chain_) return;
     capture_.audit(
         [&](const std::string& page_set) -> const RunMap& { return chain_->resolve(page_set); },
         chain_->hasher(), options_.dump.store.progress);
@@ -182,22 +204,20 @@ class Watcher {
 
   void begin_new_chain() {
     chain_ = nullptr;
+    first_of_chain_ = series_.newest_number() + 1;
     capture_.start_afresh();
   }
 
   // Someone may remove a level at any time, and then nothing that is built on it could be opened.
   StoreResult dump_onto_whole_chain() {
-    std::string damage;
     try {
       return dump_live(capture_, *store_, series_.next(), options_.dump.store, chain_);
     } catch (const Error&) {
-      damage = find_damage();
-      if (damage.empty()) throw;
+      why_new_chain_ = find_damage();
+      if (why_new_chain_.empty()) throw;
     }
     begin_new_chain();
-    StoreResult result = dump_live(capture_, *store_, series_.next(), options_.dump.store, nullptr);
-    result.warnings.push_back("this checkpoint begins a new chain: " + damage);
-    return result;
+    return dump_live(capture_, *store_, series_.next(), options_.dump.store, nullptr);
   }
 
   std::string find_damage() const {
@@ -228,6 +248,8 @@ class Watcher {
   std::shared_ptr<Store> store_;
   Series series_;
   std::shared_ptr<Chain> chain_;
+  uint64_t first_of_chain_ = 1;  // No number before this is in the chain.
+  std::string why_new_chain_;    // Until the next checkpoint has told of it.
   std::optional<Shipper> shipper_;
 };
 

@@ -39,9 +39,16 @@ void visit_checkpoints(Repository& repository, const std::vector<std::string>& n
   }
 }
 
+std::vector<std::string> names_if_listed(Repository& repository) try {
+  return repository.names();
+} catch (const Error& error) {
+  if (error.code() != ErrorCode::kPermission && error.code() != ErrorCode::kUnsupported) throw;
+  return {};
+}
+
 std::vector<std::string> names_near(Repository& repository, const std::string& name) {
   constexpr size_t kMostNames = 1000;
-  std::vector<std::string> names = repository.names();
+  std::vector<std::string> names = names_if_listed(repository);
   // With numbers in their own order.
   const auto is_before = [](const std::string& a, const std::string& b) {
     return strverscmp(a.c_str(), b.c_str()) < 0;

@@ -7,7 +7,7 @@
 namespace memimg {
 
 // How many small requests are worth having on their way at once.
-inline constexpr size_t kRequestsAtOnce = 50;
+inline constexpr size_t kRequestsAtOnce = 34;
 
 struct NamedCheckpoint {
   std::string name;
@@ -24,6 +24,8 @@ void visit_checkpoints(Repository& repository, const std::vector<std::string>& n
                        const std::function<bool(const NamedCheckpoint&)>& visit,
                        const std::function<void(const Error&)>& on_fault = {});
 
+// None where a server does not list them to us, as a registry need not.
+std::vector<std::string> names_if_listed(Repository& repository);
 // The names that most likely share levels with `name`: at most a thousand, the likeliest first.
 std::vector<std::string> names_near(Repository& repository, const std::string& name);
 

@@ -70,14 +70,20 @@ std::optional<std::string> twin_in_parent(const Chain& chain, size_t index, cons
 
 }  // namespace
 
-std::string tag_of(const Level& level, const age::Recipients& recipients) {
+LevelTags tags_of(const Level& level, const age::Recipients& recipients) {
   constexpr size_t kTagLength = 16;
   std::string facts = fmt::format("memimg level for {}\n", recipients.keys.size());
   for (const std::string& key : recipients.keys) facts += key;
   const auto is_needed = [&](const std::string& name) { return !is_vouched_for(level, name); };
-  for (const auto& [name, blob] : files_of(level, is_needed))
-    facts += name + '\0' + checksum(FileLayout::of(blob)).to_bytes();
-  return to_hex(sha256(bytes_of(facts)).substr(0, kTagLength));
+  std::string released;
+  for (const auto& [name, blob] : files_of(level, is_needed)) {
+    (level.ours() && name == names::kDedupRecord ? released : facts) +=
+        name + '\0' + checksum(FileLayout::of(blob)).to_bytes();
+  }
+  const auto tag = [](const std::string& text) {
+    return to_hex(sha256(bytes_of(text)).substr(0, kTagLength));
+  };
+  return {tag(facts + released), tag(facts)};
 }
 
 OutgoingLevel OutgoingLevel::of(Chain& chain, size_t level, std::string tag) {

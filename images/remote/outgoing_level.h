@@ -5,8 +5,12 @@
 
 namespace memimg {
 
-// What PushedLevel::tag will be.
-std::string tag_of(const Level& level, const age::Recipients& recipients);
+// What PushedLevel::tag is for a level.
+struct LevelTags {
+  std::string now;
+  std::string when_whole;  // Before any dedup.
+};
+LevelTags tags_of(const Level& level, const age::Recipients& recipients);
 
 // A level of a chain that is about to be pushed: its files, checked and laid out.
 struct OutgoingLevel {

@@ -28,6 +28,23 @@ bool needs_parent(const Level& level, uint64_t page_size) {
          });
 }
 
+void require_whole(Chain& chain) {
+  bool has_holes = false;
+  for (size_t i = 0; i < chain.depth(); ++i) has_holes |= !chain.level(i).released().empty();
+  for (const std::string& page_set :
+       has_holes ? chain.level(0).page_sets() : std::vector<std::string>()) {
+    if (chain.resolve(page_set).ranges(MissingReason::kDeduplicated).empty()) continue;
+    fail(ErrorCode::kMissingMemory, "{} lacks pages: {}; push the newest checkpoint of its chain",
+         chain.level(0).place(), describe(MissingReason::kDeduplicated));
+  }
+}
+
+// Runs a step that looks only at this machine's chain.
+auto locally(const auto& step) try { return step(); } catch (const Error& error) {
+  if (error.code() == ErrorCode::kIo || error.code() == ErrorCode::kBusy) throw;
+  throw Unpushable(error);
+}
+
 bool try_to_pin(const std::vector<OutgoingLevel>& levels) {
   rlimit descriptors{};
   getrlimit(RLIMIT_NOFILE, &descriptors);
@@ -40,6 +57,12 @@ bool try_to_pin(const std::vector<OutgoingLevel>& levels) {
 }
 
 }  // namespace
+
+std::string parent_url_of(const Chain& chain) {
+  const std::string& oldest = chain.level(chain.depth() - 1).place();
+  const std::string named = chain.store().parent(oldest).value_or(Store::Parent()).as_written;
+  return chain.broken_link() && is_url(named) ? named : "";
+}
 
 // A manifest, and the levels to send for the gaps in it.
 struct Pusher::Plan {
@@ -59,38 +82,41 @@ Pusher::Pusher(std::shared_ptr<Repository> repository, age::Recipients recipient
 Pusher::Outline Pusher::outline_of(const Chain& chain) const {
   Outline outline;
   for (size_t i = chain.depth(); i-- > 0;)
-    outline.tags.push_back(tag_of(chain.level(i), recipients_));
-  const Level& oldest = chain.level(chain.depth() - 1);
-  if (const std::optional<Error>& broken = chain.broken_link()) {
-    const std::string named =
-        chain.store().parent(oldest.place()).value_or(Store::Parent()).as_written;
-    if (is_url(named)) {
-      outline.base = named;
-    } else if (needs_parent(oldest, chain.page_size())) {
-      throw Error(*broken);
-    }
-  }
+    outline.tags.push_back(tags_of(chain.level(i), recipients_));
+  outline.base = parent_url_of(chain);
+  if (const std::optional<Error>& broken = chain.broken_link();
+      broken && outline.base.empty() &&
+      needs_parent(chain.level(chain.depth() - 1), chain.page_size()))
+    throw Error(*broken);
   return outline;
 }
 
-bool Pusher::knows(std::span<const std::string> tags) const {
-  return std::ranges::all_of(tags, [&](const std::string& tag) { return known_.contains(tag); });
+// What was pushed before dedup took pages from it will do as well.
+const PushedLevel* Pusher::find(const LevelTags& tags) const {
+  for (const std::string& tag : {tags.when_whole, tags.now}) {
+    if (const auto known = known_.find(tag); known != known_.end()) return &known->second;
+  }
+  return nullptr;
+}
+
+bool Pusher::knows(std::span<const LevelTags> levels) const {
+  return std::ranges::all_of(levels, [&](const LevelTags& tags) { return find(tags) != nullptr; });
 }
 
 std::string Pusher::note_key(const Outline& outline) const {
-  return repository_->url().text() + " " + outline.tags.front();
+  return repository_->url().text() + " " + outline.tags.front().when_whole;
 }
 
 // Looks through manifests for the chain's levels, first where they are likely to be.
 void Pusher::search(const Outline& outline, const std::string& name) {
-  const std::set<std::string> wanted(outline.tags.begin(), outline.tags.end());
+  std::set<std::string> wanted;
+  for (const LevelTags& tags : outline.tags) wanted.insert({tags.now, tags.when_whole});
   // A plain level is also found by its digests, at the cost of reading it.
   const size_t enough = outline.tags.size() - (outline.tags.size() > 1 || recipients_.keys.empty());
   const auto lacks_some = [&] { return !knows(std::span(outline.tags).first(enough)); };
   const auto learn = [&](const NamedCheckpoint& checkpoint) {
     for (const PushedLevel& level : checkpoint.manifest.levels) {
-      if (wanted.contains(level.tag) && known_.emplace(level.tag, level).second)
-        basis_ = checkpoint.name;
+      if (wanted.contains(level.tag)) known_.emplace(level.tag, level);
     }
   };
   std::vector<std::string> likely{name};
@@ -112,22 +138,38 @@ void Pusher::search(const Outline& outline, const std::string& name) {
 void Pusher::find_base(const std::string& url, Uploader& uploader) {
   if (url == base_url_) return;
   base_.clear();
+  base_url_.clear();
   if (!url.empty()) {
     const PinnedUrl base = PinnedUrl::parse(url);
     if (const auto here = find_pinned(*repository_, base.url.or_latest().name, base.pin)) {
       base_ = here->manifest.levels;
-      if (basis_.empty()) basis_ = here->name;
-    } else if (store_->may_follow(url)) {
-      const RemoteStore::Found there = store_->remote().look_up(url);
-      if (!there.ours) fail(ErrorCode::kNotFound, "{} is no longer a checkpoint", url);
-      for (const PushedLevel& level : base_ = there.ours->levels)
-        uploader.copy(*there.repository, level.blobs());
     } else {
-      fail(ErrorCode::kNotFound, "the chain needs its parent {}, which {} lacks; {}", url,
-           repository_->url().text(), describe(Remedy::kAllowFetch));
+      copy_base(url, uploader);
     }
   }
   base_url_ = url;
+}
+
+void Pusher::copy_base(const std::string& url, Uploader& uploader) try {
+  const std::string here = repository_->url().text();
+  if (!store_->may_follow(url)) {
+    fail(ErrorCode::kNotFound, "the chain needs its parent {}, which {} lacks; {}", url, here,
+         describe(Remedy::kAllowFetch));
+  }
+  const RemoteStore::Found there = store_->remote().look_up(url);
+  if (!there.ours) fail(ErrorCode::kNotFound, "{} is no longer a checkpoint", url);
+  if (!recipients_.keys.empty() &&
+      !std::ranges::all_of(there.ours->levels, &PushedLevel::is_encrypted)) {
+    throw Unpushable(
+        {ErrorCode::kInvalidArgument,
+         fmt::format("the parent {} is not encrypted, and would be copied to {} so; {}", url, here,
+                     describe(Remedy::kFlatten))});
+  }
+  for (const PushedLevel& level : base_ = there.ours->levels)
+    uploader.copy(*there.repository, level.blobs());
+} catch (const Error& error) {
+  if (is_about_data(error)) throw Unpushable(error);
+  throw;
 }
 
 // A watch that prunes its own store rewrites a level each time, with the same memory. Rather than
@@ -161,15 +203,17 @@ Pusher::Plan Pusher::make_plan(std::shared_ptr<Chain> chain) const {
             nullptr};
   size_t parts = 0;
   for (size_t i = built_on.value_or(chain->depth()); i-- > 0;) {
-    const std::string& tag = outline.tags[chain->depth() - 1 - i];
-    const auto known = known_.find(tag);
-    if (known == known_.end()) {
+    const LevelTags& tags = outline.tags[chain->depth() - 1 - i];
+    const PushedLevel* const known = find(tags);
+    if (known == nullptr) {
       plan.gaps.push_back(plan.manifest.levels.size());
-      parts += plan.outgoing.emplace_back(OutgoingLevel::of(*chain, i, tag)).index.parts_size();
+      parts +=
+          plan.outgoing.emplace_back(OutgoingLevel::of(*chain, i, tags.now)).index.parts_size();
     }
-    plan.manifest.levels.push_back(known == known_.end() ? PushedLevel() : known->second);
+    plan.manifest.levels.push_back(known == nullptr ? PushedLevel() : *known);
   }
   for (const PushedLevel& level : plan.manifest.levels) parts += level.parts.size();
+  if (!plan.gaps.empty()) require_whole(*chain);
   check_manifest_fits(plan.manifest.levels.size(), parts, repository_->url().text());
   if (!try_to_pin(plan.outgoing)) plan.chain = std::move(chain);
   return plan;
@@ -193,7 +237,10 @@ bool Pusher::publish(const CheckpointManifest& manifest, const std::vector<std::
         level.blobs(), [&](const Descriptor& blob) { return missing.contains(blob.digest); });
   };
   std::erase_if(known_, [&](const auto& known) { return lost_a_blob(known.second); });
-  if (std::ranges::any_of(base_, lost_a_blob)) base_url_.clear();
+  if (std::ranges::any_of(base_, lost_a_blob)) {
+    base_.clear();
+    base_url_.clear();
+  }
   last_id_.clear();
   return false;
 }
@@ -220,7 +267,7 @@ Pusher::Outcome Pusher::outcome_of(const CheckpointManifest& manifest, const Upl
 Pusher::Outcome Pusher::push(const OpenChain& open, const std::vector<std::string>& names,
                              const Progress& progress) {
   Uploader uploader(*repository_, recipients_, progress);
-  const Outline outline = outline_of(*open());
+  const Outline outline = locally([&] { return outline_of(*open()); });
   if (last_.levels.empty()) {
     Notes::pushes().remove_old();
     search(outline, names.front());
@@ -228,7 +275,7 @@ Pusher::Outcome Pusher::push(const OpenChain& open, const std::vector<std::strin
   std::set<std::string> sent;
   for (int i = 0; i < kPublishTries; ++i) {
     find_base(outline.base, uploader);
-    Plan plan = make_plan(open());
+    Plan plan = locally([&] { return make_plan(open()); });
     const std::vector<PushedLevel> pushed = uploader.send(plan.outgoing);
     for (size_t gap = 0; gap < pushed.size(); ++gap) {
       plan.manifest.levels[plan.gaps[gap]] = known_[pushed[gap].tag] = pushed[gap];

@@ -5,6 +5,15 @@
 
 namespace memimg {
 
+// The fault is in the chain, not in the server, so trying again is of no use.
+class Unpushable : public Error {
+ public:
+  explicit Unpushable(const Error& cause) : Error(cause) {}
+};
+
+// The URL at which a chain would go on, had it been opened that far. Empty if there is none.
+std::string parent_url_of(const Chain& chain);
+
 // Pushes chains to one repository, and remembers which levels are there.
 class Pusher {
  public:
@@ -36,15 +45,17 @@ class Pusher {
  private:
   // What a chain is, seen in one opening.
   struct Outline {
-    std::vector<std::string> tags;  // Oldest first.
-    std::string base;               // The URL of the oldest one's parent, if it has one.
+    std::vector<LevelTags> tags;  // Oldest first.
+    std::string base;             // The URL of the oldest one's parent, if it has one.
   };
   struct Plan;
 
   Outline outline_of(const Chain& chain) const;
-  bool knows(std::span<const std::string> tags) const;
+  const PushedLevel* find(const LevelTags& tags) const;
+  bool knows(std::span<const LevelTags> levels) const;
   void search(const Outline& outline, const std::string& name);
   void find_base(const std::string& url, Uploader& uploader);
+  void copy_base(const std::string& url, Uploader& uploader);
   std::optional<size_t> level_to_build_on(const Chain& chain, const Outline& outline) const;
   Plan make_plan(std::shared_ptr<Chain> chain) const;
   bool publish(const CheckpointManifest& manifest, const std::vector<std::string>& names,
@@ -57,7 +68,8 @@ class Pusher {
   age::Recipients recipients_;
   std::shared_ptr<const RoutingStore> store_;
   std::map<std::string, PushedLevel> known_;  // By their tags.
-  std::string basis_;                         // A name that lists most of those.
+  std::string
+      basis_;  // The name that it last gave those. Until there is one, every blob is looked for.
   std::string base_url_;
   std::vector<PushedLevel> base_;
   // The last checkpoint that it pushed, and the id of its newest level.

@@ -52,7 +52,7 @@ TEST_CASE("a blob that is changed, cut, swapped or gone is an error", "[operatio
   memimg({"push", recording.path("2"), far.url("plain")});
   const auto check_noticed = [&](const std::string& name) {
     CHECK(try_memimg(far.reading({"verify", far.url(name)})).status == 1);
-    check_refused(far.reading({"pull", far.url(name), "-D", recording.path("out")}), "sha256:");
+    check_refused(far.reading({"pull", far.url(name), "-D", recording.path("out")}), "sha256");
     CHECK_FALSE(status_of(recording.path("out")));
     shell(R"(rm -rf "$1")", {recording.path(".out.partial")});
   };
@@ -80,7 +80,9 @@ TEST_CASE("a blob that is changed, cut, swapped or gone is an error", "[operatio
     memimg(far.reading({"verify", far.url(name)}));
   }
   far.remove_blob(far.manifest("plain")["layers"][1]["digest"]);
+  far.proxy.clear_log();
   check_noticed("plain");
+  CHECK(far.proxy.log().size() < 50);
   // Another push finds the loss, and mends it.
   CHECK(memimg_json({"push", recording.path("2"), far.url("plain")})["levels_sent"] == 1);
   memimg({"verify", far.url("plain")});
@@ -230,6 +232,46 @@ TEST_CASE("a watch goes on through an outage, and then catches up", "[operations
   const Outcome refused = try_memimg(another);
   CHECK(refused.status == 1);
   CHECK(contains(refused.err, "000002 is stored but not pushed"));
+}
+
+TEST_CASE("a watch whose parent is pruned away begins a new chain", "[operations]") {
+  NEEDS("radosgw", "age");
+  const FarStore far(FarStore::Kind::kBucket);
+  Recording recording;
+  for (const std::string name : {"base", "other"}) {
+    recording.take(name, "");
+    memimg({"push", recording.path(name), far.url(name)});
+  }
+  memimg({"watch", recording.puppet.id(), "-D", recording.path("idle"), "--count", "1", "--parent",
+          far.url("base")});
+  WatchOptions options;
+  options.every = std::chrono::hours(1);
+  options.count = 2;
+  options.dump.store.parent = far.url("base");
+  options.dump.store.progress = [&, is_pruned = false](uint64_t /*done*/,
+                                                       uint64_t /*total*/) mutable {
+    if (!std::exchange(is_pruned, true)) prune(far.url(), {});
+    return true;
+  };
+  options.dump.capture.timeout = std::chrono::seconds(60);
+  options.push = far.url("node");
+  bool has_failed = false;
+  options.on_push_postponed = [&](const Error& why) {
+    has_failed = contains(why.what(), "is skipped");
+  };
+  options.poll = [&] {
+    return has_failed ? WatchOptions::Request::kCheckpointNow : WatchOptions::Request::kNone;
+  };
+  watch(recording.puppet.pid(), recording.path("store"), options);
+  recording.remember("now");
+  recording.check_exact("now", far.url("node"));
+
+  // So does one that is started again.
+  CHECK(contains(
+      try_memimg({"watch", recording.puppet.id(), "-D", recording.path("idle"), "--count", "1"})
+          .err,
+      "begins a new chain"));
+  recording.check_exact("now", recording.path("idle/latest"));
 }
 
 TEST_CASE("a watch that prunes its store sends each level once, and bounds the chain",

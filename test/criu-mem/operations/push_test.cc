@@ -127,7 +127,8 @@ TEST_CASE("skopeo mirrors a chain, and the registry's collector leaves it whole"
   CHECK(memimg_json(push)["levels_sent"] == 1);
   CHECK(memimg_json({"prune", mirror.url("app"), "--keep", "1"})["removed"] ==
         Json::array({mirror.url("app:2")}));
-  output_of({"docker-registry", "garbage-collect", "--delete-untagged", mirror.config()});
+  output_of({"env", "-u", "REGISTRY_AUTH_FILE", "docker-registry", "garbage-collect",
+             "--delete-untagged", mirror.config()});
   check_far_exact(far, recording, "3", mirror.url("app:3"));
 }
 
@@ -213,6 +214,48 @@ TEST_CASE("twenty pushers at once lose nothing", "[operations]") {
   }
   for (int i = 0; i < 20; ++i)
     check_far_exact(far, recording, std::to_string(i), far.url(std::to_string(i)));
+}
+
+TEST_CASE("dedup sends nothing again, and what it has emptied is not pushed", "[operations]") {
+  NEEDS("docker-registry", "age");
+  const FarStore far(FarStore::Kind::kRegistry);
+  Recording recording;
+  recording.take("1", "");
+  far.push(recording.path("1"), "1");
+  recording.puppet.fill(recording.arena, 3);
+  recording.take("2", "1", {.capture = {}, .store = {}, .auto_dedup = true});
+  CHECK(far.push(recording.path("2"), "2")["levels_sent"] == 1);
+  check_far_exact(far, recording, "2", far.url("2"));
+  check_refused({"push", recording.path("1"), far.url("plain")}, "lacks pages");
+}
+
+TEST_CASE("a plain parent is not copied by a push that encrypts", "[operations]") {
+  NEEDS("docker-registry", "age");
+  const FarStore far(FarStore::Kind::kRegistry);
+  Recording recording;
+  recording.take("1", "");
+  memimg({"push", recording.path("1"), far.url("base")});
+  memimg({"dump", recording.puppet.id(), "-D", recording.path("2"), "--parent", far.url("base")});
+  check_refused(
+      {"push", recording.path("2"), far.url("2", "other"), "--encrypt-to", far.key.recipient},
+      "is not encrypted");
+  CHECK(contains(far.push(recording.path("2"), "2")["warnings"].dump(), "without encryption"));
+}
+
+TEST_CASE("the stored sample of a bucket still opens", "[operations]") {
+  NEEDS("radosgw");
+  const Bucket bucket;
+  const Specimen specimen("x86_64-memimg-format1");
+  shell(R"(tar xf "$1" -C "$2")", {test_data("x86_64-memimg-pushed1.tar.gz"), specimen / ""});
+  for (const std::string& key :
+       matches(shell(R"(cd "$1"; find pushed -type f)", {specimen / ""}), "(.+)\\n"))
+    bucket.put(key, read_file(specimen / key));
+  for (const std::string name : {"plain", "encrypted"}) {
+    const Words key{"--identity", specimen / "key.txt"};
+    memimg({"verify", bucket.url("pushed/" + name), key[0], key[1]});
+    memimg({"pull", bucket.url("pushed/" + name), "-D", specimen / name, key[0], key[1]});
+    specimen.check_regions(specimen / name);
+  }
 }
 
 TEST_CASE("a core is pushed as a checkpoint, and a damaged chain is not pushed", "[operations]") {

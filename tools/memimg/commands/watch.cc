@@ -49,14 +49,14 @@ class Watch : public Command {
       print_warnings(unheard({fmt::format("a checkpoint is put off: {}", why.what())}));
     };
     options_.on_pushed = [this](const PushResult& result) {
-      is_in_outage_ = false;
+      push_failure_.clear();
       // With --json, each line is a checkpoint.
       dump_.json ? print_warnings(result.warnings) : print_result(result, /*json=*/false);
       flush_output();
     };
     options_.on_push_postponed = [this](const Error& why) {
-      if (!std::exchange(is_in_outage_, true))
-        print_warnings({fmt::format("pushing is put off: {}", why.what())});
+      if (std::exchange(push_failure_, why.what()) != why.what())
+        print_warnings({fmt::format("a push has failed: {}", why.what())});
     };
     if (watch(dump_.pid, dump_.store.directory, options_) == WatchEnd::kTargetExited) {
       print_message(fmt::format("process {} has exited", dump_.pid));
@@ -97,7 +97,7 @@ class Watch : public Command {
   DumpArguments dump_;
   WatchOptions options_;
   std::vector<std::string> last_warnings_;
-  bool is_in_outage_ = false;
+  std::string push_failure_;  // The last one, which an outage repeats.
 };
 
 }  // namespace
