@@ -6,6 +6,7 @@
 #include "criu-mem/model/elf_image.h"
 #include "images/format/level.h"
 #include "images/format/parent_finder.h"
+#include "images/remote/checkpoint_manifest.h"
 #include "images/remote/remote_image.h"
 #include "images/store/archive_store.h"
 #include "images/store/container_image.h"
@@ -164,6 +165,12 @@ class Explorer {
 
   // Engines put the whole of a checkpoint's archive in one layer.
   Source checkpoint_in(const SavedImage& image, const std::string& name) const {
+    if (is_checkpoint_type(image.manifest["config"]["mediaType"].text())) {
+      fail(ErrorCode::kUnsupported,
+           "{} was pushed by memimg, which reads that only from a registry or a bucket; copy it to "
+           "one",
+           name);
+    }
     for (auto layer = image.layers.rbegin(); layer != image.layers.rend(); ++layer) {
       if (!*layer) fail_corrupt(name, "it lacks a layer");
       if (const PackedSources found = in_member(*layer, ""); !found.empty())

@@ -115,8 +115,10 @@ PullResult pull(const std::string& url, const std::string& directory, const Pull
   require_url(url.substr(0, url.find('#')));
   const std::shared_ptr<Store> local = store_to_write(directory, {});
   PullResult result{local->locate(directory), 1, 0, {}, {}};
-  if (const RemoteStore remote(options.remote); remote.look_up(url).ours) {
-    const auto levels = remote.lineage(url);
+  if (const auto store = store_with(options.remote); store->remote().look_up(url).ours) {
+    const auto levels = store->remote().lineage(url);
+    if (open_chain(store, url)->depth() != levels.size())
+      fail_corrupt(url, "its manifest lists levels that are not one chain");
     result.levels = levels.size();
     result.bytes_fetched =
         pull_levels(levels, *local, result.directory,

@@ -95,6 +95,8 @@ PruneResult prune_pushed(const std::string& url, const PruneOptions& options) {
   const Survey survey(url, options.remote);
   PruneResult result;
   const std::vector<Pushed> all = survey.read(result.warnings);
+  if (all.empty())
+    result.warnings.push_back(survey.repository().url().text() + " has no checkpoints");
   // Two names of one manifest count once. A registry cannot remove one without the other.
   std::set<std::string> kept;
   std::set<std::string> needed;

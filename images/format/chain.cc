@@ -93,6 +93,8 @@ void Chain::walk(const std::string& place) {
     try {
       if (next == path.size()) {
         const auto named = store_->parent(child.place());
+        if (is_url(child.place()))
+          fail_corrupt(child.place(), "its manifest does not list its parent");
         if (named && is_url(named->as_written)) {
           fail(ErrorCode::kNotFound, "{} needs its parent {}, which is not fetched unasked; {}",
                child.place(), named->as_written, describe(Remedy::kAllowFetch));

@@ -39,6 +39,10 @@ int64_t time_in(const std::string& text) {
 
 }  // namespace
 
+bool is_checkpoint_type(std::string_view media_type) {
+  return media_type.starts_with(kAnyCheckpointType);
+}
+
 std::string PushedLevel::index_type(bool is_encrypted) {
   return fmt::format("application/vnd.memimg.index{}", is_encrypted ? "+age" : "");
 }
@@ -62,7 +66,7 @@ uint64_t PushedLevel::bytes() const {
 std::optional<CheckpointManifest> CheckpointManifest::parse(const ManifestText& text,
                                                             const std::string& where) {
   const std::string type = JsonValue::parse(text.bytes)["config"]["mediaType"].text();
-  if (!type.starts_with(kAnyCheckpointType)) return std::nullopt;
+  if (!is_checkpoint_type(type)) return std::nullopt;
   if (type != kCheckpointType)
     fail(ErrorCode::kUnsupported, "{} has the newer type {}; upgrade memimg", where, type);
   OciManifest oci = OciManifest::parse(text.bytes, where);

@@ -23,6 +23,9 @@ struct PushedLevel {
   uint64_t bytes() const;
 };
 
+// Whether a configuration's media type is ours, of any version.
+bool is_checkpoint_type(std::string_view media_type);
+
 struct CheckpointManifest {
   std::vector<PushedLevel> levels;  // Oldest first, and never none.
   int64_t time_ns = 0;              // Of the newest.

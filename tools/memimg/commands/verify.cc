@@ -48,7 +48,7 @@ class Verify : public Command {
       print_line(
           "level {}{}: {}", fault.level,
           fault.range ? fmt::format(", {}-{}", hex(fault.range->start), hex(fault.range->end)) : "",
-          escaped(fault.message));
+          escaped(in_our_words(fault.message)));
     }
     if (result.faults.empty() && result.levels == 0) {
       print_line("{}: sound", escaped(source_));
