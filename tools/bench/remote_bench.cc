@@ -130,17 +130,23 @@ void bench_remote_deep(const Settings& settings, Report& report) {
   Synthetic target({settings.mib});
   record_chain(target, 0.01, 100);
   memimg({"push", "deep/latest", server.url("deep"), "--encrypt-to", make_age_key()});
-  const Turn far = [&] {
-    return counted(server, with_key({"info", server.proxied_url("deep", kRoundTrip)}));
+  const auto away = [&](std::chrono::milliseconds delay) -> Turn {
+    return [&, delay] {
+      return counted(server, with_key({"info", server.proxied_url("deep", delay)}));
+    };
   };
   Results results =
-      compare(settings.light_rounds(),
-              {{"far", far}, {"near", timed(memimg_command({"info", "deep/latest"}))}});
+      compare(settings.light_rounds(), {{"far", away(kRoundTrip)},
+                                        {"very far", away(10 * kRoundTrip)},
+                                        {"near", timed(memimg_command({"info", "deep/latest"}))}});
   const std::string of = "`info` on an encrypted chain 100 deep, 20 ms away";
   report.add(Question::kRemote,
              {of, "ms", results["far"]["total"], "15 round trips", 15.0 * kRoundTrip.count(), 1});
   report.add(Question::kRemote,
              {of, "ms", results["far"]["total"], "its directory", results["near"]["total"]});
+  report.add(Question::kRemote,
+             {"`info` on an encrypted chain 100 deep, 200 ms away", "ms",
+              results["very far"]["total"], "15 round trips", 150.0 * kRoundTrip.count()});
   add_peak_memory(report, of, results["far"]["peak"], static_cast<double>(settings.mib),
                   kRemoteAllowanceMib);
 }
