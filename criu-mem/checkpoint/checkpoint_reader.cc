@@ -204,14 +204,16 @@ SnapshotBuilder read_checkpoint(const std::shared_ptr<Chain>& chain, const Progr
 
   if (chain->access() == Chain::Access::kSalvage) mark_damage(data, progress);
   warn_of_holes(data, *chain);
+  return data;
+}
+
+void find_command_lines(SnapshotBuilder& data) {
   for (ProcessRecord& process : data.processes) {
-    // CRIU does not record it, but it is on the stack.
     const Range arguments = process.landmarks.arguments;
     if (process.command_line.empty())
       process.command_line = join_arguments(
           reader_of(process.own, arguments.start)(0, std::min(arguments.size(), 4 * kKiB)));
   }
-  return data;
 }
 
 }  // namespace memimg

@@ -79,6 +79,7 @@ Snapshot open_checkpoint(const StoredCheckpoint& source, const OpenOptions& opti
   const std::shared_ptr<Chain> chain = open_chain(
       source.store, source.place, options.salvage ? Chain::Access::kSalvage : Chain::Access::kRead);
   SnapshotBuilder read = read_checkpoint(chain, options.progress);
+  find_command_lines(read);
   FileSearch search = search_for(options);
   if (source.bundle) search.bundle = {source.store, *source.bundle};
   search.criu_images = {chain->level(0).image_names(), [&](const std::string& name) {

@@ -41,6 +41,14 @@ uint64_t bytes_to_restore(const SnapshotData& data) {
   return bytes;
 }
 
+// How long the processes have the network to themselves, before the rest of their pages follow.
+Clock::duration head_start_for(const SnapshotData& data) {
+  const auto is_far = [](const Run& run) {
+    return run.backing != nullptr && run.backing->is_far();
+  };
+  return std::ranges::any_of(data.process(0).own, is_far) ? 200ms : 0ms;
+}
+
 std::string how_to_free(int pid) {
   const ProcStat stat = stat_of(pid);
   if (stat.state() != 'Z' || !is_gone(pid)) return "end that process";
@@ -69,6 +77,7 @@ class Restoration {
       fail(ErrorCode::kUnsupported, "{} has pages of {} bytes, and this machine's have {}", source,
            data_->page_size(), getpagesize());
     }
+    head_start_ = head_start_for(*data_);
     // From a URL, these can be on their way while the rest is worked out.
     for (const ProcessRecord& process : data_->processes()) {
       process.own.expect(RangeSet(Range::everything()) - process.restore.lazy);
@@ -148,7 +157,7 @@ class Restoration {
       fail(ErrorCode::kIo, "{} restored nothing; check its arguments", options.criu.program);
     note_running(*pid);
     if (options.lazy) {
-      if (!lazy_.record) daemon->start_filling();
+      if (time_before_filling() == 0s) daemon->start_filling();
       note_lazy(bytes_in(*deferred) - bytes_in(at_gate_));
     }
     if (options.on_running) options.on_running(result_);
@@ -283,9 +292,11 @@ class Restoration {
     result_.pages_before -= result_.pages_lazy;
   }
 
+  Clock::duration time_before_filling() const { return lazy_.record.value_or(head_start_); }
+
   void deliver_the_rest(LazyDaemon& daemon) {
     try {
-      const auto until = Clock::now() + lazy_.record.value_or(0s);
+      const auto until = Clock::now() + time_before_filling();
       while (Clock::now() < until && !daemon.owes_nothing() && (!progress_ || progress_(0, 0)))
         daemon.attend();
       daemon.start_filling();
@@ -320,6 +331,7 @@ class Restoration {
   std::atomic<bool> is_running_ = false;
   std::string scratch_directory_;
   PagesByProcess working_set_;
+  Clock::duration head_start_{};
   bool may_use_gate_ = true;
   PagesByProcess at_gate_;  // The pages that are given while the gate holds the processes.
   std::optional<PendingFile> recording_;
