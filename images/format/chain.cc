@@ -47,7 +47,7 @@ Store::Sharing sharing_for(Chain::Access access) {
 Chain::Chain(std::shared_ptr<Store> store, const std::string& place, Access access,
              PageSizeOf& page_size_of)
     : store_(std::move(store)), access_(access), whole_at_ns_(now_ns()) {
-  walk(store_->locate(place));
+  walk(place);
   const Level& newest = level(0);
   const uint64_t page_size = newest.ours() ? newest.manifest().page_size() : page_size_of(newest);
   for (const Link& link : levels_) {
@@ -78,15 +78,15 @@ void Chain::await_restores() const {
 }
 
 void Chain::walk(const std::string& place) {
-  // A prune may move the root while we wait for it, so look again once it is ours.
-  std::vector<std::string> path = find_ancestry(*store_, place);
+  // A prune may move the root, or an alias, while we wait for it, so look again once it is ours.
+  std::vector<std::string> path = find_ancestry(*store_, store_->locate(place));
   for (std::vector<std::string> before; before != path;) {
     lock_ = nullptr;
     lock_ = store_->lock(oldest_to_lock(path), sharing_for(access_));
-    before = std::exchange(path, find_ancestry(*store_, place));
+    before = std::exchange(path, find_ancestry(*store_, store_->locate(place)));
   }
 
-  levels_.push_back({Level(*store_, place), {}});
+  levels_.push_back({Level(*store_, path.front()), {}});
   for (size_t next = 1;; ++next) {
     const Level& child = levels_.back().level;
     if (child.ours() ? !child.manifest().has_parent_id() : !store_->parent(child.place())) return;
