@@ -25,7 +25,7 @@ class Backoff {
     spent_ += is_stalled ? kCostOfStall : 1;
     if (spent_ >= kTries) {
       fail(ErrorCode::kIo, "{}, after {} tries; {}", failure.what(), tries_,
-           is_stalled ? describe(Remedy::kRaiseTimeout) : "check the server, and try again");
+           is_stalled ? describe(Remedy::kRaiseNetworkTimeout) : "check the server, and try again");
     }
     // So that clients that failed together do not come back together.
     std::random_device random;

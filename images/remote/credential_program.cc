@@ -50,7 +50,7 @@ class CredentialHelper {
       throw_if_cancelled(settings);
       if (left.count() <= 0 || output_.size() > kMiB) {
         fail(ErrorCode::kIo, "{} gave no answer in time; check it, or {}", title_,
-             describe(Remedy::kRaiseTimeout));
+             describe(Remedy::kRaiseNetworkTimeout));
       }
       std::this_thread::sleep_for(kStep);
     }

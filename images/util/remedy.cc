@@ -46,6 +46,8 @@ std::string_view describe(Remedy remedy) {
       return "list its repository or prefix to see what is there";
     case Remedy::kRecord:
       return "a restore with the `record` option writes one";
+    case Remedy::kRaiseNetworkTimeout:
+      return "check the server, or raise the `remote.timeout` option";
   }
   return "";
 }

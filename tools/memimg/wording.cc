@@ -29,6 +29,7 @@ constexpr auto kWordings = std::to_array<std::pair<Remedy, std::string_view>>({
     {Remedy::kAllowFetch, "give --fetch to fetch it"},
     {Remedy::kListRemote, "`memimg list` on its repository or prefix shows what is there"},
     {Remedy::kRecord, "a restore with --record TIME writes one"},
+    {Remedy::kRaiseNetworkTimeout, "check the server, or raise --network-timeout"},
 });
 
 }  // namespace

@@ -30,6 +30,7 @@ enum class Remedy {
   kAllowFetch,
   kListRemote,
   kRecord,
+  kRaiseNetworkTimeout,
 };
 
 // The exact phrase that messages have for it.

@@ -242,6 +242,28 @@ TEST_CASE("a plain parent is not copied by a push that encrypts", "[operations]"
   CHECK(contains(far.push(recording.path("2"), "2")["warnings"].dump(), "without encryption"));
 }
 
+TEST_CASE("another host takes plain HTTP only by a flag, and a plain push warns once",
+          "[operations]") {
+  NEEDS("docker-registry", "age");
+  const FarStore far(FarStore::Kind::kRegistry);
+  const ScopedVariables direct(std::map<std::string, std::string>{{"no_proxy", "*"}});
+  Recording recording;
+  recording.take("1", "");
+  // This address leads to loopback, but does not look it.
+  const std::string url = fmt::format("oci://0.0.0.0:{}/app:1", far.proxy.port());
+  check_refused({"push", recording.path("1"), url}, "--plain-http");
+  CHECK(far.proxy.log().empty());
+  CHECK(try_memimg(
+            {"push", recording.path("1"), url, "--plain-http", "--encrypt-to", far.key.recipient})
+            .err == "");
+  const Outcome watched =
+      try_memimg({"watch", recording.puppet.id(), "-D", recording.path("store"), "--count", "2",
+                  "--every", "1ms", "--push", url, "--plain-http"});
+  CHECK(watched.status == 0);
+  CHECK(occurrences(watched.err, "give --encrypt-to") == 1);
+  CHECK(try_memimg({"push", recording.path("1"), far.url("2")}).err == "");
+}
+
 TEST_CASE("the stored sample of a bucket still opens", "[operations]") {
   NEEDS("radosgw");
   const Bucket bucket;
