@@ -92,6 +92,8 @@ TEST_CASE("Redis", "[operations][programs]") {
   check_program(server, scratch);
   CHECK(ask("get greeting") == "hello-from-a-test\n");
   CHECK(contains(memimg({"grep", "hello-from-a-test", scratch / "4"}), "hello-from-a-test"));
+  // Its allocator brings in libstdc++, for which gdb runs a script.
+  CHECK_FALSE(contains(try_memimg({"gdb", scratch / "4", "--", "-batch"}).err, "Traceback"));
 }
 
 TEST_CASE("nginx", "[operations][programs]") {

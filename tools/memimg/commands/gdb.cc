@@ -72,6 +72,17 @@ void load_away_from_here(const Workspace& workspace, std::vector<std::string>& c
     command.insert(command.end(), {"-ex", "cd " + here});
 }
 
+// gdb's script for libstdc++ looks for its module beside that library, which is in the sysroot. So
+// this machine's module is imported first.
+void load_cxx_printers(std::vector<std::string>& command) {
+  constexpr const char* kModules = "/usr/share/gcc/python";
+  if (std::error_code ignored; !fs::exists(fs::path(kModules) / "libstdcxx", ignored)) return;
+  command.insert(
+      command.end(),
+      {"-iex", fmt::format("python import sys; sys.path.append('{}'); import libstdcxx.v6.printers",
+                           kModules)});
+}
+
 class Gdb : public Command {
  public:
   void declare(Arguments& arguments) override {
@@ -138,6 +149,7 @@ class Gdb : public Command {
     // Names from the source reach gdb only as arguments, never inside a command.
     std::vector<std::string> command{debugger_, "-q", "-iex", "set sysroot " + sysroot,
                                      "--core=" + workspace.path("files/core")};
+    load_cxx_printers(command);
     if (program) command.push_back("--se=" + *program);
     if (fs::exists(fs::path(sysroot) / kRelativeLibraries)) load_away_from_here(workspace, command);
     command.push_back("--command=" + workspace.path("guards"));
