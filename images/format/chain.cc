@@ -168,7 +168,7 @@ std::vector<const PageFile*> Chain::unhashed_files() const {
 }
 
 void Chain::detach() {
-  store_->settle();
+  store_->await_threads();
   const std::lock_guard guard(mutex_);
   std::vector<const PageFile*> files;
   for (const Link& link : levels_) {

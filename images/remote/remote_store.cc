@@ -51,8 +51,9 @@ RemoteStore::Link& RemoteStore::link_at(const std::string& place) const {
   Link* newest = nullptr;
   for (size_t i = 0; i < pins.size(); ++i) {
     const std::string located = PinnedUrl{found.url, pins[i]}.text();
-    newest = &links_.try_emplace(located, found.repository, found.ours->levels[i], located, newest)
-                  .first->second;
+    newest =
+        &links_.try_emplace(located, Link{found.repository, found.ours->levels[i], located, newest})
+             .first->second;
   }
   return *newest;
 }

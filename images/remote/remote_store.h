@@ -32,7 +32,7 @@ class RemoteStore final : public Store {
   std::vector<FolderEntry> entries(const std::string& place, const Wanted& wanted) const override;
   std::optional<Parent> parent(const std::string& place) const override;
   uint64_t used_bytes(const std::string& place) const override;
-  void settle() const override { cache_->settle(); }
+  void await_threads() const override { cache_->settle(); }
 
  private:
   struct Link {

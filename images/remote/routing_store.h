@@ -27,7 +27,7 @@ class RoutingStore final : public DirectoryStore {
   std::optional<Parent> parent(const std::string& place) const override;
   uint64_t used_bytes(const std::string& place) const override;
   Lock lock(const std::string& place, Sharing sharing) const override;
-  void settle() const override { remote_.settle(); }
+  void await_threads() const override { remote_.await_threads(); }
 
   void sync(const std::string& place) override;
   void sync_folder(const std::string& folder) override;

@@ -138,7 +138,7 @@ class Store {
                                     Sharing /*sharing*/) const {}
 
   // Waits until it has no thread at work, so that the caller may fork.
-  virtual void settle() const {}
+  virtual void await_threads() const {}
 
   // The rest changes the store. One that can only be read leaves them as they are, and they throw
   // kUnsupported.
