@@ -41,6 +41,7 @@ TEST_CASE("passing faults give the right bytes", "[operations][threads]") {
                 recording.expected["2"]) == "same");
   memimg(far.reading({"pull", far.url("2"), "-D", recording.path("out")}));
   recording.check_exact("2", recording.path("out"));
+  far.proxy.set_rule({});  // After which no other thread looks at either.
   CHECK(seen->size() >= faults.size());
 }
 
