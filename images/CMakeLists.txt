@@ -22,7 +22,7 @@ if(MEMIMG_CRYPTO)
   memimg_layer(crypto USES util)
   target_include_directories(memimg_crypto SYSTEM PRIVATE ${MEMIMG_LIBCRYPTO_INCLUDE_DIRS})
 else()
-  memimg_layer(crypto USES util SOURCES crypto/absent/primitives.cc)
+  memimg_layer(crypto USES util SOURCES crypto/absent/primitives.cc crypto/age.cc crypto/age_keys.cc)
 endif()
 pkg_check_modules(MEMIMG_ZLIB REQUIRED IMPORTED_TARGET GLOBAL zlib)
 memimg_layer(store USES runs crypto
