@@ -7,11 +7,7 @@
 #include "images/util/shared_library.h"
 
 // One of its functions.
-#define MEMIMG_LIBFUSE(function)                                               \
-  [] {                                                                         \
-    static auto* const kFound = libfuse().find<decltype(function)>(#function); \
-    return kFound;                                                             \
-  }()
+#define MEMIMG_LIBFUSE(function) MEMIMG_FUNCTION_OF(libfuse(), function)
 
 namespace memimg {
 

@@ -9,11 +9,7 @@
 #include "images/util/shared_library.h"
 
 // One of its functions.
-#define MEMIMG_LIBCRYPTO(function)                                               \
-  [] {                                                                           \
-    static auto* const kFound = libcrypto().find<decltype(function)>(#function); \
-    return kFound;                                                               \
-  }()
+#define MEMIMG_LIBCRYPTO(function) MEMIMG_FUNCTION_OF(libcrypto(), function)
 
 namespace memimg {
 

@@ -7,11 +7,7 @@
 #include "images/util/shared_library.h"
 
 // One of its functions, or of the OpenSSL that it uses.
-#define MEMIMG_LIBCURL(function)                                               \
-  [] {                                                                         \
-    static auto* const kFound = libcurl().find<decltype(function)>(#function); \
-    return kFound;                                                             \
-  }()
+#define MEMIMG_LIBCURL(function) MEMIMG_FUNCTION_OF(libcurl(), function)
 
 namespace memimg {
 

@@ -2,6 +2,13 @@
 
 #include <string>
 
+// A function of a SharedLibrary, which is looked up once.
+#define MEMIMG_FUNCTION_OF(library, function)                                  \
+  [] {                                                                         \
+    static auto* const kFound = (library).find<decltype(function)>(#function); \
+    return kFound;                                                             \
+  }()
+
 namespace memimg {
 
 // A library that is loaded only when it is needed, so that other commands start no slower for it.
