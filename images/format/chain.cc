@@ -1,12 +1,11 @@
 // Opening a chain: finding its levels and locking it. chain_resolve.cc turns them into runs.
 #include "images/format/chain.h"
 
-#include <sys/resource.h>
-
 #include <set>
 
 #include "images/format/parent_finder.h"
 #include "images/util/input_limits.h"
+#include "images/util/lazy_file.h"
 #include "images/util/path.h"
 
 namespace memimg {
@@ -177,9 +176,7 @@ void Chain::detach() {
       if (file) files.push_back(file.get());
     }
   }
-  rlimit descriptors{};
-  getrlimit(RLIMIT_NOFILE, &descriptors);
-  if (files.size() <= descriptors.rlim_cur / 4 && std::ranges::all_of(files, &PageFile::pin))
+  if (files.size() <= descriptors_to_spare() && std::ranges::all_of(files, &PageFile::pin))
     lock_ = nullptr;
 }
 

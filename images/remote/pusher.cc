@@ -1,8 +1,7 @@
 #include "images/remote/pusher.h"
 
-#include <sys/resource.h>
-
 #include "images/remote/notes.h"
+#include "images/util/lazy_file.h"
 
 namespace memimg {
 namespace {
@@ -46,11 +45,9 @@ auto locally(const auto& step) try { return step(); } catch (const Error& error)
 }
 
 bool try_to_pin(const std::vector<OutgoingLevel>& levels) {
-  rlimit descriptors{};
-  getrlimit(RLIMIT_NOFILE, &descriptors);
   size_t count = 0;
   for (const OutgoingLevel& level : levels) count += level.blobs.size();
-  return count <= descriptors.rlim_cur / 4 &&
+  return count <= descriptors_to_spare() &&
          std::ranges::all_of(levels, [](const OutgoingLevel& level) {
            return std::ranges::all_of(level.blobs, &Blob::pin);
          });

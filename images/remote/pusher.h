@@ -68,8 +68,8 @@ class Pusher {
   age::Recipients recipients_;
   std::shared_ptr<const RoutingStore> store_;
   std::map<std::string, PushedLevel> known_;  // By their tags.
-  std::string
-      basis_;  // The name that it last gave those. Until there is one, every blob is looked for.
+  // The name that it last gave those. Until there is one, every blob is looked for.
+  std::string basis_;
   std::string base_url_;
   std::vector<PushedLevel> base_;
   // The last checkpoint that it pushed, and the id of its newest level.

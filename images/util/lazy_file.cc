@@ -24,12 +24,16 @@ DescriptorPool& descriptor_pool() {
 size_t pool_capacity(size_t open) {
   constexpr size_t kFewest = 4;
   if (open < kFewest) return kFewest;
-  rlimit limit{};
-  getrlimit(RLIMIT_NOFILE, &limit);
-  return std::clamp<size_t>(limit.rlim_cur / 4, kFewest, 1024);
+  return std::clamp<size_t>(descriptors_to_spare(), kFewest, 1024);
 }
 
 }  // namespace
+
+size_t descriptors_to_spare() {
+  rlimit limit{};
+  getrlimit(RLIMIT_NOFILE, &limit);
+  return limit.rlim_cur / 4;
+}
 
 LazyFile::~LazyFile() {
   const std::lock_guard lock(descriptor_pool().mutex);

@@ -7,6 +7,9 @@
 
 namespace memimg {
 
+// How many files one task may keep open: a quarter of `ulimit -n`.
+size_t descriptors_to_spare();
+
 // A regular file that is open only while it is in use, so that a chain of any depth fits in
 // `ulimit -n`. All instances share one bounded pool of descriptors. Thread-safe.
 class LazyFile {
