@@ -32,13 +32,7 @@ bool begins_as_core(std::string_view head) {
 // `copy` has the bytes of `original`, which is null for a pipe.
 ElfCore core_in_copy(const File& copy, const std::string& name, const Blob* original) {
   // The file's time is the only record of when the kernel wrote the core.
-  if (original != nullptr) {
-    const std::chrono::nanoseconds modified(original->modified_ns());
-    const auto seconds = std::chrono::floor<std::chrono::seconds>(modified);
-    const timespec time{static_cast<time_t>(seconds.count()),
-                        static_cast<long>((modified - seconds).count())};
-    futimens(copy.descriptor(), std::array{time, time}.data());
-  }
+  if (original != nullptr) copy.set_modified_ns(original->modified_ns());
   return {File::duplicate(copy.descriptor(), name)};
 }
 

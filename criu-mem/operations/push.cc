@@ -1,8 +1,6 @@
 // To and from a registry or a bucket.
 #include "criu-mem/operations/push.h"
 
-#include <sys/stat.h>
-
 #include "criu-mem/checkpoint/chains.h"
 #include "criu-mem/files/bundle.h"
 #include "criu-mem/operations/on_store.h"
@@ -58,11 +56,8 @@ void restore_times(const std::string& directory,
   std::optional<std::string> place = directory;
   for (auto level = levels.rbegin(); place && level != levels.rend(); ++level) {
     for (const auto& [name, entry] : (*level)->files()) {
-      if (!entry.file->has_modified_ns()) continue;
-      const int64_t time_ns = entry.file->modified_ns();
-      const timespec time{static_cast<time_t>(time_ns / 1'000'000'000),
-                          static_cast<long>(time_ns % 1'000'000'000)};
-      utimensat(AT_FDCWD, join_path(*place, name).c_str(), std::array{time, time}.data(), 0);
+      if (entry.file->has_modified_ns())
+        File::open(join_path(*place, name)).set_modified_ns(entry.file->modified_ns());
     }
     place = local_store()->parent(*place).value_or(Store::Parent()).place;
   }

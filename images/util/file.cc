@@ -201,6 +201,14 @@ void File::finish_writing() const {
   if (copy < 0 || (close(copy) != 0 && errno != EINTR)) fail_errno("cannot write {}", path_);
 }
 
+void File::set_modified_ns(int64_t time_ns) const {
+  const std::chrono::nanoseconds whole(time_ns);
+  const auto seconds = std::chrono::floor<std::chrono::seconds>(whole);
+  const timespec time{static_cast<time_t>(seconds.count()),
+                      static_cast<long>((whole - seconds).count())};
+  futimens(descriptor_, std::array{time, time}.data());
+}
+
 void File::truncate(uint64_t size) const {
   if (ftruncate(descriptor_, static_cast<off_t>(size)) != 0) fail_errno("cannot write {}", path_);
 }

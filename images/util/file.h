@@ -58,6 +58,8 @@ class File {
   // Throws what closing it would report: a server may refuse writes only then.
   void finish_writing() const;
   void truncate(uint64_t size) const;
+  // Does nothing where a filesystem keeps no such time.
+  void set_modified_ns(int64_t time_ns) const;
   // Allocates blocks ahead of writes, on filesystems where that makes them faster. Returns whether
   // it did.
   bool reserve(uint64_t offset, uint64_t size) const;
