@@ -65,15 +65,6 @@ void restore_times(const std::string& directory,
 
 }  // namespace
 
-RemoteUrl require_url(const std::string& text) {
-  if (!is_url(text)) {
-    // It is not quoted: an https:// URL may have a password.
-    fail(ErrorCode::kInvalidArgument,
-         "a URL is oci://HOST/REPOSITORY:TAG or s3://BUCKET/PREFIX/NAME");
-  }
-  return RemoteUrl::parse(text);
-}
-
 Pusher make_pusher(const RemoteUrl& url, const std::vector<std::string>& recipients,
                    const RemoteOptions& options) {
   if (is_sha256(url.name))
@@ -100,14 +91,14 @@ PushResult result_of(Pusher::Outcome outcome, const RemoteUrl& url,
 
 PushResult push(const std::string& source, const std::string& url, const PushOptions& options) {
   const auto start = std::chrono::steady_clock::now();
-  const RemoteUrl to = require_url(url).or_latest();
+  const RemoteUrl to = RemoteUrl::parse(url).or_latest();
   Pusher pusher = make_pusher(to, options.recipients, options.remote);
   return result_of(push_source(pusher, source, to, options), to, start);
 }
 
 PullResult pull(const std::string& url, const std::string& directory, const PullOptions& options) {
   const auto start = std::chrono::steady_clock::now();
-  require_url(url.substr(0, url.find('#')));
+  PinnedUrl::parse(url);
   const std::shared_ptr<Store> local = store_to_write(directory, {});
   PullResult result{local->locate(directory), 1, 0, {}, {}};
   if (const auto store = store_with(options.remote); store->remote().look_up(url).ours) {

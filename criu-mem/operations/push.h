@@ -16,7 +16,4 @@ std::shared_ptr<Chain> open_to_push(const std::string& place);
 PushResult result_of(Pusher::Outcome outcome, const RemoteUrl& url,
                      std::chrono::steady_clock::time_point start);
 
-// Throws unless `text` is a URL.
-RemoteUrl require_url(const std::string& text);
-
 }  // namespace memimg

@@ -2,7 +2,7 @@
 #include "criu-mem/operations/pushed.h"
 
 #include "criu-mem/checkpoint/chains.h"
-#include "criu-mem/operations/push.h"
+#include "images/remote/catalog.h"
 
 namespace memimg {
 namespace {
@@ -20,7 +20,7 @@ struct Pushed {
 class Survey {
  public:
   Survey(const std::string& text, const RemoteOptions& options)
-      : url_(require_url(text)), repository_(Repository::open(url_, http_settings(options))) {
+      : url_(RemoteUrl::parse(text)), repository_(Repository::open(url_, http_settings(options))) {
     if (!url_.name.empty()) named_ = find_checkpoint(*repository_, url_.name);
     if (url_.name.empty() || named_) return;
     if (url_.kind == RemoteUrl::Kind::kRegistry)

@@ -17,7 +17,7 @@ RemoteOptions cancelled_by(const std::atomic<bool>& flag, RemoteOptions options)
 
 Shipper::Shipper(const WatchOptions& options)
     : options_(options),
-      url_(require_url(options.push)),
+      url_(RemoteUrl::parse(options.push)),
       pusher_(make_pusher(url_, options.recipients,
                           cancelled_by(is_abandoned_, options.dump.store.remote))),
       thread_([this] { work(); }) {}

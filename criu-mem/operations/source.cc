@@ -6,7 +6,7 @@
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/packed_source.h"
-#include "criu-mem/operations/push.h"
+#include "images/remote/remote_url.h"
 #include "images/store/nested_name.h"
 #include "images/util/filesystem.h"
 #include "images/util/text.h"
@@ -75,7 +75,7 @@ Source find_source(const std::string& name, const OpenOptions& options) {
   if (const std::optional<int> pid = pid_named_by(name)) return RunningProcess{*pid};
   const std::shared_ptr<RoutingStore> store = store_with(options.remote);
   if (is_url(name)) return open_url(store, name, options);
-  if (name.find("://") != std::string::npos && !status_of(name)) require_url(name);
+  if (name.find("://") != std::string::npos && !status_of(name)) RemoteUrl::parse(name);
   // An alias may be a file, and a level that is being replaced may be under another name.
   if (name != "-" && Level::looks_like_one(*store, name))
     return open_place(store, {name, ""}, options);

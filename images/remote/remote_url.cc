@@ -68,6 +68,11 @@ bool is_sha256(std::string_view text) {
 }
 
 RemoteUrl RemoteUrl::parse(const std::string& text) {
+  if (!is_url(text)) {
+    // It is not quoted: an https:// URL may have a password.
+    fail(ErrorCode::kInvalidArgument,
+         "a URL is oci://HOST/REPOSITORY:TAG or s3://BUCKET/PREFIX/NAME");
+  }
   std::string_view rest = text;
   const std::string scheme = lower_case(std::string(take_until(rest, ':')));
   rest.remove_prefix(std::min<size_t>(2, rest.size()));

@@ -16,7 +16,7 @@ struct RemoteUrl {
   std::string repository;  // Or the prefix, which may be empty. No slash is at either end.
   std::string name;        // A tag, "sha256:HEX", the last part of a key, or empty.
 
-  // `text` is one for which is_url() holds. Throws kInvalidArgument if it is not well formed.
+  // Throws kInvalidArgument if it is not well formed.
   static RemoteUrl parse(const std::string& text);
 
   std::string text() const;

@@ -28,7 +28,8 @@ TEST_CASE("A URL that is not well formed is refused, and a password is not repea
   const std::string text =
       GENERATE("oci://", "oci://host", "oci://host/Upper:1", "oci://host/a:", "oci://host/a/../b:1",
                "oci://host/a:b/c", "oci://host/a@sha256:12", "oci://host?x/a", "s3:///a",
-               "s3://b/a//c", "s3://b/a/..", "oci://me:hunter2@host/a:1", "s3://id:hunter2/x@b/n");
+               "s3://b/a//c", "s3://b/a/..", "oci://me:hunter2@host/a:1", "s3://id:hunter2/x@b/n",
+               "https://host/a?key=hunter2", "ck/1");
   CHECK_FALSE(contains(check_throws(ErrorCode::kInvalidArgument, [&] { RemoteUrl::parse(text); }),
                        "hunter2"));
 }
