@@ -17,11 +17,8 @@ class IncomingLevel {
       if (entry.file->holes().empty()) file->reserve(entry.file->size());
       draft.truncate(folder + name, entry.file->size());
       if (entry.file->has_contents()) file->write(0, bytes_of(entry.file->contents()));
-      Address in_body(entry.offset);
-      for (const Range& data : is_in_body(*entry.file) ? data_of(*entry.file) : RangeSet()) {
-        pieces_.push_back({Range::of(in_body, data.size()), file, data.start.value()});
-        in_body += data.size();
-      }
+      for (const RemoteLevel::Piece& piece : entry.pieces)
+        pieces_.push_back({piece.locate(piece.range), file, piece.range.start.value()});
     }
     std::ranges::sort(pieces_, {}, [](const Piece& piece) { return piece.range.start; });
   }

@@ -51,18 +51,14 @@ class ReadAhead {
 class RemoteBlob final : public Blob {
  public:
   RemoteBlob(std::shared_ptr<ChunkCache> cache, ChunkCache::LevelPointer level,
-             RemoteLevel::Entry entry)
+             const RemoteLevel::Entry& entry)
       : Blob(join_path(level->place(), entry.file->name()), entry.file->size(),
              entry.file->modified_ns()),
         cache_(std::move(cache)),
         level_(std::move(level)),
         file_(*entry.file),
-        in_body_(Range::of(Address(entry.offset), 0)) {
-    for (const Range& range : is_in_body(file_) ? data_of(file_) : RangeSet()) {
-      pieces_.push_back({range, in_body_.end});
-      in_body_.end += range.size();
-    }
-  }
+        in_body_(entry.in_body),
+        pieces_(entry.pieces) {}
 
   void read(std::span<const Transfer> transfers) const override {
     const bool is_small_image = in_body_.start >= level_->small_images().start;
@@ -98,16 +94,7 @@ class RemoteBlob final : public Blob {
   }
 
  private:
-  // A stretch with no hole.
-  struct Piece {
-    Range range;
-    Address in_body;
-
-    Range locate(Range offsets) const {
-      const Range part = range.intersect(offsets);
-      return Range::of(in_body + (part.start - range.start), part.size());
-    }
-  };
+  using Piece = RemoteLevel::Piece;
 
   void read_body(Range range, MutableBytes out) const {
     if (!file_.holes().empty()) std::ranges::fill(out, std::byte{0});
@@ -126,14 +113,15 @@ class RemoteBlob final : public Blob {
   ChunkCache::LevelPointer level_;
   const pb::PushedFile& file_;
   Range in_body_;
-  std::vector<Piece> pieces_;
+  const std::vector<Piece>& pieces_;
   mutable ReadAhead ahead_;
 };
 
 }  // namespace
 
 std::shared_ptr<const Blob> remote_blob(std::shared_ptr<ChunkCache> cache,
-                                        ChunkCache::LevelPointer level, RemoteLevel::Entry entry) {
+                                        ChunkCache::LevelPointer level,
+                                        const RemoteLevel::Entry& entry) {
   return std::make_shared<RemoteBlob>(std::move(cache), std::move(level), entry);
 }
 

@@ -23,9 +23,13 @@ void RemoteLevel::lay_out_files() {
   constexpr uint64_t kSmallImageBytes = 2 * kMiB;
   uint64_t pages_end = 0;
   for (const pb::PushedFile& file : index_.files()) {
-    files_[file.name()] = {&file, body_size_};
+    Entry& entry = files_[file.name()] = {&file, Range::of(Address(body_size_), 0)};
     if (!is_in_body(file)) continue;
-    body_size_ += data_of(file).bytes();
+    for (const Range& data : data_of(file)) {
+      entry.pieces.push_back({data, entry.in_body.end});
+      entry.in_body.end += data.size();
+    }
+    body_size_ = entry.in_body.end.value();
     if (names::is_page_layer(file.name())) pages_end = body_size_;
   }
   small_images_ = {

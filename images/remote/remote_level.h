@@ -12,10 +12,22 @@ namespace memimg {
 // Thread-safe.
 class RemoteLevel {
  public:
-  // A file, and where its data starts in the body.
+  // A stretch of a file with no hole.
+  struct Piece {
+    Range range;  // In the file.
+    Address in_body;
+
+    // Where in the body those of `offsets` are that it has.
+    Range locate(Range offsets) const {
+      const Range part = range.intersect(offsets);
+      return Range::of(in_body + (part.start - range.start), part.size());
+    }
+  };
+  // A file, and where its data is in the body.
   struct Entry {
-    const pb::PushedFile* file;
-    uint64_t offset;
+    const pb::PushedFile* file = nullptr;
+    Range in_body;
+    std::vector<Piece> pieces = {};
   };
 
   // `place` is what messages call it.
