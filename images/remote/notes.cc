@@ -12,28 +12,21 @@
 
 namespace memimg {
 
-Notes::Notes(const std::string& name) {
-  const std::string home = home_directory();
-  const std::string cache =
-      environment_variable("XDG_CACHE_HOME", home.empty() ? "" : join_path(home, ".cache"));
-  if (cache.starts_with('/')) folder_ = fmt::format("{}/memimg/{}", cache, name);
-}
+Notes::Notes(const std::string& name) : folder_(join_path(cache_directory(), "memimg/" + name)) {}
 
 std::string Notes::path_of(const std::string& key) const {
   return join_path(folder_, to_hex(sha256(bytes_of(key))));
 }
 
 std::optional<std::string> Notes::read(const std::string& key) const try {
-  if (folder_.empty()) return std::nullopt;
   const File file = File::open_regular(path_of(key));
-  // Under sudo, the home may be another user's.
+  // A note may allow a fetch, so only one's own counts.
   return file.status().st_uid == geteuid() ? std::optional(file.read_to_end()) : std::nullopt;
 } catch (const Error&) {
   return std::nullopt;
 }
 
 void Notes::write(const std::string& key, std::string_view text) const try {
-  if (folder_.empty()) return;
   std::error_code ignored;
   std::filesystem::create_directories(folder_, ignored);
   const PendingFile pending(path_of(key));
@@ -44,13 +37,13 @@ void Notes::write(const std::string& key, std::string_view text) const try {
 }
 
 void Notes::remove(const std::string& key) const {
-  if (!folder_.empty()) unlink(path_of(key).c_str());
+  unlink(path_of(key).c_str());
 }
 
 void Notes::remove_old() const try {
   constexpr int64_t kWeekNs = std::chrono::nanoseconds(std::chrono::weeks(1)).count();
   for (const std::string& name :
-       folder_.empty() ? std::vector<std::string>() : list_directory(folder_)) {
+       list_directory(folder_)) {
     const std::string path = join_path(folder_, name);
     if (const auto status = status_of(path); status && modified_ns(*status) < now_ns() - kWeekNs)
       unlink(path.c_str());

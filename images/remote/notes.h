@@ -1,5 +1,5 @@
-// What this user's memimg remembers between runs: small files under $XDG_CACHE_HOME/memimg, or
-// ~/.cache/memimg. None holds a secret, and any may be lost, so nothing here throws.
+// What this user's memimg remembers between runs: small files under cache_directory().
+// None holds a secret, and any may be lost, so nothing here throws.
 #pragma once
 
 #include <optional>
@@ -25,7 +25,7 @@ class Notes {
 
   std::string path_of(const std::string& key) const;
 
-  std::string folder_;  // Empty if there is nowhere to keep them.
+  std::string folder_;
 };
 
 }  // namespace memimg
