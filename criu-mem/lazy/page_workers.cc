@@ -34,7 +34,7 @@ PageWorkers::PageWorkers(KillSwitch& kill_switch, uint64_t page_size, Mode mode)
                bytes_asked_for_ += original.size();
                if (mode_ != Mode::kRecording) return;
                const std::lock_guard lock(mutex_);
-               recorded_[pid].push_back(original);
+               recorded_.push_back({pid, original});
              }},
       epoll_(adopt(epoll_create1(EPOLL_CLOEXEC), "an epoll instance")),
       wake_(make_event()),
@@ -118,11 +118,9 @@ bool PageWorkers::is_idle() const {
   return served_.empty();
 }
 
-PagesByProcess PageWorkers::recorded() const {
+WorkingSet PageWorkers::recorded() const {
   const std::lock_guard lock(mutex_);
-  PagesByProcess pages;
-  for (const auto& [pid, ranges] : recorded_) pages[pid] = RangeSet(ranges);
-  return pages;
+  return recorded_;
 }
 
 PageWorkers::Served PageWorkers::next_with_input() {

@@ -5,6 +5,7 @@
 
 #include "criu-mem/lazy/kill_switch.h"
 #include "criu-mem/lazy/lazy_memory.h"
+#include "criu-mem/lazy/working_set.h"
 #include "images/util/parallel.h"
 
 namespace memimg {
@@ -42,7 +43,7 @@ class PageWorkers {
   // The pages that answered faults.
   uint64_t bytes_asked_for() const { return bytes_asked_for_; }
   // Those of them that were asked for while it was recording.
-  PagesByProcess recorded() const;
+  WorkingSet recorded() const;
 
  private:
   using Served = std::shared_ptr<LazyMemory>;
@@ -69,7 +70,7 @@ class PageWorkers {
   mutable std::mutex mutex_;      // Guards the rest, and is never held in a call on a LazyMemory.
   std::map<int, Served> served_;  // By descriptor.
   int last_filled_ = -1;
-  std::map<int, std::vector<Range>> recorded_;
+  WorkingSet recorded_;
   std::exception_ptr failure_;
 
   std::vector<std::jthread> threads_;

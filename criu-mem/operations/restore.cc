@@ -41,12 +41,13 @@ uint64_t bytes_to_restore(const SnapshotData& data) {
   return bytes;
 }
 
-// How long the processes have the network to themselves, before the rest of their pages follow.
-Clock::duration head_start_for(const SnapshotData& data) {
-  const auto is_far = [](const Run& run) {
+// How long processes from a URL have the network to themselves, before their other pages follow.
+constexpr Clock::duration kHeadStart = 200ms;
+
+bool is_far(const SnapshotData& data) {
+  return std::ranges::any_of(data.process(0).own, [](const Run& run) {
     return run.backing != nullptr && run.backing->is_far();
-  };
-  return std::ranges::any_of(data.process(0).own, is_far) ? 200ms : 0ms;
+  });
 }
 
 std::string how_to_free(int pid) {
@@ -61,7 +62,7 @@ class Restoration {
   Restoration(const std::string& source, const std::optional<LazyOptions>& lazy,
               const std::string& scratch_directory, Progress progress, const RemoteOptions& remote)
       : lazy_(lazy.value_or(LazyOptions())), progress_(std::move(progress)) {
-    open_working_set();
+    const WorkingSet used = open_working_set();
     OpenOptions options;
     options.scratch_directory = scratch_directory;
     options.progress = progress_;
@@ -77,12 +78,10 @@ class Restoration {
       fail(ErrorCode::kUnsupported, "{} has pages of {} bytes, and this machine's have {}", source,
            data_->page_size(), getpagesize());
     }
-    head_start_ = head_start_for(*data_);
-    // From a URL, these can be on their way while the rest is worked out.
-    for (const ProcessRecord& process : data_->processes()) {
-      process.own.expect(RangeSet(Range::everything()) - process.restore.lazy);
-      if (const auto first = working_set_.find(process.pid); first != working_set_.end())
-        process.own.expect(first->second);
+    if (is_far(*data_)) {
+      begin_fetching(used);
+    } else {
+      working_set_ = pages_of(used);
     }
   }
 
@@ -166,20 +165,34 @@ class Restoration {
     return true;
   }
 
-  void open_working_set() {
+  WorkingSet open_working_set() {
     const std::string& path = lazy_.working_set;
     if (lazy_.record && path.empty())
       fail(ErrorCode::kInvalidArgument, "a recording needs the name of a working set to write");
-    if (path.empty()) return;
+    if (path.empty()) return {};
     // A recording replaces only an earlier one, or an empty file.
     const std::optional<struct stat> status = status_of(path);
     if (!status && !lazy_.record)
       fail(ErrorCode::kNotFound, "there is no working set {}; {}", path, describe(Remedy::kRecord));
+    WorkingSet used;
     if (!lazy_.record || (status && (status->st_size > 0 || !S_ISREG(status->st_mode))))
-      working_set_ = parse_working_set(path, File::open_regular(path).read_to_end());
-    if (!lazy_.record) return;
-    working_set_.clear();
+      used = parse_working_set(path, File::open_regular(path).read_to_end());
+    if (!lazy_.record) return used;
     recording_.emplace(canonical_path(path));
+    return {};
+  }
+
+  // From a URL, the first pages can be on their way while the rest is worked out.
+  void begin_fetching(const WorkingSet& used) {
+    PagesByProcess stored;
+    for (const ProcessRecord& process : data_->processes())
+      stored[process.pid] = process.own.ranges(ExtentKind::kStored);
+    working_set_ = pages_worth_a_wait(used, stored);
+    head_start_ = kHeadStart;
+    for (const ProcessRecord& process : data_->processes()) {
+      process.own.expect(RangeSet(Range::everything()) - process.restore.lazy);
+      process.own.expect(working_set_[process.pid]);
+    }
   }
 
   // Pages that must be in place first are quickest through the userfaultfd too, on all cores and
@@ -311,9 +324,9 @@ class Restoration {
   }
 
   // The processes are running, and must not be ended for the sake of a hint.
-  void write_recording(const PendingFile& recording, const PagesByProcess& pages) {
+  void write_recording(const PendingFile& recording, const WorkingSet& used) {
     try {
-      recording.file().write(bytes_of(serialize_working_set(pages)));
+      recording.file().write(bytes_of(serialize_working_set(used)));
       recording.publish();
     } catch (const Error& error) {
       result_.warnings.push_back(fmt::format("the working set was not saved: {}", error.what()));
@@ -330,7 +343,7 @@ class Restoration {
   const Progress progress_;
   std::atomic<bool> is_running_ = false;
   std::string scratch_directory_;
-  PagesByProcess working_set_;
+  PagesByProcess working_set_;  // As much of it as is put in place first.
   Clock::duration head_start_{};
   bool may_use_gate_ = true;
   PagesByProcess at_gate_;  // The pages that are given while the gate holds the processes.

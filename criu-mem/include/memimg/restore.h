@@ -62,6 +62,7 @@ struct RestoreResult {
 // How pages are served to processes that run before they have them all.
 struct LazyOptions {
   // A file that lists pages to put in place first. Any such file is safe with any checkpoint.
+  // From a URL, only the start of a widely scattered list is waited for.
   std::string working_set;
   // Write that file instead, with the pages that the processes use within this time.
   std::optional<std::chrono::nanoseconds> record;

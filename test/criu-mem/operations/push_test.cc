@@ -308,5 +308,39 @@ TEST_CASE("a process is restored from a URL, in each way", "[operations]") {
   }
 }
 
+TEST_CASE("a restore from a URL waits for a compact working set, but not for a scattered one",
+          "[operations]") {
+  NEEDS("restoring", "docker-registry", "age");
+  const FarStore far(FarStore::Kind::kRegistry);
+  const Scratch scratch;
+  const Shifter shifter(64);
+  shifter.criu("dump", scratch / "1");
+  far.push(scratch / "1", "1");
+  const auto pages_before = [&](const std::string& ranges) {
+    shifter.end();
+    write_file(scratch / "hot", "memimg working set 1\n" + ranges);
+    const Json result =
+        memimg_json(far.reading({"restore", far.url("1"), "--working-set", scratch / "hot"}));
+    CHECK(shifter.ask("check 1") == "wrong 0");
+    return result["pages_before"].get<uint64_t>();
+  };
+  std::vector<std::string> lines;
+  for (const Extent& extent : Snapshot::open(scratch / "1").memory().extents()) {
+    if (extent.kind != ExtentKind::kStored || extent.range.size() < kMiB) continue;
+    for (Address at = extent.range.start; at < extent.range.end; at += kPage)
+      lines.push_back(fmt::format("{} {} {}\n", shifter.pid(), at, at + kPage));
+  }
+  constexpr size_t kUsed = 2000;
+  REQUIRE(lines.size() >= 8 * kUsed);
+  const auto every = [&](size_t stride) {
+    std::string text;
+    for (size_t i = 0; i < kUsed; ++i) text += lines[i * stride];
+    return text;
+  };
+  const uint64_t always = pages_before("");
+  CHECK(pages_before(every(1)) > always + kUsed - 10);
+  CHECK(pages_before(every(8)) < always + kUsed / 4);
+}
+
 }  // namespace
 }  // namespace memimg::test
