@@ -77,6 +77,31 @@ void bench_reads_from(Server::Kind kind, const Settings& settings, Report& repor
   remove_all({"ck", "child", "key.txt"});
 }
 
+void bench_deep_in(Server::Kind kind, const Settings& settings, Report& report) {
+  Server server(kind);
+  memimg({"push", "deep/latest", server.url("deep"), "--encrypt-to", make_age_key()});
+  const auto away = [&](std::chrono::milliseconds delay) -> Turn {
+    return [&, delay] {
+      return counted(server, with_key({"info", server.proxied_url("deep", delay)}));
+    };
+  };
+  Results results =
+      compare(settings.light_rounds(), {{"far", away(kRoundTrip)},
+                                        {"very far", away(10 * kRoundTrip)},
+                                        {"near", timed(memimg_command({"info", "deep/latest"}))}});
+  const std::string chain = "`info` on an encrypted chain 100 deep, in " + server.name();
+  const std::string of = chain + " 20 ms away";
+  report.add(Question::kRemote,
+             {of, "ms", results["far"]["total"], "15 round trips", 15.0 * kRoundTrip.count(), 1});
+  report.add(Question::kRemote,
+             {of, "ms", results["far"]["total"], "its directory", results["near"]["total"]});
+  report.add(Question::kRemote, {chain + " 200 ms away", "ms", results["very far"]["total"],
+                                 "15 round trips", 150.0 * kRoundTrip.count()});
+  add_peak_memory(report, of, results["far"]["peak"], static_cast<double>(settings.mib),
+                  kRemoteAllowanceMib);
+  remove_all({"key.txt"});
+}
+
 }  // namespace
 
 // skopeo moves the very blobs of the plain push, between the registry and a directory.
@@ -126,29 +151,10 @@ void bench_remote_reads(const Settings& settings, Report& report) {
 }
 
 void bench_remote_deep(const Settings& settings, Report& report) {
-  Server server(Server::Kind::kRegistry);
   Synthetic target({settings.mib});
   record_chain(target, 0.01, 100);
-  memimg({"push", "deep/latest", server.url("deep"), "--encrypt-to", make_age_key()});
-  const auto away = [&](std::chrono::milliseconds delay) -> Turn {
-    return [&, delay] {
-      return counted(server, with_key({"info", server.proxied_url("deep", delay)}));
-    };
-  };
-  Results results =
-      compare(settings.light_rounds(), {{"far", away(kRoundTrip)},
-                                        {"very far", away(10 * kRoundTrip)},
-                                        {"near", timed(memimg_command({"info", "deep/latest"}))}});
-  const std::string of = "`info` on an encrypted chain 100 deep, 20 ms away";
-  report.add(Question::kRemote,
-             {of, "ms", results["far"]["total"], "15 round trips", 15.0 * kRoundTrip.count(), 1});
-  report.add(Question::kRemote,
-             {of, "ms", results["far"]["total"], "its directory", results["near"]["total"]});
-  report.add(Question::kRemote,
-             {"`info` on an encrypted chain 100 deep, 200 ms away", "ms",
-              results["very far"]["total"], "15 round trips", 150.0 * kRoundTrip.count()});
-  add_peak_memory(report, of, results["far"]["peak"], static_cast<double>(settings.mib),
-                  kRemoteAllowanceMib);
+  for (const Server::Kind kind : {Server::Kind::kRegistry, Server::Kind::kBucket})
+    bench_deep_in(kind, settings, report);
 }
 
 // The working set is what Redis used for its first answer, or for 10,000 random keys.
