@@ -36,14 +36,11 @@ void Notes::write(const std::string& key, std::string_view text) const try {
   // The next run does without it.
 }
 
-void Notes::remove(const std::string& key) const {
-  unlink(path_of(key).c_str());
-}
+void Notes::remove(const std::string& key) const { unlink(path_of(key).c_str()); }
 
 void Notes::remove_old() const try {
   constexpr int64_t kWeekNs = std::chrono::nanoseconds(std::chrono::weeks(1)).count();
-  for (const std::string& name :
-       list_directory(folder_)) {
+  for (const std::string& name : list_directory(folder_)) {
     const std::string path = join_path(folder_, name);
     if (const auto status = status_of(path); status && modified_ns(*status) < now_ns() - kWeekNs)
       unlink(path.c_str());
