@@ -90,6 +90,7 @@ void Shipper::work() {
     }
     lock.lock();
     if (result) news_.emplace_back(std::move(*result));
+    if (!result && !failure) ++missed_;
     if (!failure || is_hopeless) {
       waiting_.pop_front();
       unpushed_ = failure;
@@ -126,8 +127,13 @@ std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
     Pusher::Outcome outcome = pusher_.push([&] { return open_to_push(checkpoint.place); },
                                            {url.name, url_.or_latest().name}, {});
     last_number_ = number;
+    if (const uint64_t missed = std::exchange(missed_, 0); missed > 0) {
+      outcome.warnings.push_back(
+          fmt::format("{} of the checkpoints before {} had left the store unpushed; keep more",
+                      missed, url.text()));
+    }
     return result_of(std::move(outcome), url, start);
-  } catch (const Error&) {
+  } catch (const Unpushable&) {
     if (is_gone()) return std::nullopt;
     throw;
   }

@@ -44,6 +44,7 @@ class Shipper {
   std::atomic<uint64_t> unpushable_ = 0;
   Pusher pusher_;
   std::optional<uint64_t> last_number_;  // In the repository's series.
+  uint64_t missed_ = 0;  // Checkpoints that were gone at their turn, since the last push.
 
   std::mutex mutex_;  // Guards what follows.
   std::condition_variable changed_;

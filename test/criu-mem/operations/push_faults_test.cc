@@ -235,6 +235,40 @@ TEST_CASE("a watch goes on through an outage, and then catches up", "[operations
   CHECK(contains(refused.err, "000002 is stored but not pushed"));
 }
 
+TEST_CASE("a watch tells of an outage that outlasts what it keeps", "[operations]") {
+  NEEDS("docker-registry", "age");
+  FarStore far(FarStore::Kind::kRegistry);
+  Recording recording;
+  std::atomic<bool> is_out = true;
+  std::atomic<bool> has_begun = false;
+  // The first push lasts until its checkpoint is gone.
+  far.proxy.set_rule([&](const ProxiedRequest& request) {
+    if (!is_out || request.method != "POST") return ProxyFault();
+    has_begun = true;
+    eventually([&] { return !status_of(recording.path("store/000001")); });
+    return refusal(403);
+  });
+  WatchOptions options;
+  options.every = std::chrono::hours(1);
+  options.count = 3;
+  options.keep = 1;
+  options.push = far.url("node");
+  options.poll = [&] {
+    const bool is_due = !is_out || (has_begun && !status_of(recording.path("store/000002")));
+    return is_due ? WatchOptions::Request::kCheckpointNow : WatchOptions::Request::kNone;
+  };
+  std::string told;
+  options.on_push_postponed = [&](const Error& why) {
+    told += why.what();
+    is_out = false;
+  };
+  options.on_pushed = [&](const PushResult& result) { told += Json(result.warnings).dump(); };
+  watch(recording.puppet.pid(), recording.path("store"), options);
+  far.proxy.set_rule({});
+  CHECK(contains(told, "403"));
+  CHECK(contains(told, "had left the store unpushed"));
+}
+
 TEST_CASE("a watch whose parent is pruned away begins a new chain", "[operations]") {
   NEEDS("radosgw", "age");
   const FarStore far(FarStore::Kind::kBucket);
