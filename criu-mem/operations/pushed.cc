@@ -39,7 +39,8 @@ class Survey {
       return name == url_.name || number_in_series(url_.name == "latest" ? "" : url_.name, name) ||
              number_in_series(url_.name, name);
     };
-    const bool is_series = named_ && std::ranges::count_if(names, is_in_series) > 1;
+    const bool is_series =
+        named_ && named_->manifest.is_from_watch && std::ranges::count_if(names, is_in_series) > 1;
     const std::vector<std::string> pins =
         named_ ? named_->manifest.pins() : std::vector<std::string>();
     const std::set<std::string> ancestors(pins.begin(), pins.end());
@@ -49,7 +50,8 @@ class Survey {
     const auto add = [&](const NamedCheckpoint& one) {
       const std::vector<std::string> theirs = one.manifest.pins();
       const bool is_asked_for =
-          !named_ || (is_series ? is_in_series(one.name) : ancestors.contains(theirs.back()));
+          !named_ || (is_series ? one.manifest.is_from_watch && is_in_series(one.name)
+                                : ancestors.contains(theirs.back()));
       all.push_back({one.name, show(one), is_asked_for, false, theirs.back()});
       if (!is_asked_for && !is_series) built_on.insert(theirs.begin(), theirs.end());
       return true;

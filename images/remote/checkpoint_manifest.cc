@@ -12,6 +12,7 @@ namespace {
 constexpr std::string_view kAnyCheckpointType = "application/vnd.memimg.checkpoint.";
 constexpr const char* kCheckpointType = "application/vnd.memimg.checkpoint.v1+json";
 constexpr const char* kTagKey = "memimg.level";
+constexpr const char* kWatchKey = "memimg.watch";
 constexpr const char* kTimeKey = "org.opencontainers.image.created";
 constexpr const char* kTimeFormat = "%Y-%m-%dT%H:%M:%S";
 constexpr int64_t kSecondNs = 1'000'000'000;
@@ -70,7 +71,8 @@ std::optional<CheckpointManifest> CheckpointManifest::parse(const ManifestText& 
   if (type != kCheckpointType)
     fail(ErrorCode::kUnsupported, "{} has the newer type {}; upgrade memimg", where, type);
   OciManifest oci = OciManifest::parse(text.bytes, where);
-  CheckpointManifest manifest{{}, time_in(oci.annotations[kTimeKey])};
+  CheckpointManifest manifest{
+      {}, time_in(oci.annotations[kTimeKey]), oci.annotations.contains(kWatchKey)};
   for (Descriptor& blob : oci.layers) {
     const std::string tag = std::exchange(blob.annotations, {})[kTagKey];
     const bool is_index = !tag.empty() && (blob.media_type == PushedLevel::index_type(true) ||
@@ -96,6 +98,7 @@ Descriptor CheckpointManifest::configuration() {
 
 OciManifest CheckpointManifest::to_oci() const {
   OciManifest oci{configuration(), {}, {{kTimeKey, rfc3339(time_ns)}}};
+  if (is_from_watch) oci.annotations[kWatchKey] = "true";
   for (const PushedLevel& level : levels) {
     oci.layers.push_back(level.index);
     oci.layers.back().annotations[kTagKey] = level.tag;

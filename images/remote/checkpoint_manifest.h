@@ -29,6 +29,7 @@ bool is_checkpoint_type(std::string_view media_type);
 struct CheckpointManifest {
   std::vector<PushedLevel> levels;  // Oldest first, and never none.
   int64_t time_ns = 0;              // Of the newest.
+  bool is_from_watch = false;
 
   // Nothing if it is some other program's. Throws, naming `where`, if it is ours but not sound.
   static std::optional<CheckpointManifest> parse(const ManifestText& text,

@@ -273,6 +273,7 @@ Pusher::Outcome Pusher::push(const OpenChain& open, const std::vector<std::strin
   for (int i = 0; i < kPublishTries; ++i) {
     find_base(outline.base, uploader);
     Plan plan = locally([&] { return make_plan(open()); });
+    plan.manifest.is_from_watch = names.size() > 1;
     const std::vector<PushedLevel> pushed = uploader.send(plan.outgoing);
     for (size_t gap = 0; gap < pushed.size(); ++gap) {
       plan.manifest.levels[plan.gaps[gap]] = known_[pushed[gap].tag] = pushed[gap];

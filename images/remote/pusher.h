@@ -35,7 +35,7 @@ class Pusher {
 
   Repository& repository() const { return *repository_; }
 
-  // The chain's newest level gets all of `names`.
+  // The chain's newest level gets all of `names`. Only a watch gives more than one.
   Outcome push(const OpenChain& open, const std::vector<std::string>& names,
                const Progress& progress);
   // A checkpoint of another repository, or of this one, blob for blob.

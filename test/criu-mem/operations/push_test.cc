@@ -194,6 +194,23 @@ TEST_CASE("prune keeps the newest checkpoints of a URL, and frees the rest", "[o
   check_far_exact(far, recording, "e", far.url("e"));
 }
 
+TEST_CASE("a prune by name takes a watch's numbers, but not a user's dates", "[operations]") {
+  WITH_EACH_FAR_STORE(far);
+  Recording recording;
+  const auto push_anew = [&](const std::string& name) {
+    recording.take(name, "");
+    far.push(recording.path(name), name);
+  };
+  const auto pruned = [&](const std::string& name) {
+    return memimg_json({"prune", far.url(name), "--keep", "1"})["removed"];
+  };
+  for (const std::string name : {"20261222", "20261223", "latest", "n-20261222"}) push_anew(name);
+  CHECK(pruned("latest").empty());
+  memimg({"watch", recording.puppet.id(), "-D", recording.path("store"), "--count", "2", "--every",
+          "1ms", "--push", far.url("n")});
+  CHECK(pruned("n") == Json::array({far.url("n-20261223")}));
+}
+
 TEST_CASE("twenty pushers at once lose nothing", "[operations]") {
   WITH_EACH_FAR_STORE(far);
   Recording recording;
