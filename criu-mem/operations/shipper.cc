@@ -110,12 +110,24 @@ void Shipper::work() {
   }
 }
 
+// After a push that failed there is no telling, as that may have moved the name.
+bool Shipper::has_rival() {
+  if (last_digest_.empty()) return false;
+  const std::optional<ManifestText> newest = pusher_.repository().manifest(url_.or_latest().name);
+  const std::string ours = std::exchange(last_digest_, {});
+  return newest && newest->digest() != ours;
+}
+
 std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
   const auto start = std::chrono::steady_clock::now();
   const auto is_gone = [&] { return !Level::looks_like_one(*local_store(), checkpoint.place); };
   if (is_gone()) return std::nullopt;
+  if (has_rival()) {
+    rival_is_untold_ = true;
+    last_number_.reset();
+  }
   if (!last_number_) {
-    // A watch that starts with an empty store must not take the names of an earlier one.
+    // It must not take the names of an earlier watch, or of a rival.
     uint64_t highest = 0;
     for (const std::string& name : names_if_listed(pusher_.repository()))
       highest = std::max(highest, number_in_series(url_.name, name).value_or(0));
@@ -127,6 +139,12 @@ std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
     Pusher::Outcome outcome = pusher_.push([&] { return open_to_push(checkpoint.place); },
                                            {url.name, url_.or_latest().name}, {});
     last_number_ = number;
+    last_digest_ = outcome.digest;
+    if (std::exchange(rival_is_untold_, false)) {
+      outcome.warnings.push_back(fmt::format(
+          "something else pushes to {}, and may replace checkpoints; give each watch its own name",
+          url_.or_latest().text()));
+    }
     if (const uint64_t missed = std::exchange(missed_, 0); missed > 0) {
       outcome.warnings.push_back(
           fmt::format("{} of the checkpoints before {} had left the store unpushed; keep more",

@@ -35,6 +35,8 @@ class Shipper {
   };
 
   void work();
+  // Whether someone else has pushed to the watch's name since its last push.
+  bool has_rival();
   // Nothing if the checkpoint is gone.
   std::optional<PushResult> ship(const Waiting& checkpoint);
 
@@ -44,6 +46,8 @@ class Shipper {
   std::atomic<uint64_t> unpushable_ = 0;
   Pusher pusher_;
   std::optional<uint64_t> last_number_;  // In the repository's series.
+  std::string last_digest_;
+  bool rival_is_untold_ = false;
   uint64_t missed_ = 0;  // Checkpoints that were gone at their turn, since the last push.
 
   std::mutex mutex_;  // Guards what follows.

@@ -269,6 +269,35 @@ TEST_CASE("a watch tells of an outage that outlasts what it keeps", "[operations
   CHECK(contains(told, "had left the store unpushed"));
 }
 
+TEST_CASE("a watch that meets another at its URL warns, and leaves it its names", "[operations]") {
+  WITH_EACH_FAR_STORE(far);
+  Recording recording;
+  Recording rival;
+  WatchOptions options;
+  options.every = std::chrono::hours(1);
+  options.count = 3;
+  options.push = far.url("node");
+  size_t taken = 0;
+  std::vector<PushResult> pushed;
+  options.on_checkpoint = [&](const StoreResult& /*result*/, int /*signal*/) { ++taken; };
+  options.on_pushed = [&](const PushResult& result) {
+    pushed.push_back(result);
+    if (pushed.size() > 1) return;
+    memimg({"watch", rival.puppet.id(), "-D", rival.path("store"), "--count", "1", "--push",
+            far.url("node")});
+  };
+  options.poll = [&] {
+    return pushed.size() == taken ? WatchOptions::Request::kCheckpointNow
+                                  : WatchOptions::Request::kNone;
+  };
+  watch(recording.puppet.pid(), recording.path("store"), options);
+  REQUIRE(pushed.size() == 3);
+  CHECK(Snapshot::open(far.url("node-000002")).processes().at(0).pid == rival.puppet.pid());
+  CHECK(pushed[1].url == far.url("node-000003"));
+  CHECK(contains(Json(pushed[1].warnings).dump(), "give each watch its own name"));
+  CHECK(pushed[2].warnings.empty());
+}
+
 TEST_CASE("a watch whose parent is pruned away begins a new chain", "[operations]") {
   NEEDS("radosgw", "age");
   const FarStore far(FarStore::Kind::kBucket);
