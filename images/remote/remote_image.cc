@@ -57,7 +57,7 @@ class FetchedBlob final : public Blob {
     for (int i = 0; i < kTries; ++i) {
       if (download_to(*copy) == descriptor_.digest) return copy;
     }
-    fail_corrupt(name(), "its blob {} does not match that digest", descriptor_.digest);
+    fail_wrong_blob(name(), descriptor_, "does not match that digest");
   }
 
   // Returns the digest of what came.

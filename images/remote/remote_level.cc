@@ -112,9 +112,9 @@ void RemoteLevel::fetch(uint64_t first, uint64_t last,
 
 void RemoteLevel::fail_chunk(uint64_t chunk) const {
   const PartShape part = shape(part_of(chunk));
-  fail_corrupt(place_, "its blob {} was changed or swapped, at or before byte {}",
-               blobs_.parts[part_of(chunk)].digest,
-               part.in_blob(chunk - part.first_chunk()).end.value());
+  fail_wrong_blob(place_, blobs_.parts[part_of(chunk)],
+                  fmt::format("was changed or swapped, at or before byte {}",
+                              part.in_blob(chunk - part.first_chunk()).end.value()));
 }
 
 }  // namespace memimg

@@ -14,6 +14,12 @@ HttpSettings http_settings(const RemoteOptions& options) {
   return {options.plain_http, options.timeout, options.is_cancelled};
 }
 
+void fail_wrong_blob(const std::string& where, const Descriptor& blob, std::string_view how) {
+  fail(ErrorCode::kCorrupt,
+       "{} is damaged: its blob {} {}; delete that from the server, and push a good copy", where,
+       blob.digest, how);
+}
+
 void read_checked_blob(Repository& repository, const Descriptor& blob, MutableBytes out) {
   constexpr int kTries = 3;
   for (int i = 0; i < kTries; ++i) {
@@ -22,7 +28,7 @@ void read_checked_blob(Repository& repository, const Descriptor& blob, MutableBy
                          [&](Bytes bytes) { next = std::ranges::copy(bytes, next).out; });
     if (Descriptor::of({}, out).digest == blob.digest) return;
   }
-  fail_corrupt(repository.url().text(), "its blob {} does not match that digest", blob.digest);
+  fail_wrong_blob(repository.url().text(), blob, "does not match that digest");
 }
 
 }  // namespace memimg

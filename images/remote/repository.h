@@ -61,6 +61,10 @@ class Repository {
 
 HttpSettings http_settings(const RemoteOptions& options);
 
+// For a blob with the right size and wrong bytes, which a push takes to be there.
+[[noreturn]] void fail_wrong_blob(const std::string& where, const Descriptor& blob,
+                                  std::string_view how);
+
 // The whole of a blob, checked against its digest. A wrong body is asked for again before it
 // counts as kCorrupt. `out` has the blob's size.
 void read_checked_blob(Repository& repository, const Descriptor& blob, MutableBytes out);

@@ -80,7 +80,10 @@ TEST_CASE("a blob that is changed, cut, swapped or gone is an error", "[operatio
     }
     memimg(far.reading({"verify", far.url(name)}));
   }
-  far.remove_blob(far.manifest("plain")["layers"][1]["digest"]);
+  const std::string part = far.manifest("plain")["layers"][1]["digest"];
+  far.replace_blob(part, std::string(far.blob(part).size(), 'x'));
+  CHECK(contains(try_memimg({"verify", far.url("plain")}).out, "delete that from the server"));
+  far.remove_blob(part);
   far.proxy.clear_log();
   check_noticed("plain");
   CHECK(far.proxy.log().size() < 50);
