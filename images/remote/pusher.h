@@ -5,12 +5,6 @@
 
 namespace memimg {
 
-// The fault is in the chain, not in the server, so trying again is of no use.
-class Unpushable : public Error {
- public:
-  explicit Unpushable(const Error& cause) : Error(cause) {}
-};
-
 // The URL at which a chain would go on, had it been opened that far. Empty if there is none.
 std::string parent_url_of(const Chain& chain);
 

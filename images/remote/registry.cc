@@ -202,9 +202,18 @@ class RegistryRepository final : public Repository {
     put.body_size = text.bytes.size();
     const HttpResponse response = client_.send(put, push_);
     if (response.ok()) return {};
-    const bool blames_blobs =
-        std::ranges::any_of(registry_error_codes(response),
-                            [](const auto& code) { return code.ends_with("BLOB_UNKNOWN"); });
+    const auto has_code = [codes = registry_error_codes(response)](std::string_view end) {
+      return std::ranges::any_of(codes, [&](const auto& code) { return code.ends_with(end); });
+    };
+    // The codes are GitLab's.
+    if (response.status == 413 || has_code("MANIFEST_REFERENCE_LIMIT") ||
+        has_code("MANIFEST_SIZE_LIMIT")) {
+      throw Unpushable({ErrorCode::kUnsupported,
+                        fmt::format("{} takes no manifest of {} blobs; prune the chain, or raise "
+                                    "the registry's limit",
+                                    url().text(), manifest.layers.size())});
+    }
+    const bool blames_blobs = has_code("BLOB_UNKNOWN");
     if (!blames_blobs && response.status != 400) client_.fail_to("push a manifest to", response);
 
     // Registries differ in how they name them, and in whether they do.

@@ -12,6 +12,12 @@
 
 namespace memimg {
 
+// The fault is in the chain, not in the server, so trying again is of no use.
+class Unpushable : public Error {
+ public:
+  explicit Unpushable(const Error& cause) : Error(cause) {}
+};
+
 // Every method throws Error on failure: kPermission if the server refuses our credentials, and kIo
 // for what may pass. Thread-safe.
 class Repository {
@@ -43,7 +49,8 @@ class Repository {
   virtual std::optional<ManifestText> manifest(const std::string& name) = 0;
   // Makes each of `names`, in order, stand for the manifest, and returns nothing. If some of its
   // blobs are not there it changes no name, and returns those. `basis` is a name whose manifest
-  // may list most of them, or is empty. Safe beside remove().
+  // may list most of them, or is empty. Safe beside remove(). Throws Unpushable if the server
+  // finds the manifest too long.
   virtual std::vector<Descriptor> publish(const std::vector<std::string>& names,
                                           const OciManifest& manifest,
                                           const std::string& basis) = 0;

@@ -341,6 +341,37 @@ TEST_CASE("a watch whose parent is pruned away begins a new chain", "[operations
   recording.check_exact("now", recording.path("idle/latest"));
 }
 
+TEST_CASE("a watch begins a new chain at a registry's own limit", "[operations]") {
+  NEEDS("docker-registry", "age");
+  FarStore far(FarStore::Kind::kRegistry);
+  const ProxyFault too_long = GENERATE(
+      ProxyFault{.status = 413},
+      ProxyFault{.status = 400, .body = R"({"errors": [{"code": "MANIFEST_REFERENCE_LIMIT"}]})"});
+  far.proxy.set_rule([=](const ProxiedRequest& request) {
+    return occurrences(request.body, "memimg.level") > 2 ? too_long : ProxyFault();
+  });
+  Recording recording;
+  WatchOptions options;
+  options.every = std::chrono::hours(1);
+  options.count = 4;
+  options.push = far.url();
+  size_t taken = 0;
+  Words told;
+  options.on_checkpoint = [&](const StoreResult& /*result*/, int /*signal*/) { ++taken; };
+  options.on_pushed = [&](const PushResult& result) {
+    told.push_back(std::to_string(result.levels));
+  };
+  options.on_push_postponed = [&](const Error& why) {
+    told.emplace_back(contains(why.what(), "prune the chain") ? "too long" : why.what());
+  };
+  options.poll = [&] {
+    return told.size() == taken ? WatchOptions::Request::kCheckpointNow
+                                : WatchOptions::Request::kNone;
+  };
+  watch(recording.puppet.pid(), recording.path("store"), options);
+  CHECK(told == Words{"1", "2", "too long", "1"});
+}
+
 TEST_CASE("a watch that prunes its store sends each level once, and bounds the chain",
           "[operations]") {
   NEEDS("docker-registry", "age");
