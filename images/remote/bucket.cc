@@ -63,6 +63,12 @@ class BucketRepository final : public Repository {
       fail(ErrorCode::kUnsupported, "the manifest for {} would be over 4 MiB; flatten the chain",
            url().text());
     }
+    // With a basis, the names are those of a series that is under way.
+    for (const std::string& name : names) {
+      if (!basis.empty() || !is_other_file(client_, name)) continue;
+      fail(ErrorCode::kInvalidArgument, "{} is a file of another kind; choose another name",
+           client_.name_of(name));
+    }
     Claims claims = claims_on(manifest);
     for (const std::string& name : names) claims.insert(claim_on(name));
     claims.insert(claim_on(text.digest()));

@@ -33,6 +33,16 @@ std::optional<uint64_t> whole_size(const HttpResponse& response) {
   return parse_number(range.substr(range.find('/') + 1));
 }
 
+// Nothing if there is no such key, or it is empty.
+std::optional<HttpResponse> read_start(S3Client& client, const std::string& key) {
+  // Room for a chain of over 200 levels.
+  constexpr uint64_t kFirstBytes = 128 * kKiB;
+  const S3Request request{"GET", key, {{"range", fmt::format("bytes=0-{}", kFirstBytes - 1)}}};
+  HttpResponse response = client.send(request);
+  if (response.status == 416 || !client.is_found(request, response)) return std::nullopt;
+  return response;
+}
+
 }  // namespace
 
 std::string key_of_blob(const std::string& digest) {
@@ -66,13 +76,8 @@ std::optional<HttpResponse> read_small_object(S3Client& client, const std::strin
 }
 
 std::optional<BucketManifest> read_bucket_manifest(S3Client& client, const std::string& name) {
-  // Room for a chain of over 200 levels.
-  constexpr uint64_t kFirstBytes = 128 * kKiB;
-  const S3Request request{"GET", name, {{"range", fmt::format("bytes=0-{}", kFirstBytes - 1)}}};
-  std::optional<HttpResponse> response = client.send(request);
-  const bool is_empty = response->status == 416;
-  if (is_empty || !client.is_found(request, *response) || !may_be_manifest(*response))
-    return std::nullopt;
+  std::optional<HttpResponse> response = read_start(client, name);
+  if (!response || !may_be_manifest(*response)) return std::nullopt;
   const std::optional<uint64_t> size = whole_size(*response);
   if (size > OciManifest::kMostBytes) return std::nullopt;
   if (size != response->body.size() || !matches_its_metadata(*response))
@@ -81,6 +86,11 @@ std::optional<BucketManifest> read_bucket_manifest(S3Client& client, const std::
   const std::string type =
       has_manifest_type(*response) ? response->header("content-type") : OciManifest::kMediaType;
   return BucketManifest{{type, std::move(response->body)}, response->header("etag")};
+}
+
+bool is_other_file(S3Client& client, const std::string& name) {
+  const std::optional<HttpResponse> start = read_start(client, name);
+  return start && !start->body.empty() && !may_be_manifest(*start);
 }
 
 std::vector<S3Entry> list_bucket_names(S3Client& client) {

@@ -39,6 +39,9 @@ struct BucketManifest {
 // gives nothing. What it does give may be an index, or damaged.
 std::optional<BucketManifest> read_bucket_manifest(S3Client& client, const std::string& name);
 
+// Whether the name has some other kind of file, and not an empty one.
+bool is_other_file(S3Client& client, const std::string& name);
+
 // The objects right below the prefix, but for those that cannot be manifests.
 std::vector<S3Entry> list_bucket_names(S3Client& client);
 

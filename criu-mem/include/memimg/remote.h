@@ -25,7 +25,7 @@ struct PushResult {
 };
 
 // Sends the levels of `source` that are not there yet, and then makes `url` stand for it, in place
-// of whatever it stood for. After a failure or a kill, the same call goes on where that ended. A
+// of any checkpoint or image. After a failure or a kill, the same call goes on where that ended. A
 // source that is not a bare chain, such as a core or a container's archive, is imported first.
 MEMIMG_EXPORT PushResult push(const std::string& source, const std::string& url,
                               const PushOptions& options = {});

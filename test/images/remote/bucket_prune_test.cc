@@ -33,14 +33,13 @@ TEST_CASE("collecting takes a bucket's old blobs and dead markers, and nothing e
   const Bucket bucket;
   const std::string id(32, 'a');
   const std::string hex(64, 'b');
-  const Words others{"name",
-                     "notes.json",
-                     "blobs/sha256/" + hex + ".bak",
-                     "blobs/sha256/" + std::string(64, 'B'),
-                     "blobs/sha256/below/" + hex,
-                     "inner/blobs/sha256/" + hex,
-                     ".memimg/push-notes",
-                     ".memimg/other-" + id};
+  Words others{"notes.json",
+               "blobs/sha256/" + hex + ".bak",
+               "blobs/sha256/" + std::string(64, 'B'),
+               "blobs/sha256/below/" + hex,
+               "inner/blobs/sha256/" + hex,
+               ".memimg/push-notes",
+               ".memimg/other-" + id};
   for (const std::string& key : others) bucket.put("p/" + key, R"({"mine": true})");
   bucket.put("p/.memimg/push-" + id, marker_claiming({key_of_text("orphan", "")}));
   bucket.put("p/.memimg/push-" + id + ".manifest", "{}");
@@ -61,6 +60,7 @@ TEST_CASE("collecting takes a bucket's old blobs and dead markers, and nothing e
   CHECK(open_prefix(bucket, "p/", later)->remove({}) == 6);
   later.prune.lease = kAtOnce;
   open_prefix(bucket, "p/", later)->remove({});
+  others.emplace_back("name");
   CHECK(bucket.keys() == keys_of({"needed"}, others));
 }
 

@@ -55,6 +55,19 @@ TEST_CASE("a bucket's blob is checked when it is sent, and by its size when it i
   }
 }
 
+TEST_CASE("a name does not replace another program's file in a bucket", "[remote]") {
+  NEEDS("radosgw");
+  const Bucket bucket;
+  const auto repository = Repository::open(RemoteUrl::parse(bucket.url("docs/")), {});
+  put_texts(*repository, {"config"});
+  bucket.put("docs/report.txt", "precious");
+  check_throws(ErrorCode::kInvalidArgument, [&] {
+    repository->publish({"1", "report.txt"}, manifest_of_texts({"config"}), "");
+  });
+  CHECK(bucket.get("docs/report.txt") == "precious");
+  CHECK_FALSE(repository->manifest("1"));
+}
+
 TEST_CASE("a bucket borrows a blob from another prefix or bucket", "[remote]") {
   NEEDS("radosgw");
   const Bucket from;
