@@ -62,6 +62,14 @@ RegistryLogin login_in_entry(const JsonValue& entry, const std::string& path) {
   return login;
 }
 
+// That of the longest start of `key`, which is HOST/PATH.
+RegistryLogin login_in_auths(const JsonValue& auths, std::string key, const std::string& path) {
+  for (;; key.resize(key.rfind('/'))) {
+    RegistryLogin login = login_in_entry(entry_for(auths, key), path);
+    if (!login.source.empty() || key.find('/') == std::string::npos) return login;
+  }
+}
+
 RegistryLogin login_in_file(const std::string& path, const RemoteUrl& url,
                             const HttpSettings& settings) {
   const File file = File::try_open(path);
@@ -75,13 +83,18 @@ RegistryLogin login_in_file(const std::string& path, const RemoteUrl& url,
   const std::string server = is_docker_hub(host) ? "https://index.docker.io/v1/" : host;
   if (const std::string helper = entry_for(document["credHelpers"], host).text(); !helper.empty())
     return ask_credential_helper(helper, server, settings);
-  for (std::string key = host + "/" + full_repository_name(url);; key.resize(key.rfind('/'))) {
-    RegistryLogin login = login_in_entry(entry_for(document["auths"], key), path);
-    if (!login.source.empty()) return login;
-    if (key == host) break;
-  }
+  RegistryLogin written =
+      login_in_auths(document["auths"], host + "/" + full_repository_name(url), path);
   const std::string store = document["credsStore"].text();
-  return store.empty() ? RegistryLogin{} : ask_credential_helper(store, server, settings);
+  if (store.empty()) return written;
+  // Docker takes only the store's, and Podman only the written one.
+  try {
+    RegistryLogin stored = ask_credential_helper(store, server, settings);
+    if (!stored.source.empty()) return stored;
+  } catch (const Error& error) {
+    if (written.source.empty() || error.code() == ErrorCode::kCancelled) throw;
+  }
+  return written;
 }
 
 }  // namespace

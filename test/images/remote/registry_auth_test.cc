@@ -231,4 +231,22 @@ TEST_CASE("a credential helper is asked, in limited time, and never quoted", "[r
   check_throws(ErrorCode::kIo, find);
 }
 
+TEST_CASE("a written password counts only if the credential store gives none",
+          "[remote][registry]") {
+  const NoRegistryLogins logins;
+  logins.write(
+      "docker/config.json",
+      R"({"credsStore": "test", "auths": {"host": {"username": "u", "password": "old"}}})");
+  const auto password = [] {
+    return find_registry_login(RemoteUrl::parse("oci://host/a"), {}).password;
+  };
+  CHECK(password() == "old");
+  logins.write("bin/docker-credential-test",
+               "#!/bin/sh\necho credentials not found in native keychain; exit 1");
+  CHECK(password() == "old");
+  logins.write("bin/docker-credential-test", R"(#!/bin/sh
+echo '{"Username": "u", "Secret": "new"}')");
+  CHECK(password() == "new");
+}
+
 }  // namespace memimg::test
