@@ -63,12 +63,12 @@ TEST_CASE("a core or a chain opens in whatever an archiver made of it", "[store]
   packer.in_shell(R"(ln -s 3 chain/latest; cp -al chain/1 chain/.twins; rm chain/.twins/[im]*
                      mkdir crash; cp app.core crash/c$(printf '\305\223')ur; cp /bin/true crash; echo notes | gzip > crash/log.gz)");
   for (const std::string archiver :
-       {"tar cSzf packed $f", "zip -qr packed.zip $f; mv packed.zip packed",
-        "zip -qry - $f | cat > packed", "7z a -mx1 packed.7z $f; mv packed.7z packed",
-        "cpio -o -H newc < list > packed", "cpio -o -H odc < list | xz -0 > packed",
-        "bsdtar cf - --zstd $f | cat > packed", "bsdtar cZf packed $f",
-        "bsdtar cf packed --uuencode $f", "bsdtar cf packed --format xar $f",
-        "bsdtar cf packed --format iso9660 $f",
+       {"tar cSzf packed $f", "zip -qry packed.zip $f; mv packed.zip packed",
+        "zip -qr - $f | cat > packed", "bsdtar cf - --format zip $f | cat > packed",
+        "7z a -mx1 packed.7z $f; mv packed.7z packed", "cpio -o -H newc < list > packed",
+        "cpio -o -H odc < list | xz -0 > packed", "bsdtar cf - --zstd $f | cat > packed",
+        "bsdtar cZf packed $f", "bsdtar cf packed --uuencode $f",
+        "bsdtar cf packed --format xar $f", "bsdtar cf packed --format iso9660 $f",
         "zip -qr - $f | gzip > inner; tar cf packed inner"}) {
     if (!can_test({first_word(archiver)})) continue;
     for (const std::string folder : {"crash", "chain"}) {
