@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include <array>
+#include <bit>
 
 #include "criu-mem/capture/kernel/kernel_abi.h"
 #include "images/util/buffer.h"
@@ -36,6 +37,15 @@ File load_word_reader() {
 
 uint32_t mappings_in(uint64_t word) { return static_cast<uint32_t>(word) + 1; }
 uint32_t references_in(uint64_t counts) { return counts >> 32; }
+
+// The first record of a large folio, by the `head` word of a later one; or 0. The word is odd, and
+// the rest is an address or, in some kernels, a mask for the record's own. An address that looks
+// like a mask gives itself either way.
+uint64_t first_record_by(uint64_t record, uint64_t head) {
+  if (head % 2 == 0) return 0;
+  const uint64_t rest = head - 1;
+  return std::has_single_bit(~rest + 1) ? record & rest : rest;
+}
 
 }  // namespace
 
@@ -89,7 +99,8 @@ std::vector<bool> FrameHolds::are_held(const Words& entries) const {
     const uint64_t record = record_of(entries[i]);
     const auto [head, next_head, counts] =
         std::tie(words[3 * i], words[3 * i + 1], words[3 * i + 2]);
-    const uint64_t folio = head % 2 == 1 ? head - 1 : next_head == record + 1 ? record : 0;
+    const bool is_first = first_record_by(record + layout_.size, next_head) == record;
+    const uint64_t folio = head % 2 == 0 && is_first ? record : first_record_by(record, head);
     if (folio != 0 && folio != std::exchange(last_folio, folio))
       is_last_folio_held = is_folio_held(folio);
     held[i] = folio != 0 ? is_last_folio_held : references_in(counts) != mappings_in(counts);
@@ -136,7 +147,8 @@ std::optional<FrameHolds> FrameHolds::load() {
   const std::optional<KernelTypes> types = KernelTypes::load();
   if (!types) return std::nullopt;
   const auto size = types->size_of("page");
-  const auto head = types->offset_of("page", "compound_head");
+  auto head = types->offset_of("page", "compound_info");
+  if (!head) head = types->offset_of("page", "compound_head");
   const auto mappings = types->offset_of("page", "_mapcount");
   // Both counts must come from one read.
   if (!size || !head || !mappings || *mappings % 8 != 0 ||

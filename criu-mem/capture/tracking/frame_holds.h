@@ -28,7 +28,7 @@ class FrameHolds {
   // Of the kernel's record for a frame, in bytes.
   struct Layout {
     uint64_t size = 0;
-    uint64_t head = 0;    // Odd in the later frames of a large folio: its first record, plus 1.
+    uint64_t head = 0;    // In the later frames of a large folio, it leads to the first.
     uint64_t counts = 0;  // Two halves of a word: its mappings less one, and its references.
     std::optional<uint64_t> folio_mappings;  // Less one. Since Linux 6.10.
   };
