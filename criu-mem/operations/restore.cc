@@ -45,8 +45,11 @@ uint64_t bytes_to_restore(const SnapshotData& data) {
 constexpr Clock::duration kHeadStart = 200ms;
 
 bool is_far(const SnapshotData& data) {
-  return std::ranges::any_of(data.process(0).own, [](const Run& run) {
+  const auto is_far_run = [](const Run& run) {
     return run.backing != nullptr && run.backing->is_far();
+  };
+  return std::ranges::any_of(data.processes(), [&](const ProcessRecord& process) {
+    return std::ranges::any_of(process.own, is_far_run);
   });
 }
 
