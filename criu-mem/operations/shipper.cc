@@ -118,10 +118,7 @@ bool Shipper::has_rival() {
   return newest && newest->digest() != ours;
 }
 
-std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
-  const auto start = std::chrono::steady_clock::now();
-  const auto is_gone = [&] { return !Level::looks_like_one(*local_store(), checkpoint.place); };
-  if (is_gone()) return std::nullopt;
+uint64_t Shipper::first_free_number() {
   if (has_rival()) {
     rival_is_untold_ = true;
     last_number_.reset();
@@ -133,23 +130,34 @@ std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
       highest = std::max(highest, number_in_series(url_.name, name).value_or(0));
     last_number_ = highest;
   }
-  const uint64_t number = std::max(checkpoint.number, *last_number_ + 1);
+  return *last_number_ + 1;
+}
+
+void Shipper::add_warnings(const RemoteUrl& pushed, std::vector<std::string>& warnings) {
+  if (std::exchange(rival_is_untold_, false)) {
+    warnings.push_back(fmt::format(
+        "something else pushes to {}, and may replace checkpoints; give each watch its own name",
+        url_.or_latest().text()));
+  }
+  if (const uint64_t missed = std::exchange(missed_, 0); missed > 0) {
+    warnings.push_back(
+        fmt::format("{} of the checkpoints before {} had left the store unpushed; keep more",
+                    missed, pushed.text()));
+  }
+}
+
+std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
+  const auto start = std::chrono::steady_clock::now();
+  const auto is_gone = [&] { return !Level::looks_like_one(*local_store(), checkpoint.place); };
+  if (is_gone()) return std::nullopt;
+  const uint64_t number = std::max(checkpoint.number, first_free_number());
   const RemoteUrl url = url_.named(name_in_series(url_.name, number));
   try {
     Pusher::Outcome outcome = pusher_.push([&] { return open_to_push(checkpoint.place); },
                                            {url.name, url_.or_latest().name}, {});
     last_number_ = number;
     last_digest_ = outcome.digest;
-    if (std::exchange(rival_is_untold_, false)) {
-      outcome.warnings.push_back(fmt::format(
-          "something else pushes to {}, and may replace checkpoints; give each watch its own name",
-          url_.or_latest().text()));
-    }
-    if (const uint64_t missed = std::exchange(missed_, 0); missed > 0) {
-      outcome.warnings.push_back(
-          fmt::format("{} of the checkpoints before {} had left the store unpushed; keep more",
-                      missed, url.text()));
-    }
+    add_warnings(url, outcome.warnings);
     return result_of(std::move(outcome), url, start);
   } catch (const Unpushable&) {
     if (is_gone()) return std::nullopt;

@@ -37,6 +37,9 @@ class Shipper {
   void work();
   // Whether someone else has pushed to the watch's name since its last push.
   bool has_rival();
+  uint64_t first_free_number();
+  // Of what went wrong since the push before.
+  void add_warnings(const RemoteUrl& pushed, std::vector<std::string>& warnings);
   // Nothing if the checkpoint is gone.
   std::optional<PushResult> ship(const Waiting& checkpoint);
 
