@@ -12,6 +12,11 @@ TEST_CASE("a working set reads back, however an editor has saved it", "[lazy]") 
       {7, RangeSet(std::vector<Range>{{Address(0x1000), Address(0x3000)},
                                       {Address(0xa000), Address(0xb000)}})},
       {9, RangeSet(Range{Address(0x1000), Address(0x2000)})}};
+  WorkingSet used;
+  for (const auto& [pid, ranges] : expected) {
+    for (const Range& range : ranges) used.push_back({pid, range});
+  }
+  CHECK(pages_of(parse_working_set("hot", serialize_working_set(used))) == expected);
   CHECK(pages_of(parse_working_set("hot",
                                    "\xef\xbb\xbfmemimg working set 1\r\n9\t0x1000 0x2000 \r\n\r\n"
                                    "7 0xA000 0xb000\r\n7 0x2000 0x3000\r\n7 0x1000 0x2000")) ==
