@@ -196,6 +196,14 @@ TEST_CASE("a push beside a prune sends again what that removed", "[operations]")
   memimg(far.reading({"verify", far.url("2")}));
 }
 
+// After its first checkpoint, the watch takes one only when `is_due`.
+void checkpoint_when(WatchOptions& options, std::function<bool()> is_due) {
+  options.every = std::chrono::hours(1);
+  options.poll = [is_due = std::move(is_due)] {
+    return is_due() ? WatchOptions::Request::kCheckpointNow : WatchOptions::Request::kNone;
+  };
+}
+
 TEST_CASE("a watch goes on through an outage, and then catches up", "[operations][threads]") {
   WITH_EACH_FAR_STORE(far);
   Recording recording;
@@ -252,14 +260,12 @@ TEST_CASE("a watch tells of an outage that outlasts what it keeps", "[operations
     return refusal(403);
   });
   WatchOptions options;
-  options.every = std::chrono::hours(1);
   options.count = 3;
   options.keep = 1;
   options.push = far.url("node");
-  options.poll = [&] {
-    const bool is_due = !is_out || (has_begun && !status_of(recording.path("store/000002")));
-    return is_due ? WatchOptions::Request::kCheckpointNow : WatchOptions::Request::kNone;
-  };
+  checkpoint_when(options, [&] {
+    return !is_out || (has_begun && !status_of(recording.path("store/000002")));
+  });
   std::string told;
   options.on_push_postponed = [&](const Error& why) {
     told += why.what();
@@ -277,7 +283,6 @@ TEST_CASE("a watch that meets another at its URL warns, and leaves it its names"
   Recording recording;
   Recording rival;
   WatchOptions options;
-  options.every = std::chrono::hours(1);
   options.count = 3;
   options.push = far.url("node");
   size_t taken = 0;
@@ -289,10 +294,7 @@ TEST_CASE("a watch that meets another at its URL warns, and leaves it its names"
     memimg({"watch", rival.puppet.id(), "-D", rival.path("store"), "--count", "1", "--push",
             far.url("node")});
   };
-  options.poll = [&] {
-    return pushed.size() == taken ? WatchOptions::Request::kCheckpointNow
-                                  : WatchOptions::Request::kNone;
-  };
+  checkpoint_when(options, [&] { return pushed.size() == taken; });
   watch(recording.puppet.pid(), recording.path("store"), options);
   REQUIRE(pushed.size() == 3);
   CHECK(Snapshot::open(far.url("node-000002")).processes().at(0).pid == rival.puppet.pid());
@@ -312,7 +314,6 @@ TEST_CASE("a watch whose parent is pruned away begins a new chain", "[operations
   memimg({"watch", recording.puppet.id(), "-D", recording.path("idle"), "--count", "1", "--parent",
           far.url("base")});
   WatchOptions options;
-  options.every = std::chrono::hours(1);
   options.count = 2;
   options.dump.store.parent = far.url("base");
   options.dump.store.progress = [&, is_pruned = false](uint64_t /*done*/,
@@ -326,9 +327,7 @@ TEST_CASE("a watch whose parent is pruned away begins a new chain", "[operations
   options.on_push_postponed = [&](const Error& why) {
     has_failed = contains(why.what(), "is skipped");
   };
-  options.poll = [&] {
-    return has_failed ? WatchOptions::Request::kCheckpointNow : WatchOptions::Request::kNone;
-  };
+  checkpoint_when(options, [&] { return has_failed; });
   watch(recording.puppet.pid(), recording.path("store"), options);
   recording.remember("now");
   recording.check_exact("now", far.url("node"));
@@ -352,7 +351,6 @@ TEST_CASE("a watch begins a new chain at a registry's own limit", "[operations]"
   });
   Recording recording;
   WatchOptions options;
-  options.every = std::chrono::hours(1);
   options.count = 4;
   options.push = far.url();
   size_t taken = 0;
@@ -364,10 +362,7 @@ TEST_CASE("a watch begins a new chain at a registry's own limit", "[operations]"
   options.on_push_postponed = [&](const Error& why) {
     told.emplace_back(contains(why.what(), "prune the chain") ? "too long" : why.what());
   };
-  options.poll = [&] {
-    return told.size() == taken ? WatchOptions::Request::kCheckpointNow
-                                : WatchOptions::Request::kNone;
-  };
+  checkpoint_when(options, [&] { return told.size() == taken; });
   watch(recording.puppet.pid(), recording.path("store"), options);
   CHECK(told == Words{"1", "2", "too long", "1"});
 }
@@ -379,7 +374,6 @@ TEST_CASE("a watch that prunes its store sends each level once, and bounds the c
   Recording recording(1024);
   recording.puppet.fill(recording.arena, 1);
   WatchOptions options;
-  options.every = std::chrono::hours(1);
   options.count = 14;
   options.keep = 2;
   options.push = far.url();
@@ -390,10 +384,7 @@ TEST_CASE("a watch that prunes its store sends each level once, and bounds the c
     recording.puppet.fill(pages(recording.arena, 0, 200), taken + 1);
   };
   options.on_pushed = [&](const PushResult& result) { pushed.push_back(result); };
-  options.poll = [&] {
-    return pushed.size() == taken ? WatchOptions::Request::kCheckpointNow
-                                  : WatchOptions::Request::kNone;
-  };
+  checkpoint_when(options, [&] { return pushed.size() == taken; });
   watch(recording.puppet.pid(), recording.path("store"), options);
   REQUIRE(pushed.size() == 14);
   CHECK(pushed[4].levels == 5);
