@@ -57,3 +57,8 @@ if(MEMIMG_FUSE)
   memimg_target(weak-fs SOURCES weak_fs.c FLAGS -D_FILE_OFFSET_BITS=64)
   target_link_libraries(weak-fs PRIVATE PkgConfig::MEMIMG_TEST_FUSE)
 endif()
+
+# The path of each program and library above, for test/vm/run to copy.
+get_target_property(programs memimg_test_targets MANUALLY_ADDED_DEPENDENCIES)
+list(TRANSFORM programs REPLACE ".+" "$<TARGET_FILE:\\0>\n")
+file(GENERATE OUTPUT programs.txt CONTENT "$<JOIN:${programs},>")
