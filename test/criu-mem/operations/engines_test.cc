@@ -1,4 +1,4 @@
-// Real runc and Podman. The tests that restore need a host that has $CRIU.
+// Real runc and Podman.
 #include <csignal>
 #include <thread>
 
@@ -92,18 +92,18 @@ TEST_CASE("a Podman container is tracked by userfaultfd, and survives our death"
 
 TEST_CASE("runc checkpoints to our page server, and restores lazily from our daemon",
           "[operations]") {
-  NEEDS("restoring", "runc");
+  NEEDS("restoring", "containers", "runc");
   CHECK(run_with_engine("through_runc") == "wrong 0\n");
 }
 
 TEST_CASE("Podman restores what we export of a chain of its checkpoints", "[operations]") {
-  NEEDS("restoring", "podman", "runc");
+  NEEDS("restoring", "containers", "podman", "runc");
   CHECK(run_with_engine("through_podman") == "wrong 0\nsecond\n");
 }
 
 TEST_CASE("we read the image that Podman pushes, and it restores the one that we export",
           "[operations]") {
-  NEEDS("restoring", "podman", "runc", "docker-registry");
+  NEEDS("restoring", "containers", "podman", "runc", "docker-registry");
   const NoRegistryLogins logins;
   logins.write("auth.json", "{}");  // Podman wants it to be there.
   const Registry registry;
@@ -114,7 +114,7 @@ TEST_CASE("we read the image that Podman pushes, and it restores the one that we
 }
 
 TEST_CASE("gdb opens Podman's archives and images with no flag", "[operations]") {
-  NEEDS("restoring", "podman", "runc", "gdb");
+  NEEDS("restoring", "containers", "podman", "runc", "gdb");
   CHECK(occurrences(run_with_engine("debug_from_podman"),
                     "container first engine Podman\nmain\n") == 3);
 }
