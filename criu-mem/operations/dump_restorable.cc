@@ -1,4 +1,5 @@
 // A dump that CRIU takes, with us as its page server.
+#include <linux/seccomp.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -53,6 +54,34 @@ void await_all_pages(const std::vector<int>& pids, const DumpOptions& options) {
   }
 }
 
+bool has_seccomp_filter(int pid) {
+  return std::ranges::any_of(list_threads(pid), [](int tid) {
+    return ProcFields(try_read_proc(tid, "status").value_or("")).number("Seccomp") ==
+           SECCOMP_MODE_FILTER;
+  });
+}
+
+// CRIU lets a sleeping thread go on through restart_syscall, and no SleepGuard can step in while
+// CRIU is the tracer. Any thread may be asleep by the time that CRIU stops it.
+void check_sleepers_survive_criu(const std::vector<int>& pids, CaptureOptions options) {
+  if (std::ranges::none_of(pids, has_seccomp_filter)) return;
+  options.tree = true;
+  Tracer tracer(pids.front(), options);
+  const Freeze freeze = tracer.freeze();
+  tracer.run([&] {
+    for (const FrozenProcess& process : freeze.processes()) {
+      for (const FrozenThread& thread : process.threads) {
+        if (may_call_restart_syscall(thread.stop.tid)) continue;
+        fail(ErrorCode::kUnsupported,
+             "CRIU could kill process {}: a sleep that it interrupts goes on through "
+             "restart_syscall, and the seccomp filter of thread {} is not known to allow that; "
+             "add it to the filter, and run memimg as root with no filter of its own",
+             process.pid, thread.stop.tid);
+      }
+    }
+  });
+}
+
 uint64_t resident_bytes(const std::vector<int>& pids) {
   uint64_t bytes = 0;
   for (const int pid : pids)
@@ -83,6 +112,7 @@ std::vector<std::string> run_criu_dump(int pid, const std::string& directory,
   std::vector<std::string> page_sets;
   const std::vector<int> pids = tree_of(pid);
   await_all_pages(pids, options);
+  check_sleepers_survive_criu(pids, options.capture);
   const Reception reception{
       false, options.store.progress, resident_bytes(pids),
       [&](DumpKind /*kind*/, const std::vector<std::string>& names) { page_sets = names; }};

@@ -186,6 +186,7 @@ void Tracer::pass_on_stops() {
     if (stop->kind == Stop::Kind::kExited) {
       reap(pid_, stop->tid, /*even_our_child=*/true);
     } else if (!hold_if_fatal(*stop)) {
+      sleep_guard_.protect(*stop);
       let_go(pid_, *stop);
     }
   }
@@ -209,6 +210,7 @@ void Tracer::let_stragglers_go() {
       reap(straggler.pid, tid);
       if (tid != straggler.pid) maybe_replaced.push_back(straggler.pid);
     } else if (!hold_if_fatal(*stop)) {
+      sleep_guard_.protect(*stop);
       let_go(straggler.pid, *stop);
     }
     return true;
@@ -315,6 +317,7 @@ void Tracer::await_stops(FrozenProcess& process, std::vector<int> running) {
     if (!stop && (tid != process.pid || Clock::now() - last_progress < 2ms || !has_exited(tid)))
       return false;
     if (stop && stop->kind != Stop::Kind::kExited) {
+      sleep_guard_.protect(*stop);
       process.threads.push_back({*stop, {}, {}});
     } else {
       stop ? reap(process.pid, tid) : void(dying_[tid] = process.pid);

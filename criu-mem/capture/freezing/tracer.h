@@ -7,6 +7,7 @@
 #include <memimg/snapshot.h>
 
 #include "criu-mem/capture/freezing/freeze.h"
+#include "criu-mem/capture/freezing/sleep_guard.h"
 #include "criu-mem/capture/kernel/task_thread.h"
 #include "images/util/pulse.h"
 
@@ -113,6 +114,7 @@ class Tracer {
   FrozenThread faulting_;  // As it was at that signal.
   std::set<int> held_;
   std::set<int> unfiltered_;  // Threads whose seccomp filters are suspended.
+  SleepGuard sleep_guard_;
 
   int own_tid_ = 0;
   TaskThread thread_;

@@ -106,6 +106,7 @@ const Native kNative{.own = {Machine::kAarch64, kOwnSets},
                      .call_slots = {kCallSlot, 0, 1, 2},
                      .hide_interruption = [](int /*tid*/) {},
                      .move_back_to_fault = move_back_to,
+                     .sleeps = {call_abi_of, find_sleep, nullptr, end_call},
                      .injector = &kInjector};
 
 }  // namespace memimg

@@ -52,6 +52,35 @@ struct Injector {
   size_t result_slot;  // Of a system call.
 };
 
+// A system call that a stop has cut short, and that the kernel may resume through restart_syscall.
+struct Sleep {
+  enum class Call { kNanosleep, kClockNanosleep, kPoll, kFutex, kOther };
+
+  Call call;
+  std::array<uint64_t, 4> arguments;
+  size_t timespec_bytes;
+
+  bool operator==(const Sleep&) const = default;
+};
+
+// How a seccomp filter sees the calls of a thread.
+struct CallAbi {
+  uint32_t audit_arch;
+  uint32_t restart_syscall;
+};
+
+// The processor's part of sleep_guard.h. Each function takes a stopped thread, on its tracer's
+// thread.
+struct Sleeps {
+  CallAbi (*abi_of)(int tid);
+  std::optional<Sleep> (*find)(int tid);
+  // Has the thread make the call again, unless a signal handler runs first. Null if the processor
+  // cannot.
+  void (*repeat)(int tid);
+  // Has the call return `result`.
+  void (*end)(int tid, int64_t result);
+};
+
 // A kind of process that runs here.
 struct Personality {
   Machine machine;
@@ -75,6 +104,7 @@ struct Native {
   void (*hide_interruption)(int tid);
   // Leaves the thread such that it will have this fault again. False if that cannot be done.
   bool (*move_back_to_fault)(int tid, const siginfo_t& fault);
+  Sleeps sleeps;
   const Injector* injector;  // Null if there is no stub.
 };
 

@@ -7,6 +7,7 @@
 #include "criu-mem/capture/native/idle_calls.h"
 #include "criu-mem/capture/native/native.h"
 #include "criu-mem/capture/native/restart_codes.h"
+#include "criu-mem/capture/native/x86_64.sleeps.h"
 
 namespace memimg {
 
@@ -21,10 +22,9 @@ extern const std::array<uint8_t, 9> memimg_stub_blanks;
 namespace {
 
 void hide_interruption(int tid) {
-  constexpr uint64_t kNativeCodeSegment = 0x33;
   user_regs_struct registers{};
   if (trace(PTRACE_GETREGS, tid, 0, address_of(registers)) != 0 ||
-      static_cast<int64_t>(registers.rax) != -EINTR || registers.cs != kNativeCodeSegment) {
+      static_cast<int64_t>(registers.rax) != -EINTR || is_in_32_bit_call(tid)) {
     return;
   }
   const uint64_t call = registers.orig_rax;
@@ -34,8 +34,7 @@ void hide_interruption(int tid) {
        static_cast<int>(registers.r10) < 0) ||
       ((call == SYS_epoll_pwait2 || call == SYS_semtimedop) && registers.r10 == 0) ||
       (call == SYS_rt_sigtimedwait && registers.rdx == 0);
-  if (unlimited)
-    trace(PTRACE_POKEUSER, tid, offsetof(user_regs_struct, rax), kRestartUnlessHandled);
+  if (unlimited) repeat_call(tid);
 }
 
 // How far the thread is past the instruction, or nothing if running that again would not do.
@@ -151,6 +150,7 @@ const Native kNative{.own = {Machine::kX86_64, kOwnSets},
                      .call_slots = kCallSlots,
                      .hide_interruption = hide_interruption,
                      .move_back_to_fault = move_back_to,
+                     .sleeps = {call_abi_of, find_sleep, repeat_call, end_call},
                      .injector = &kInjector};
 
 }  // namespace memimg
