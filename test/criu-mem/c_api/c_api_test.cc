@@ -157,7 +157,7 @@ TEST_CASE("a C caller learns what a dump stored, and what a fill and a core lack
   CHECK(reason_for(hidden, core->missing, core->missing_count) == "dont-dump");
 }
 
-TEST_CASE("a C caller chooses how long a process is held", "[c_api][kernels]") {
+TEST_CASE("a C caller chooses how long a process is held", "[c_api][machines]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(2 * kPage, 1);
@@ -200,7 +200,7 @@ TEST_CASE("a C caller chooses how long a process is held", "[c_api][kernels]") {
   }
 }
 
-TEST_CASE("a C caller opens a whole tree, with what it hides from cores", "[c_api][kernels]") {
+TEST_CASE("a C caller opens a whole tree, with what it hides from cores", "[c_api][machines]") {
   Puppet puppet;
   const Range range = puppet.map_filled(kPage, 1);
   puppet.advise(range, MADV_DONTDUMP);
@@ -213,7 +213,7 @@ TEST_CASE("a C caller opens a whole tree, with what it hides from cores", "[c_ap
 }
 
 TEST_CASE("a C caller does without a thread that does not stop, and is warned",
-          "[c_api][kernels]") {
+          "[c_api][machines]") {
   const Scratch scratch;
   const Puppet puppet;
   puppet.order(kBlock, {kInVfork});

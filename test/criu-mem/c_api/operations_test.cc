@@ -109,7 +109,7 @@ TEST_CASE("a C caller prunes and dedups a chain", "[c_api]") {
 }
 
 TEST_CASE("a C caller watches a process, and says when to checkpoint and stop",
-          "[c_api][kernels]") {
+          "[c_api][machines]") {
   const Scratch scratch;
   const Puppet puppet;
   Words taken;
@@ -130,7 +130,7 @@ TEST_CASE("a C caller watches a process, and says when to checkpoint and stop",
   CHECK(read_link(scratch / "latest") == "000002");
 }
 
-TEST_CASE("a C caller catches a crash, and gets its report", "[c_api][kernels]") {
+TEST_CASE("a C caller catches a crash, and gets its report", "[c_api][machines]") {
   const Scratch scratch;
   Debuggee debuggee;
   auto options = default_options<memimg_watch_options>(MEMIMG_WATCH_ON_CRASH);

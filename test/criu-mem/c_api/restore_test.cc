@@ -9,7 +9,7 @@
 namespace memimg::test {
 namespace {
 
-TEST_CASE("C dumps a process with CRIU, and restores it in each way", "[c_api][kernels]") {
+TEST_CASE("C dumps a process with CRIU, and restores it in each way", "[c_api][machines]") {
   NEEDS("restoring");
   const Scratch scratch;
   const Survivor survivor;

@@ -114,7 +114,7 @@ TEST_CASE("memory that cannot be had is reported, and all else is there", "[capt
   CHECK(compare(core.read(pages(range, 0)), pattern(kPage, 1)) == "same");
 }
 
-TEST_CASE("hostile names stay data", "[capture][kernels]") {
+TEST_CASE("hostile names stay data", "[capture][machines]") {
   const std::string name =
       GENERATE("two words", "new\nline", "quote\"'$(reboot)", "escape\x1b[31m\xc2\x9b",
                "bad\xff\xfe", "back\\012slash", "real (deleted)");

@@ -168,7 +168,7 @@ TEST_CASE("a dump faults nothing in, and breaks no copy-on-write sharing", "[cap
   CHECK(std::get<2>(before) == 0);
 }
 
-TEST_CASE("MADV_DONTDUMP keeps a range out, even if the parent has it", "[capture][kernels]") {
+TEST_CASE("MADV_DONTDUMP keeps a range out, even if the parent has it", "[capture][machines]") {
   const Disabled disabled(GENERATE("", "bpf"));
   const std::string mode = GENERATE("--no-sync", "--live");
   const int sharing = GENERATE(MAP_PRIVATE, MAP_SHARED);
@@ -207,7 +207,7 @@ TEST_CASE("a terabyte that is barely touched costs almost nothing", "[capture][k
   CHECK(compare(read_memory(Snapshot::open(scratch / "core"), last), pattern(kPage, 5)) == "same");
 }
 
-TEST_CASE("crit reads every protobuf image", "[capture][kernels]") {
+TEST_CASE("crit reads every protobuf image", "[capture][machines]") {
   NEEDS("crit");
   const Scratch scratch;
   Puppet puppet;

@@ -59,7 +59,7 @@ TEST_CASE("live dumps are exact with soft-dirty", "[capture][kernels][threads]")
   check_dumps_are_exact(TrackerKind::kSoftDirty);
 }
 
-TEST_CASE("live dumps are exact with hashes", "[capture][kernels][threads]") {
+TEST_CASE("live dumps are exact with hashes", "[capture][machines][threads]") {
   NEEDS("root");
   const Disabled disabled("userfaultfd,soft-dirty,bpf");
   check_dumps_are_exact(TrackerKind::kHash);

@@ -139,7 +139,7 @@ TEST_CASE("the notes say what the kernel's do", "[elf][kernels]") {
 }
 
 TEST_CASE("a core holds the process's bytes, in a file, a pipe or compressed",
-          "[elf][kernels][threads]") {
+          "[elf][machines][threads]") {
   const Scratch scratch;
   Puppet puppet;
   const Range arena = puppet.map_filled(900 * kPage, 1);

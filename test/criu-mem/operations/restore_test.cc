@@ -65,7 +65,7 @@ TEST_CASE("any chain or archive is restored, in each way", "[operations][kernels
 }
 
 TEST_CASE("a restore that is not lazy has every page before it runs, or does not run",
-          "[operations][kernels]") {
+          "[operations][machines]") {
   NEEDS("restoring");
   const Scratch scratch;
   const Shifter shifter(20);
@@ -110,7 +110,7 @@ TEST_CASE("CRIU's own options do not break a restore, or pass for one", "[operat
   }
 }
 
-TEST_CASE("a restore whose pid is taken says how to free it", "[operations][kernels]") {
+TEST_CASE("a restore whose pid is taken says how to free it", "[operations][machines]") {
   NEEDS("restoring");
   const Scratch scratch;
   const Shifter shifter(1);

@@ -40,7 +40,7 @@ TEST_CASE("watch follows a process through exec", "[operations][kernels]") {
 }
 
 TEST_CASE("watch obeys signals, continues its chain and ends with its target",
-          "[operations][kernels]") {
+          "[operations][machines]") {
   const Scratch scratch;
   Puppet puppet;
   const Range range = puppet.map_filled(100 * kPage, 1);

@@ -129,7 +129,7 @@ TEST_CASE("a thread that cannot be stopped is named, and the rest are let go",
   CHECK(list_directory(scratch.path()).empty());
 }
 
-TEST_CASE("targets that cannot be dumped get one clear line", "[freezing][kernels]") {
+TEST_CASE("targets that cannot be dumped get one clear line", "[freezing][machines]") {
   const Scratch scratch;
   Puppet puppet;
   check_refused({"dump", "2147483646", "-D", scratch / "1"}, "no process 2147483646");

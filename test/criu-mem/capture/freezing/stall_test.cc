@@ -99,7 +99,7 @@ int get_stuck(const Puppet& puppet, bool main_thread) {
 }
 
 TEST_CASE("a partial capture has all but the thread that does not stop, and says so",
-          "[freezing][kernels]") {
+          "[freezing][machines]") {
   const bool only_thread = GENERATE(false, true);
   const std::string mode = GENERATE("--all", "--live");
   const Scratch scratch;
