@@ -2,6 +2,7 @@
 // a mock server. The benchmark compiles it too, so it uses neither Catch2 nor the library.
 #pragma once
 
+#include <atomic>
 #include <chrono>
 #include <cstdint>
 #include <functional>
