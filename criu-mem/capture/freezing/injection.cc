@@ -22,6 +22,7 @@ namespace {
 using namespace std::string_view_literals;
 
 constexpr uint64_t kUserfaultFlags = O_CLOEXEC | O_NONBLOCK | kernel::kUserfaultUserModeOnly;
+constexpr SystemCall kUserfaultCall{"userfaultfd", SYS_userfaultfd, {kUserfaultFlags}};
 
 [[noreturn]] void refuse(std::string_view why) { fail(ErrorCode::kUnsupported, "{}", why); }
 
@@ -56,20 +57,12 @@ CallFate check_calls_are_harmless(int tid) {
   trace(kernel::kGetSyscallDispatch, tid, sizeof dispatch, address_of(dispatch));
   if (dispatch[0] != 0) refuse("it intercepts its own system calls");
   const SeccompFilters filters = read_seccomp_filters(tid, status);
-  const CallFate fate =
-      fate_of(filters, injector.audit_arch, {"userfaultfd", SYS_userfaultfd, {kUserfaultFlags}});
+  const CallFate fate = fate_of(filters, injector.audit_arch, kUserfaultCall);
   for (const SystemCall& call : injector.later_calls) {
     if (fate_of(filters, injector.audit_arch, call) != CallFate::kCarriedOut)
       refuse(fmt::format("its seccomp filter does not allow {}", call.name));
   }
   return fate;
-}
-
-// For PTRACE_GETREGSET or PTRACE_SETREGSET. False if the thread has gone.
-bool transfer_registers(int request, int tid, Registers& registers) {
-  registers.resize(Abi::of(kNative.own.machine).general_count);
-  iovec buffer{registers.data(), registers.size() * sizeof(uint64_t)};
-  return trace(request, tid, NT_PRSTATUS, address_of(buffer)) == 0;
 }
 
 // A stopped thread that is made to run the stub, and then put back as it was.
@@ -90,7 +83,7 @@ class BorrowedThread {
     call(PTRACE_GETSIGMASK, sizeof mask_, address_of(mask_));
     if (!write_code(injector.stub_for(saved_, room_.start, mask_)))
       refuse("its code cannot be written");
-    set_registers(injector.entering(saved_, room_.start, kUserfaultFlags));
+    set_registers(injector.entering(saved_, room_.start, kUserfaultCall));
     uint64_t all_signals = UINT64_MAX;
     call(PTRACE_SETSIGMASK, sizeof all_signals, address_of(all_signals));
 

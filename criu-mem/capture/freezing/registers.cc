@@ -7,7 +7,6 @@
 #include <array>
 
 #include "criu-mem/capture/kernel/ptrace.h"
-#include "criu-mem/capture/native/native.h"
 #include "criu-mem/model/machine.h"
 
 namespace memimg {
@@ -31,6 +30,12 @@ std::vector<RegisterSet> read_registers(int tid) {
       (machine_of(sets) == kNative.own.machine ? kNative.own : kNative.compat).register_sets;
   for (const uint32_t note_type : others) add_register_set(tid, note_type, sets);
   return sets;
+}
+
+bool transfer_registers(int request, int tid, Registers& registers) {
+  registers.resize(Abi::of(kNative.own.machine).general_count);
+  iovec buffer{registers.data(), registers.size() * sizeof(uint64_t)};
+  return trace(request, tid, NT_PRSTATUS, address_of(buffer)) == 0;
 }
 
 Machine machine_of(const std::vector<RegisterSet>& registers) {

@@ -66,12 +66,12 @@ std::string stub_for(const Registers& stopped, Address stub, uint64_t signal_mas
   return code;
 }
 
-Registers entering(const Registers& stopped, Address stub, uint64_t flags) {
+Registers entering(const Registers& stopped, Address stub, const SystemCall& call) {
   // Set just after an indirect branch. With BTI, the stub would then have to be a landing pad.
   constexpr uint64_t kBranchType = 3 << 10;
   Registers entry = stopped;
-  entry[0] = flags;
-  entry[kCallSlot] = SYS_userfaultfd;
+  for (const size_t slot : {0, 1}) entry[slot] = call.arguments.at(slot).value_or(entry[slot]);
+  entry[kCallSlot] = call.number;
   entry[kPcSlot] = stub.value();
   entry[kStateSlot] &= ~kBranchType;
   return entry;

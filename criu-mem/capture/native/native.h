@@ -32,7 +32,7 @@ struct WayBack {
 
 // The processor's part of injection.h.
 struct Injector {
-  std::string_view blank_stub;
+  std::string_view blank_stub;              // Its first instruction makes a system call.
   std::optional<uint64_t> reach;            // Of its jump back, in bytes, if that has a limit.
   uint32_t audit_arch;                      // As a seccomp filter sees the stub's calls.
   std::span<const SystemCall> later_calls;  // All that the stub makes after its first.
@@ -47,8 +47,8 @@ struct Injector {
   // this returns, sets the signal mask, and goes on as a thread that was stopped with `stopped`
   // would.
   std::string (*stub_for)(const Registers& stopped, Address stub, uint64_t signal_mask);
-  // The registers with which to enter it at `stub`, for userfaultfd(`flags`).
-  Registers (*entering)(const Registers& stopped, Address stub, uint64_t flags);
+  // The registers with which to enter it at `stub`, for a `call` with up to two arguments.
+  Registers (*entering)(const Registers& stopped, Address stub, const SystemCall& call);
   size_t result_slot;  // Of a system call.
 };
 

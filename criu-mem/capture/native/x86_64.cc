@@ -110,11 +110,12 @@ std::string stub_for(const Registers& stopped, Address /*stub*/, uint64_t signal
   return code;
 }
 
-Registers entering(const Registers& stopped, Address stub, uint64_t flags) {
+Registers entering(const Registers& stopped, Address stub, const SystemCall& call) {
   user_regs_struct entry = named(stopped);
   entry.rip = stub.value();
-  entry.rax = SYS_userfaultfd;
-  entry.rdi = flags;
+  entry.rax = call.number;
+  entry.rdi = call.arguments[0].value_or(entry.rdi);
+  entry.rsi = call.arguments[1].value_or(entry.rsi);
   entry.orig_rax = -1;  // So that the kernel restarts no call.
   const auto words = std::bit_cast<Words>(entry);
   return {words.begin(), words.end()};
