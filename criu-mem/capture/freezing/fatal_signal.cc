@@ -55,6 +55,14 @@ bool is_fatal(const Stop& stop) {
   return has_default_action(status, stop.signal) && (!is_init(status) || find_fault(stop));
 }
 
+bool dumps_core(const Stop& stop) {
+  constexpr std::array kWithCore{SIGQUIT, SIGILL,  SIGTRAP, SIGABRT, SIGBUS,
+                                 SIGFPE,  SIGSEGV, SIGSYS,  SIGXCPU, SIGXFSZ};
+  return std::ranges::count(kWithCore, stop.signal) > 0 && is_fatal(stop);
+}
+
+bool is_init(int tid) { return is_init(status_of_thread(tid)); }
+
 bool repeat_fault_of_init(const Stop& stop) {
   const std::optional<siginfo_t> fault = find_fault(stop);
   if (!fault) return true;

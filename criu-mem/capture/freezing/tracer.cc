@@ -75,10 +75,7 @@ Tracer::Tracer(int pid, const CaptureOptions& options, Attachment attachment,
 Tracer::~Tracer() {
   abandon_freeze();
   thread_.end();
-  // The kernel detaches what is left a moment after it lets join() return.
-  const std::string own_entry = fmt::format("/proc/self/task/{}", own_tid_);
-  wait_until([&] { return !status_of(own_entry); },
-             [deadline = Clock::now() + 1s] { return deadline; });
+  await_end_of_tracing(own_tid_);
 }
 
 std::optional<std::chrono::nanoseconds> Tracer::attend_to_tracees() {

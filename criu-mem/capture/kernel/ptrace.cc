@@ -10,11 +10,24 @@
 #include <thread>
 
 #include "criu-mem/capture/kernel/procfs.h"
+#include "criu-mem/capture/kernel/task_thread.h"
 
 namespace memimg {
 namespace {
 
 using namespace std::chrono_literals;
+
+Stop stop_of(const siginfo_t& info) {
+  if (info.si_code != CLD_TRAPPED) return Stop{info.si_pid};
+  const int signal = info.si_status & 0xff;
+  const int event = info.si_status >> 8;
+  if (event == PTRACE_EVENT_STOP) {
+    return Stop{info.si_pid, signal == SIGTRAP ? Stop::Kind::kInterrupt : Stop::Kind::kJobControl};
+  }
+  if (event != 0) return Stop{info.si_pid, Stop::Kind::kEvent};
+  if (signal == (SIGTRAP | 0x80)) return Stop{info.si_pid, Stop::Kind::kSystemCall};
+  return Stop{info.si_pid, Stop::Kind::kSignal, signal};
+}
 
 }  // namespace
 
@@ -29,16 +42,23 @@ std::optional<Stop> poll_stop(int tid) {
                 : waitid(P_PID, tid, &info, flags)) != 0) {
     return tid == 0 ? std::nullopt : std::optional(Stop{tid});
   }
-  if (info.si_pid == 0) return std::nullopt;
-  if (info.si_code != CLD_TRAPPED) return Stop{info.si_pid};
-  const int signal = info.si_status & 0xff;
-  const int event = info.si_status >> 8;
-  if (event == PTRACE_EVENT_STOP) {
-    return Stop{info.si_pid, signal == SIGTRAP ? Stop::Kind::kInterrupt : Stop::Kind::kJobControl};
+  return info.si_pid == 0 ? std::nullopt : std::optional(stop_of(info));
+}
+
+Stop await_stop(int tid) {
+  siginfo_t info{};
+  while (TaskThread::call_cancellably(SYS_waitid, tid == 0 ? P_ALL : P_PID, tid,
+                                      static_cast<long>(address_of(info)),
+                                      WEXITED | WNOWAIT | __WALL | __WNOTHREAD) != 0) {
+    if (errno != EINTR) return Stop{tid};
   }
-  if (event != 0) return Stop{info.si_pid, Stop::Kind::kEvent};
-  if (signal == (SIGTRAP | 0x80)) return Stop{info.si_pid, Stop::Kind::kSystemCall};
-  return Stop{info.si_pid, Stop::Kind::kSignal, signal};
+  return stop_of(info);
+}
+
+std::optional<Stop> take_any_stop() {
+  siginfo_t info{};
+  waitid(P_ALL, 0, &info, WSTOPPED | WNOHANG | __WALL | __WNOTHREAD);
+  return info.si_pid == 0 ? std::nullopt : std::optional(stop_of(info));
 }
 
 void reap(int pid, int tid, bool even_our_child) {
@@ -60,6 +80,16 @@ bool wait_until(const std::function<bool()>& done,
       std::this_thread::sleep_for(std::min<std::chrono::nanoseconds>((now - start) / 4, 2ms));
   }
   return true;
+}
+
+void wait_until(const std::function<bool()>& done) {
+  wait_until(done, std::chrono::steady_clock::time_point::max);
+}
+
+void await_end_of_tracing(int own_tid) {
+  const std::string own_entry = fmt::format("/proc/self/task/{}", own_tid);
+  wait_until([&] { return !status_of(own_entry); },
+             [deadline = std::chrono::steady_clock::now() + 1s] { return deadline; });
 }
 
 }  // namespace memimg

@@ -2,8 +2,10 @@
 
 #include <pthread.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
+#include <array>
 #include <csignal>
 #include <utility>
 
@@ -21,15 +23,18 @@ void TaskThread::end() {
   thread_.join();
 }
 
-void TaskThread::serve() {
+void TaskThread::set_up_calling_thread() {
   sigset_t all;
   sigfillset(&all);
   pthread_sigmask(SIG_BLOCK, &all, nullptr);
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, nullptr);
   // NOLINTNEXTLINE(concurrency-thread-canceltype-asynchronous): enabled only in call_cancellably.
   pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, nullptr);
-  prctl(PR_SET_TIMERSLACK, 1);  // Short sleeps here lengthen a freeze.
+  prctl(PR_SET_TIMERSLACK, 1);  // Short sleeps here hold up a target.
+}
 
+void TaskThread::serve() {
+  set_up_calling_thread();
   std::unique_lock lock(mutex_);
   const auto is_wanted = [&] { return ending_ || work_ != nullptr; };
   for (changed_.wait(lock, is_wanted); !ending_;) {
@@ -75,9 +80,16 @@ bool TaskThread::run(const std::function<void()>& work, const std::function<bool
 [[gnu::noinline]] long TaskThread::call_cancellably(long number, long first, long second,
                                                     long third, long fourth) {
   pthread_setcancelstate(PTHREAD_CANCEL_ENABLE, nullptr);
-  const long result = syscall(number, first, second, third, fourth);
+  const long result = syscall(number, first, second, third, fourth, 0L);
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, nullptr);
   return result;
+}
+
+void TaskThread::sleep_cancellably(std::chrono::nanoseconds length) {
+  const auto seconds = std::chrono::floor<std::chrono::seconds>(length);
+  std::array time{static_cast<long>(seconds.count()),
+                  static_cast<long>((length - seconds).count())};
+  call_cancellably(SYS_clock_nanosleep, CLOCK_MONOTONIC, 0, reinterpret_cast<long>(&time), 0);
 }
 
 }  // namespace memimg

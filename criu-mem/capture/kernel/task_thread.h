@@ -28,6 +28,9 @@ class TaskThread {
 
   // For work on the thread: makes a system call in which, alone, the thread can be cancelled.
   static long call_cancellably(long number, long first, long second, long third, long fourth);
+  static void sleep_cancellably(std::chrono::nanoseconds length);
+  // Makes another thread fit for those two: it takes no signals, and is cancelled nowhere else.
+  static void set_up_calling_thread();
 
   // Waits for the thread to finish.
   void end();
