@@ -1,7 +1,6 @@
 #include "criu-mem/checkpoint/passing_on.h"
 
 #include "criu-mem/checkpoint/criu_constants.h"
-#include "images/util/input_limits.h"
 
 namespace memimg {
 namespace {
@@ -77,9 +76,8 @@ void fit_inventory(DirectoryLayout& images, const pb::Manifest& manifest, const 
     inventory.set_descriptors_by_id(true);
     inventory.set_version(kInventoryPlain);
   } else {
-    std::string bytes(std::min(image->second.size(), limits::kImageBytes), '\0');
-    image->second.runs.read(Address(0), writable_bytes_of(bytes));
-    inventory = ImageReader(names::kInventory, bytes, Magic::kInventory).expect<pb::Inventory>();
+    inventory =
+        ImageReader(names::kInventory, image->second, Magic::kInventory).expect<pb::Inventory>();
   }
   const std::string before = inventory.SerializeAsString();
 

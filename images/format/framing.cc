@@ -15,6 +15,12 @@ std::string sealed_image(uint32_t version, const std::string& payload) {
   return ImageBuilder(Magic::kInventory).add(sealed).bytes();
 }
 
+std::string bytes_of_image(const FileLayout& image) {
+  std::string bytes(std::min(image.size(), limits::kImageBytes), '\0');
+  image.runs.read(Address(0), writable_bytes_of(bytes));
+  return bytes;
+}
+
 }  // namespace
 
 ImageBuilder::ImageBuilder(Magic magic) {
@@ -52,6 +58,9 @@ ImageReader::ImageReader(std::string path, std::string bytes, Magic magic)
                  static_cast<uint32_t>(magic));
   }
 }
+
+ImageReader::ImageReader(std::string path, const FileLayout& image, Magic magic)
+    : ImageReader(std::move(path), bytes_of_image(image), magic) {}
 
 void ImageReader::fail_truncated() const { fail_corrupt(path_, "it is truncated"); }
 

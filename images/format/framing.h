@@ -53,6 +53,7 @@ class ImageBuilder {
 class ImageReader {
  public:
   ImageReader(std::string path, std::string bytes, Magic magic);
+  ImageReader(std::string path, const FileLayout& image, Magic magic);
 
   // False at the end.
   [[nodiscard]] bool next(Message& record);
