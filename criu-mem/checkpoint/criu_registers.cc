@@ -226,6 +226,13 @@ std::vector<RegisterSet> decode_registers(const pb::Task& task) {
   return {};
 }
 
+Address exchange_pc(pb::Task& task, Address pc) {
+  if (task.has_x86()) return exchange_x86_pc(*task.mutable_x86(), pc);
+  const Address before(task.arm64().general().pc());
+  task.mutable_arm64()->mutable_general()->set_pc(pc.value());
+  return before;
+}
+
 void encode_auxv(const Process& process, pb::AddressSpace& space) {
   // CRIU takes the vector in words of its own size, and for i386 it is a 64-bit program.
   const Abi& criu = Abi::of(process.machine == Machine::kI386 ? Machine::kX86_64 : process.machine);

@@ -14,8 +14,10 @@ void encode_registers(Machine machine, const Thread& thread, pb::Task& task);
 Machine decode_machine(const pb::Task& task);
 // Empty for a machine whose registers we do not know.
 std::vector<RegisterSet> decode_registers(const pb::Task& task);
+// Sets the pc in CRIU's form of an x86-64 or arm64 thread, and returns what it was.
+Address exchange_pc(pb::Task& task, Address pc);
 
-// The same for the auxiliary vector.
+// Between the auxiliary vector and CRIU's form of it.
 void encode_auxv(const Process& process, pb::AddressSpace& space);
 std::string decode_auxv(Machine machine, const pb::AddressSpace& space);
 

@@ -111,6 +111,14 @@ void encode_x86(const Abi& abi, const Thread& thread, pb::X86Thread& out) {
   split_into(area, kXmm, kXmmEnd - kXmm, floating.mutable_xmm());
 }
 
+// The mode is left out, which means 64 bits.
+Address exchange_x86_pc(pb::X86Thread& thread, Address pc) {
+  std::vector<uint64_t> slots = parse_slots(thread.general(), kX86Slots);
+  const Address before(std::exchange(slots[Abi::of(Machine::kX86_64).pc_slot], pc.value()));
+  thread.set_general(serialize_slots(slots));
+  return before;
+}
+
 std::vector<RegisterSet> decode_x86(const pb::X86Thread& thread) {
   const auto slots = parse_slots(thread.general(), kModeField);
   const bool narrow = slots.back() == kMode32Bit;
