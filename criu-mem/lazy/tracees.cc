@@ -1,0 +1,107 @@
+#include "criu-mem/lazy/tracees.h"
+
+#include <csignal>
+
+#include "criu-mem/capture/freezing/fatal_signal.h"
+#include "criu-mem/capture/kernel/task_thread.h"
+#include "criu-mem/capture/native/restart_codes.h"
+
+namespace memimg {
+namespace {
+
+// False if the thread is not stopped.
+bool stop_killing_through(int tid) {
+  return trace(PTRACE_SETOPTIONS, tid, 0, Tracees::kOptions) == 0;
+}
+
+}  // namespace
+
+// An exiting tracer lets go of its tracees in reverse order, so the guardian is attached first.
+Tracees::Tracees(int pid, int guardian) : pid_(pid), guardian_(guardian), is_init_(is_init(pid)) {
+  if (is_init_ && guardian_ != 0) trace(PTRACE_SEIZE, guardian_, 0, PTRACE_O_TRACEEXIT);
+}
+
+Tracees::~Tracees() {
+  if (is_init_ && !known_.empty()) disarm();
+  // The tracer's exit would interrupt a call that is about to begin, so those are set going now.
+  std::vector<Stop> stops = take_stops();
+  stops.insert(stops.end(), held_signals_.begin(), held_signals_.end());
+  for (const Stop& stop : stops) {
+    hide_wakening(stop);
+    if (stop.kind == Stop::Kind::kSystemCall) trace(PTRACE_CONT, stop.tid);
+    if (stop.kind != Stop::Kind::kSignal) continue;
+    if (!repeat_fault_of_init(stop)) kill(pid_, SIGKILL);
+    trace(PTRACE_DETACH, stop.tid, 0, stop.signal);
+  }
+}
+
+void Tracees::adopt(std::span<const Stop> stops) {
+  for (const Stop& stop : stops) known_.insert(stop.tid);
+  if (is_init_) trace(PTRACE_SETOPTIONS, pid_, 0, kOptions | PTRACE_O_EXITKILL);
+}
+
+// Options can be changed only at a stop. A new thread has those of its maker until its first one.
+void Tracees::disarm() {
+  const auto disarm_at_stop = [](int tid) {
+    wait_until([&] { return stop_killing_through(tid) || has_exited(tid); });
+  };
+  trace(PTRACE_INTERRUPT, pid_);
+  disarm_at_stop(pid_);
+  // A sleep that this has cut short stops at its exit first, too early for hide_wakening().
+  if (const auto stop = poll_stop(pid_); stop && stop->kind == Stop::Kind::kSystemCall) {
+    trace(PTRACE_INTERRUPT, pid_);
+    trace(PTRACE_CONT, pid_);
+    disarm_at_stop(pid_);
+  }
+  for (const int tid : list_threads(pid_)) {
+    if (!known_.contains(tid)) disarm_at_stop(tid);
+  }
+}
+
+bool Tracees::await_news() {
+  const Stop stop = await_stop(0);
+  if (stop.kind != Stop::Kind::kExited) return true;
+  if (stop.tid == 0 || stop.tid == pid_) return false;
+  if (stop.tid == guardian_) {
+    // The daemon is to collect it, so until then it ends every wait at once.
+    TaskThread::sleep_cancellably(std::chrono::microseconds(100));
+  } else {
+    reap(pid_, stop.tid);
+    known_.erase(stop.tid);
+  }
+  return true;
+}
+
+std::vector<Stop> Tracees::take_stops() {
+  std::vector<Stop> stops;
+  while (const std::optional<Stop> stop = take_any_stop()) {
+    if (stop->tid == guardian_) continue;
+    if (known_.insert(stop->tid).second && is_init_) stop_killing_through(stop->tid);
+    stops.push_back(*stop);
+  }
+  return stops;
+}
+
+// A traced thread is woken even by a signal that it ignores, and another thread may be the one that
+// stops for that signal. So a call that was cut short gets a stop of its own.
+void Tracees::note_result(int tid, int64_t result) {
+  if (result == -EINTR || result == kRestartFromBlock) trace(PTRACE_INTERRUPT, tid);
+}
+
+void Tracees::hide_wakening(const Stop& stop) {
+  if (stop.kind != Stop::Kind::kInterrupt) return;
+  kNative.hide_interruption(stop.tid);
+  sleep_guard_.protect(stop);
+}
+
+void Tracees::resume(const Stop& stop) {
+  hide_wakening(stop);
+  trace(stop.kind == Stop::Kind::kJobControl ? PTRACE_LISTEN : PTRACE_SYSCALL, stop.tid, 0,
+        stop.signal);
+}
+
+void Tracees::hold_to_the_end(const Stop& stop) {
+  if (stop.kind == Stop::Kind::kSignal) held_signals_.push_back(stop);
+}
+
+}  // namespace memimg
