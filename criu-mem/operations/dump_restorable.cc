@@ -7,6 +7,7 @@
 
 #include <memimg/restore.h>
 
+#include "criu-mem/capture/freezing/lazy_wait.h"
 #include "criu-mem/capture/freezing/tracer.h"
 #include "criu-mem/capture/kernel/procfs.h"
 #include "criu-mem/checkpoint/chains.h"
@@ -21,14 +22,6 @@
 
 namespace memimg {
 namespace {
-
-std::vector<int> tree_of(int root) {
-  std::vector<int> pids{root};
-  for (size_t i = 0; i < pids.size(); ++i) {
-    for (const int child : list_children(pids[i])) pids.push_back(child);
-  }
-  return pids;
-}
 
 bool awaits_pages(int pid) {
   try {
@@ -110,8 +103,9 @@ std::vector<std::string> run_criu_dump(int pid, const std::string& directory,
                                        CheckpointWriter& writer, const DumpOptions& options,
                                        const CriuCommand& command) {
   std::vector<std::string> page_sets;
-  const std::vector<int> pids = tree_of(pid);
+  const std::vector<int> pids = list_tree(pid);
   await_all_pages(pids, options);
+  for (const int each : pids) await_lazy_restore(each, options.capture);
   check_sleepers_survive_criu(pids, options.capture);
   const Reception reception{
       false, options.store.progress, resident_bytes(pids),

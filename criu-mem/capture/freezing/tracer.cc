@@ -7,6 +7,7 @@
 #include <csignal>
 
 #include "criu-mem/capture/freezing/fatal_signal.h"
+#include "criu-mem/capture/freezing/lazy_wait.h"
 #include "criu-mem/capture/freezing/registers.h"
 #include "criu-mem/capture/kernel/procfs.h"
 #include "criu-mem/capture/native/native.h"
@@ -22,6 +23,7 @@ using Clock = std::chrono::steady_clock;
   const ProcFields status(try_read_proc(tid, "status").value_or(""));
   if (const auto tracer = static_cast<int>(status.number("TracerPid"))) {
     if (tracer == gettid()) fail_exited(pid);  // An exec has given this id to another thread.
+    check_not_being_restored(pid);
     fail(ErrorCode::kBusy, "process {} is already traced by {} ({}); detach that first", pid,
          ProcStat(try_read_proc(tracer, "stat").value_or("")).name(), tracer);
   }
@@ -69,6 +71,7 @@ Tracer::Tracer(int pid, const CaptureOptions& options, Attachment attachment,
       attachment_(attachment),
       pulse_(std::move(pulse)),
       thread_([this] { return attend_to_tracees(); }) {
+  await_lazy_restore(pid, options);
   run([&] { own_tid_ = gettid(); });
 }
 

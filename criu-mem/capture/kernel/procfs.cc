@@ -241,6 +241,14 @@ std::vector<int> list_children(int pid) {
   return children;
 }
 
+std::vector<int> list_tree(int pid) {
+  std::vector<int> pids{pid};
+  for (size_t i = 0; i < pids.size(); ++i) {
+    for (const int child : list_children(pids[i])) pids.push_back(child);
+  }
+  return pids;
+}
+
 std::string Area::map_files_name() const {
   return fmt::format("map_files/{:x}-{:x}", range.start.value(), range.end.value());
 }

@@ -71,6 +71,8 @@ bool is_gone(int pid);
 // Empty if the process is gone.
 std::vector<int> list_threads(int pid);
 std::vector<int> list_children(int pid);
+// The process and its descendants, each after its parent.
+std::vector<int> list_tree(int pid);
 
 // A mapping as the kernel describes it.
 struct Area {
