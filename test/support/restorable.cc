@@ -6,6 +6,7 @@
 
 #include <csignal>
 
+#include "criu-mem/capture/kernel/procfs.h"
 #include "test/support/puppet.h"
 
 namespace memimg::test {
@@ -24,6 +25,17 @@ void write_script(const std::string& path, std::string_view text) {
 bool has_members(int group) {
   while (waitpid(-group, nullptr, WNOHANG) > 0) continue;
   return kill(-group, 0) == 0;
+}
+
+Words recording_restore(const std::string& source) {
+  return {"restore", source, "--working-set", source + ".hot", "--record", "1h"};
+}
+
+std::optional<int> guardian_of(int daemon) {
+  for (const int child : list_children(daemon)) {
+    if (stat_of(child).name() == "lazy-guardian") return child;
+  }
+  return std::nullopt;
 }
 
 Detached::Detached(const std::string& program, const Words& arguments) {
@@ -86,14 +98,17 @@ std::string Survivor::await_both() const {
   return shell(R"(cat "$1"; rm "$1")", {log});
 }
 
-Shifter::Shifter(uint64_t mib) : Detached("shifter", {std::to_string(mib)}) { await_answer(); }
+Obedient::Obedient(const std::string& program, const Words& arguments)
+    : Detached(program, arguments) {
+  await_answer();
+}
 
-void Shifter::order(const std::string& text) const {
+void Obedient::order(const std::string& text) const {
   write_file(home_ / "order.partial", text);
   REQUIRE(rename((home_ / "order.partial").c_str(), (home_ / "order").c_str()) == 0);
 }
 
-std::string Shifter::await_answer() const {
+std::string Obedient::await_answer() const {
   const std::string path = home_ / "answer";
   REQUIRE(eventually([&] { return status_of(path) || !is_running(); }));
   std::string answer = status_of(path) ? read_file(path) : "it has ended";
@@ -101,7 +116,7 @@ std::string Shifter::await_answer() const {
   return answer;
 }
 
-std::string Shifter::ask(const std::string& text) const {
+std::string Obedient::ask(const std::string& text) const {
   order(text);
   return await_answer();
 }

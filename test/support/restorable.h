@@ -14,6 +14,12 @@ void write_script(const std::string& path, std::string_view text);
 // Whether any process is in the group, once we have reaped those that we can.
 bool has_members(int group);
 
+// The arguments with which memimg restores `source` so that no page comes until it is touched.
+Words recording_restore(const std::string& source);
+
+// The child that guards a lazy restore's `daemon`, if it has one yet.
+std::optional<int> guardian_of(int daemon);
+
 // A program that leaves our session and closes its descriptors. It is killed with its group.
 class Detached {
  public:
@@ -25,6 +31,8 @@ class Detached {
   int pid() const { return pid_; }
   std::string id() const { return std::to_string(pid_); }
   std::string operator/(const std::string& name) const { return home_ / name; }
+  // The first process of a pid namespace has another pid after each restore.
+  void follow(int pid) { pid_ = pid; }
   bool is_running() const;
   // Until its pids are free.
   void end() const;
@@ -54,15 +62,23 @@ class Survivor : public Detached {
   std::string await_both() const;
 };
 
-// test/targets/shifter.c
-class Shifter : public Detached {
+// A program that uses test/targets/orders.h.
+class Obedient : public Detached {
  public:
-  explicit Shifter(uint64_t mib);
+  Obedient(const std::string& program, const Words& arguments);
 
   // It need not be running yet.
   void order(const std::string& text) const;
   std::string await_answer() const;
   std::string ask(const std::string& text) const;
+};
+
+// test/targets/shifter.c
+class Shifter : public Obedient {
+ public:
+  explicit Shifter(uint64_t mib, const std::string& role = "")
+      : Obedient("shifter", {std::to_string(mib), role}) {}
+
   bool has_seen_a_wrong_page() const { return status_of(home_ / "wrong").has_value(); }
 };
 

@@ -13,13 +13,6 @@ namespace {
 
 using Clock = std::chrono::steady_clock;
 
-std::optional<int> guardian_of(int daemon) {
-  for (const int child : list_children(daemon)) {
-    if (stat_of(child).name() == "lazy-guardian") return child;
-  }
-  return std::nullopt;
-}
-
 // While it records, every page that the process has not read is still owed.
 Words recording_daemon(const Scratch& scratch) {
   return {"env",           "TMPDIR=" + scratch.path(),
@@ -28,8 +21,6 @@ Words recording_daemon(const Scratch& scratch) {
           "--working-set", scratch / "hot",
           "--record",      "1h"};
 }
-
-bool has_had_its_order(const Shifter& shifter) { return !list_children(shifter.pid()).empty(); }
 
 TEST_CASE("a daemon that is killed at any instant leaves no process with zeros",
           "[lazy][kernels]") {
@@ -46,7 +37,7 @@ TEST_CASE("a daemon that is killed at any instant leaves no process with zeros",
     Child daemon(recording_daemon(scratch));
     // The first round finds how long a restore takes, and the rest are spread over it and beyond.
     if (round == 0) {
-      REQUIRE(eventually([&] { return shifter.is_running() && has_had_its_order(shifter); }));
+      REQUIRE(eventually([&] { return status_of(shifter / "answer").has_value(); }));
       until_running = Clock::now() - start;
     } else {
       std::this_thread::sleep_for(until_running * (random() % 1500) / 1000);
