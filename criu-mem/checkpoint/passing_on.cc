@@ -104,15 +104,12 @@ RestoreRules restore_rules_of(const Level& level, const std::string& page_set,
     space = &(read = level.open(name, Magic::kAddressSpace).expect<pb::AddressSpace>());
   std::vector<Range> plain;
   std::vector<Range> lazy;
-  std::vector<Range> not_forked;
   for (const pb::Area& area : space->areas()) {
     const Range range{Address(area.start()), Address(area.end())};
     if (must_be_plain(area)) plain.push_back(range);
     if (may_be_lazy(area)) lazy.push_back(range);
-    if (area.advice() & (criu::kAdviceDontFork | criu::kAdviceWipeOnFork))
-      not_forked.push_back(range);
   }
-  return {RangeSet(std::move(plain)), RangeSet(std::move(lazy)), RangeSet(std::move(not_forked))};
+  return {RangeSet(std::move(plain)), RangeSet(std::move(lazy))};
 }
 
 }  // namespace memimg

@@ -1,20 +1,35 @@
 #include "criu-mem/lazy/deferral.h"
 
+#include "criu-mem/capture/native/native.h"
 #include "criu-mem/lazy/urgent_pages.h"
 
 namespace memimg {
 
-PagesByProcess defer_all_but(const SnapshotData& data, const PagesByProcess& working_set) {
+namespace {
+
+PagesByProcess lazy_pages_but(const SnapshotData& data, const PagesByProcess& kept) {
   PagesByProcess deferred;
   for (const ProcessRecord& process : data.processes()) {
     if (process.state == ProcessState::kZombie) continue;
-    // No event says that a fork has left a mapping behind, or emptied it.
     RangeSet pages = process.own.ranges(ExtentKind::kStored) &
-                     (process.restore.lazy - process.restore.not_forked -
-                      find_urgent_pages(process, data.page_size()));
-    if (const auto first = working_set.find(process.pid); first != working_set.end())
+                     (process.restore.lazy - find_urgent_pages(process, data.page_size()));
+    if (const auto first = kept.find(process.pid); first != kept.end())
       pages = pages - (first->second & pages).rounded_out(data.page_size());
     deferred[process.pid] = std::move(pages);
+  }
+  return deferred;
+}
+
+}  // namespace
+
+bool can_run_early(const Process& process) {
+  return kNative.injector != nullptr && process.machine == kNative.own.machine;
+}
+
+PagesByProcess defer_all_but(const SnapshotData& data, const PagesByProcess& working_set) {
+  PagesByProcess deferred = lazy_pages_but(data, working_set);
+  for (auto& [pid, pages] : deferred) {
+    if (!can_run_early(data.process(pid))) pages = {};
   }
   return deferred;
 }
@@ -34,7 +49,7 @@ PagesByProcess defer_unshared(const SnapshotData& data) {
   }
   PagesByProcess kept;
   for (auto& [pid, ranges] : in_common) kept[pid] = RangeSet(std::move(ranges));
-  return defer_all_but(data, kept);
+  return lazy_pages_but(data, kept);
 }
 
 uint64_t bytes_in(const PagesByProcess& pages) {

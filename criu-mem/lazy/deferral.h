@@ -5,7 +5,10 @@
 
 namespace memimg {
 
-// All that can, but for a `working_set`.
+// Whether the process can run before it has all its pages, which takes tracing its system calls.
+bool can_run_early(const Process& process);
+
+// All that can come after the processes run, but for a `working_set`.
 PagesByProcess defer_all_but(const SnapshotData& data, const PagesByProcess& working_set);
 
 // All that can, but for mappings that a process has in common with its parent: CRIU makes their

@@ -44,9 +44,7 @@ void for_each_descriptor(const Visit& visit) {
   close(directory);
 }
 
-bool has_a_process(int userfault) {
-  return userfault::state_of(userfault) != userfault::State::kGone;
-}
+bool has_a_process(int userfault) { return !userfault::is_gone(userfault); }
 
 // Closes every descriptor, a userfaultfd only once its process has gone.
 [[noreturn]] void hold_until_gone() {
@@ -90,7 +88,7 @@ Guardian::Guardian(const KillSwitch& kill_switch, const LazySocket& socket, int 
       socket_(socket),
       report_descriptor_(report_descriptor),
       daemon_(getpid()) {
-  userfault::state_of(-1);  // Its first call sets up what the others need.
+  userfault::is_gone(-1);  // Its first call sets up what the others need.
   const Buffer stack(256 * kKiB);
   const auto start = [](void* self) -> int { static_cast<Guardian*>(self)->watch(); };
   // With no signal at its exit, the caller's own waits for children pass over it.

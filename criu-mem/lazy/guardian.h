@@ -5,9 +5,9 @@
 
 namespace memimg {
 
-// A process that shares our descriptors, so that no userfaultfd closes when we die, even one that a
-// fork has only just brought. It then ends the restored processes, says why, and holds on for as
-// long as any escapes: that one waits for its pages, and never gets zeros.
+// A process that shares our descriptors, so that no userfaultfd closes when we die. It then ends
+// the restored processes, says why, and holds on for as long as any escapes: that one waits for its
+// pages, and never gets zeros.
 class Guardian {
  public:
   // It acts if the calling thread ends first. The arguments must last. `report_descriptor` is where
@@ -17,6 +17,7 @@ class Guardian {
   Guardian& operator=(const Guardian&) = delete;
   ~Guardian();
 
+  int pid() const { return pid_; }
   // Does the same now, for a daemon that gives up and lives on, and will then close the
   // `userfaults`. Nothing may be using those.
   void end_processes(std::span<const int> userfaults) const;

@@ -1,27 +1,18 @@
 #include "criu-mem/lazy/kill_switch.h"
 
 #include <sys/mman.h>
-#include <sys/resource.h>
 #include <sys/socket.h>
 
 #include <array>
 #include <atomic>
 #include <csignal>
 
-#include "criu-mem/capture/kernel/procfs.h"
 #include "images/util/socket.h"
 
 namespace memimg {
 namespace {
 
 constexpr size_t kMostTriggers = 1 << 17;
-
-// A program with many children must not use up our descriptors.
-size_t most_with_descendants() {
-  rlimit limit{};
-  getrlimit(RLIMIT_NOFILE, &limit);
-  return std::min<size_t>(2048, limit.rlim_cur / 4);
-}
 
 // As kill() takes it, so negative for a group. 0 once it has gone, when its pid may be a
 // stranger's.
@@ -68,44 +59,10 @@ int KillSwitch::make_trigger() {
 
 void KillSwitch::add(int pid) {
   const std::lock_guard lock(mutex_);
-  if (pid <= 1 || by_pid_.contains(pid)) return;  // With 0, it is outside our pid namespace.
-  if (spare_.empty()) spare_.push_back({make_trigger(), make_trigger()});
-  const Triggers triggers = by_pid_[pid] = spare_.back();
-  spare_.pop_back();
-  if ((fcntl(triggers.process, F_SETOWN, pid) != 0 || fcntl(triggers.group, F_SETOWN, -pid) != 0) &&
-      errno != ESRCH)
-    fail_errno("cannot watch over process {}", pid);
-}
-
-std::vector<int> KillSwitch::recycle_triggers() {
-  const std::lock_guard lock(mutex_);
-  std::vector<int> alive;
-  std::erase_if(by_pid_, [&](const auto& entry) {
-    const auto& [pid, triggers] = entry;
-    if (owner_of(triggers.process) != 0) {
-      alive.push_back(pid);
-    } else if (owner_of(triggers.group) == 0) {
-      spare_.push_back(triggers);
-      return true;
-    }
-    return false;
-  });
-  return alive;
-}
-
-void KillSwitch::add_descendants() {
-  std::vector<int> pids = recycle_triggers();
-  const size_t most = most_with_descendants();
-  for (size_t i = 0; i < pids.size(); ++i) {
-    try {
-      for (const int child : list_children(pids[i])) {
-        if (by_pid_.contains(child) || 2 * by_pid_.size() >= most) continue;
-        add(child);
-        pids.push_back(child);
-      }
-    } catch (const Error&) {
-      // One that is not added is not ended, but still gets no zeros.
-    }
+  if (pid <= 1) return;  // With 0, it is outside our pid namespace.
+  for (const int owner : {pid, -pid}) {
+    if (fcntl(make_trigger(), F_SETOWN, owner) != 0 && errno != ESRCH)
+      fail_errno("cannot watch over process {}", pid);
   }
 }
 

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <map>
 #include <mutex>
 
 #include "images/util/file.h"
@@ -13,9 +12,7 @@ namespace memimg {
 // Closing a socket signals the owner of its peer, and then drops what is in its queue. So each
 // process gets a pair whose signal is SIGKILL, each pair's queue holds the pair before, and the
 // innermost holds the userfaultfds. The kernel shields the first process of a pid namespace from a
-// signal that is sent this way, so only fire() ends that one.
-//
-// One thread adds processes, and any may make the other calls.
+// signal that is sent this way, so only fire() ends that one; see Tracees. Thread-safe.
 class KillSwitch {
  public:
   KillSwitch();
@@ -25,8 +22,6 @@ class KillSwitch {
 
   // Adds a process, and the group that it leads or may come to lead.
   void add(int pid);
-  // Adds the present descendants of those, as far as there is room.
-  void add_descendants();
   // Holds these userfaultfds, in place of those that it held before.
   void hold(std::span<const int> descriptors);
 
@@ -38,20 +33,10 @@ class KillSwitch {
  private:
   struct Roster;
 
-  // The descriptors of one process's triggers.
-  struct Triggers {
-    int process;
-    int group;
-  };
-
   int make_trigger();
-  // Returns the pids that are left.
-  std::vector<int> recycle_triggers();
 
   std::mutex mutex_;
   Roster* roster_;  // In memory that a fork shares.
-  std::map<int, Triggers> by_pid_;
-  std::vector<Triggers> spare_;  // One cannot be closed, as it is a link of the chain.
   std::vector<File> triggers_;
   std::pair<File, File> vault_;
   size_t messages_in_vault_ = 0;

@@ -5,27 +5,40 @@
 
 namespace memimg {
 
-LazyDaemon::LazyDaemon(const SnapshotData& data, PagesByProcess deferred, const Options& options)
+LazyDaemon::LazyDaemon(const SnapshotData& data, PagesByProcess deferred, ParkingByProcess parked,
+                       const Options& options)
     : data_(data),
       deferred_(std::move(deferred)),
       socket_(options.socket_path,
-              {[this](int pid, int host_pid) {
-                 kill_switch_.add(host_pid);
-                 if (pid == data_.process(0).pid) root_pid_ = host_pid;
-               },
+              {[this](int pid, int host_pid) { note_process(pid, host_pid); },
                [this](int pid, File userfault) { serve(pid, std::move(userfault)); }}),
       guardian_(kill_switch_, socket_, options.report_descriptor),
       workers_(kill_switch_, data.page_size(),
                options.records ? PageWorkers::Mode::kRecording : PageWorkers::Mode::kAnswering) {
+  for (auto& [pid, parking] : parked)
+    parked_[pid] = {0, &data.process(pid), std::move(parking), {}, guardian_.pid()};
   socket_.publish();
 }
 
 LazyDaemon::~LazyDaemon() {
+  const bool is_done = is_tracing_ && owes_nothing();
+  if (!is_done) kill_switch_.fire();  // Before the tracers let any call run.
+  for (auto& [pid, tracer] : tracers_) tracer.finish();
   const std::vector<int> userfaults = workers_.stop();
-  if (stage() == LazySocket::Stage::kRunning && deferred_.empty() && userfaults.empty()) {
-    kill_switch_.disarm();
-  } else {
-    guardian_.end_processes(userfaults);
+  is_done ? kill_switch_.disarm() : guardian_.end_processes(userfaults);
+}
+
+void LazyDaemon::note_process(int pid, int host_pid) {
+  kill_switch_.add(host_pid);
+  if (pid == data_.process(0).pid) root_pid_ = host_pid;
+  const auto parked = parked_.find(pid);
+  if (parked == parked_.end()) return;
+  parked->second.pid = host_pid;
+  if (host_pid == 0) {
+    fail(ErrorCode::kUnsupported,
+         "process {} is being restored outside the daemon's pid namespace, where it cannot be "
+         "traced; run the daemon in CRIU's",
+         pid);
   }
 }
 
@@ -36,39 +49,43 @@ void LazyDaemon::serve(int pid, File userfault) {
     fail(ErrorCode::kInvalidArgument,
          "CRIU is restoring a process {} that the checkpoint lacks; give it the right images", pid);
   }
-  const ProcessRecord& image = data_.process(pid);
-  workers_.serve(std::move(userfault), image,
-                 Ledger(image.restore.lazy - image.restore.not_forked, owed.mapped()));
+  const auto parked = parked_.find(pid);
+  const bool is_parked = parked != parked_.end();
+  const auto memory = workers_.serve(std::move(userfault), data_.process(pid), owed.mapped(),
+                                     is_parked ? parked->second.parking.page : Range(),
+                                     [&tracer = tracers_[pid]] { tracer.let_go(); });
+  if (is_parked) parked->second.memory = memory;
+}
+
+// A thread that started sooner could take an id that CRIU needs.
+void LazyDaemon::start_tracing() {
+  if (!deferred_.empty()) {
+    fail(ErrorCode::kInvalidArgument,
+         "CRIU did not restore process {} of the checkpoint; give it the right images",
+         deferred_.begin()->first);
+  }
+  workers_.expect_all_registered();
+  for (auto& [pid, subject] : std::exchange(parked_, {}))
+    tracers_.at(pid).start(std::move(subject), workers_);
+  is_tracing_ = true;
 }
 
 void LazyDaemon::attend(int other, int another) {
-  using namespace std::chrono_literals;
-  // A child can leave its parent's group at once, and be out of reach until it is added.
-  await_input({socket_.descriptor(), workers_.news_descriptor(), other, another},
-              workers_.has_seen_forks() ? 2ms : kTick);
+  await_input({socket_.descriptor(), workers_.news_descriptor(), other, another});
   catch_up();
 }
 
 void LazyDaemon::catch_up() {
   socket_.receive();
-  if (workers_.has_seen_forks()) kill_switch_.add_descendants();
   workers_.check();
-  if (stage() == LazySocket::Stage::kRunning && !deferred_.empty()) {
-    fail(ErrorCode::kInvalidArgument,
-         "CRIU did not restore process {} of the checkpoint; give it the right images",
-         deferred_.begin()->first);
-  }
+  if (stage() == LazySocket::Stage::kRunning && !is_tracing_) start_tracing();
 }
 
 void LazyDaemon::deliver_now(const PagesByProcess& pages, const Progress& progress) {
   catch_up();
+  workers_.expect_all_registered();
   Meter meter(progress, bytes_in(pages));
   workers_.deliver_now(pages, meter);
-}
-
-void LazyDaemon::start_filling() {
-  socket_.receive();
-  workers_.start_filling();
 }
 
 }  // namespace memimg

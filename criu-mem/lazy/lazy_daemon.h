@@ -1,7 +1,7 @@
 #pragma once
 
+#include "criu-mem/lazy/call_tracer.h"
 #include "criu-mem/lazy/guardian.h"
-#include "criu-mem/lazy/page_workers.h"
 #include "criu-mem/model/snapshot_data.h"
 
 namespace memimg {
@@ -16,8 +16,10 @@ class LazyDaemon {
     int report_descriptor = -1;
   };
 
-  // It serves the `deferred` pages of `data`, which must last. CRIU can connect once it returns.
-  LazyDaemon(const SnapshotData& data, PagesByProcess deferred, const Options& options);
+  // It serves the `deferred` pages of `data`, which must last. A process that is to run before it
+  // has them all must be among the `parked`. CRIU can connect once this returns.
+  LazyDaemon(const SnapshotData& data, PagesByProcess deferred, ParkingByProcess parked,
+             const Options& options);
   LazyDaemon(const LazyDaemon&) = delete;
   LazyDaemon& operator=(const LazyDaemon&) = delete;
   ~LazyDaemon();
@@ -30,7 +32,7 @@ class LazyDaemon {
   // These two are for when CRIU has put every process's mappings in place. The first is for while
   // the processes are held, and returns once they have those pages.
   void deliver_now(const PagesByProcess& pages, const Progress& progress);
-  void start_filling();
+  void start_filling() { workers_.start_filling(); }
   // Whether every process has all its pages or has gone, once CRIU has handed them all over.
   bool owes_nothing() const { return workers_.is_idle(); }
 
@@ -39,10 +41,15 @@ class LazyDaemon {
   const PageWorkers& workers() const { return workers_; }
 
  private:
+  void note_process(int pid, int host_pid);
   void serve(int pid, File userfault);
+  void start_tracing();
 
   const SnapshotData& data_;
-  PagesByProcess deferred_;  // Of the processes that CRIU has yet to hand over.
+  PagesByProcess deferred_;                    // Of the processes that CRIU has yet to hand over.
+  std::map<int, CallTracer::Subject> parked_;  // Those whose tracers have yet to start, by pid.
+  std::map<int, CallTracer> tracers_;
+  bool is_tracing_ = false;
   int root_pid_ = 0;
   KillSwitch kill_switch_;
   LazySocket socket_;

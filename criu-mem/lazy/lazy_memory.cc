@@ -4,210 +4,208 @@
 
 #include <algorithm>
 #include <array>
-#include <thread>
 
+#include "criu-mem/capture/kernel/ptrace.h"
 #include "criu-mem/lazy/userfault.h"
 #include "images/util/buffer.h"
 
 namespace memimg {
 namespace {
 
-// A thread whose event was read has yet to wake and end its change, and may begin another within
-// microseconds. Trying again at once is what finds the gap.
-constexpr int kQuickTries = 32;
-// After this many rounds of those and of reading events, other processes get their turn.
-constexpr int kRounds = 16;
-
-template <typename Call>
-int64_t try_quickly(const Call& call) {
-  int64_t result = call();
-  for (int i = 1; i < kQuickTries && result == -EAGAIN; ++i) result = call();
-  return result;
-}
-
-// A discard happens only once its event is read. So it comes after a fork that is read with it,
-// whichever of the two was queued first.
-void put_forks_before_discards(std::span<uffd_msg> messages) {
-  for (auto fork = messages.begin(); fork != messages.end(); ++fork) {
-    if (fork->event != UFFD_EVENT_FORK) continue;
-    auto place = fork;
-    while (place != messages.begin() && place[-1].event == UFFD_EVENT_REMOVE) --place;
-    std::rotate(place, fork, fork + 1);
-  }
+// The addresses that an event says are moved, dropped or copied.
+Range range_of_event(const uffd_msg& event) {
+  if (event.event == UFFD_EVENT_REMAP)
+    return Range::of(Address(event.arg.remap.from), event.arg.remap.len);
+  if (event.event == UFFD_EVENT_REMOVE || event.event == UFFD_EVENT_UNMAP)
+    return {Address(event.arg.remove.start), Address(event.arg.remove.end)};
+  return Range::everything();
 }
 
 }  // namespace
 
 LazyMemory::LazyMemory(File userfault, const ProcessRecord& image, uint64_t page_size,
-                       Ledger ledger, const Hooks& hooks)
+                       const RangeSet& owed, Range parking_page, const Hooks& hooks)
     : userfault_(std::move(userfault)),
       image_(image),
       page_size_(page_size),
       hooks_(hooks),
-      ledger_(std::move(ledger)) {}
+      ledger_(owed),
+      parking_page_(parking_page) {}
 
-LazyMemory::Exclusive LazyMemory::stop_copies() {
-  std::unique_lock first(queue_);
-  return {std::move(first), std::unique_lock(copies_)};
+void LazyMemory::expect_all_registered() {
+  const std::lock_guard lock(mutex_);
+  all_registered_ = true;
 }
 
-std::shared_lock<std::shared_mutex> LazyMemory::allow_copy() {
-  const std::lock_guard wait(queue_);
-  return std::shared_lock(copies_);
-}
-
-// A thread that has changed its mappings can be preempted before it says so, often by the very
-// thread that takes the addresses it has left. Leaving the events unread for a moment holds those
-// that have spoken, and lets the others catch up.
-void LazyMemory::await_late_events() const {
-  using namespace std::chrono_literals;
-  if (userfault::state_of(descriptor()) == userfault::State::kChanging)
-    std::this_thread::sleep_for(has_moved_ ? 500us : 20us);
+// The kernel refuses every request from the start of a change to the mappings until its event is
+// read and its thread has gone on. This repeats `request` until then, or until nothing is owed: a
+// locked mapping that grows sends its event only after its faults, which closing will answer.
+template <typename Request>
+int64_t LazyMemory::persist(const Request& request) {
+  const auto attempt = [&] { return has_lost_track_ && !is_gone() ? -EAGAIN : request(); };
+  int64_t result = attempt();
+  if (result != -EAGAIN) return result;
+  ++refused_;
+  wait_until([&] {
+    read_messages();
+    return (result = attempt()) != -EAGAIN || is_complete();
+  });
+  --refused_;
+  return result;
 }
 
 void LazyMemory::read_messages() {
-  await_late_events();
   std::array<uffd_msg, 32> messages{};
+  // The lock covers the read, so that has_made_way() sees every fault that has left the kernel.
+  const std::lock_guard lock(mutex_);
   const ssize_t got = read(descriptor(), messages.data(), sizeof messages);
   if (got < 0 && errno != EAGAIN && errno != EINTR)
     fail_errno("cannot read the events of process {}", image_.pid);
-  const auto arrived = std::span(messages).first(std::max<ssize_t>(got, 0) / sizeof(uffd_msg));
-  put_forks_before_discards(arrived);
-  const std::lock_guard lock(mutex_);
-  for (const uffd_msg& message : arrived) {
-    const auto& [fault, fork, remap, remove] =
-        std::tuple(message.arg.pagefault, message.arg.fork, message.arg.remap, message.arg.remove);
+  for (const uffd_msg& message :
+       std::span(messages).first(std::max<ssize_t>(got, 0) / sizeof(uffd_msg))) {
     if (message.event == UFFD_EVENT_PAGEFAULT) {
-      faults_.emplace_back(round_down(fault.address, page_size_));
-    } else if (message.event == UFFD_EVENT_REMOVE) {
-      ledger_.discard({Address(remove.start), Address(remove.end)});
-    } else if (message.event == UFFD_EVENT_UNMAP) {
-      ledger_.unmap({Address(remove.start), Address(remove.end)});
-    } else if (message.event == UFFD_EVENT_REMAP) {
-      ledger_.move(Range::of(Address(remap.from), remap.len), Address(remap.to));
-      has_moved_ = may_lack_mappings_ = true;
-    } else if (message.event == UFFD_EVENT_FORK) {
-      auto child = std::make_shared<LazyMemory>(File(static_cast<int>(fork.ufd), userfault_.path()),
-                                                image_, page_size_, ledger_.fork(), hooks_);
-      child->all_registered_ = child->may_lack_mappings_ = true;
-      if (!child->ledger_.owed().empty()) hooks_.on_fork(std::move(child));
+      faults_.emplace_back(round_down(message.arg.pagefault.address, page_size_));
+    } else {
+      check_event(message);
     }
   }
 }
 
-bool LazyMemory::try_to_settle() {
-  for (int i = 0; i < kQuickTries && !ledger_.is_settled(); ++i) {
-    if (userfault::state_of(descriptor()) != userfault::State::kChanging) ledger_.settle();
-  }
-  return ledger_.is_settled();
+// Events come late and in no certain order, so they are never followed. One that is about an owed
+// page shows a change that the tracer did not foresee.
+void LazyMemory::check_event(const uffd_msg& event) {
+  File child(event.event == UFFD_EVENT_FORK ? static_cast<int>(event.arg.fork.ufd) : -1, "a fork");
+  const Range range = range_of_event(event);
+  if (!ledger_.owes(range)) return;
+  has_lost_track_ = true;
+  strays_.push_back(std::move(child));  // Closing it would give the child zeros.
+  fail(ErrorCode::kUnsupported,
+       "process {} has changed its memory between {} and {} in a way that a lazy restore cannot "
+       "follow; restore it with every page in place",
+       image_.pid, range.start, range.end);
 }
 
-void LazyMemory::listen() {
-  const Exclusive alone = stop_copies();
+void LazyMemory::answer_faults() {
   read_messages();
+  answer_read_faults();
 }
 
-void LazyMemory::answer_faults(uint64_t window_bytes) {
-  for (;;) {
-    std::unique_lock lock(mutex_);
-    if (faults_.empty()) return;
+void LazyMemory::answer_read_faults() {
+  const uint64_t window_bytes = hooks_.window_bytes();
+  for (std::unique_lock lock(mutex_); !faults_.empty();) {
     const Range page = Range::of(faults_.front(), page_size_);
     faults_.pop_front();
-    lock.unlock();
-    answer(page, window_bytes);
+    // Whoever has claimed a page wakes the threads that wait for it.
+    if (parking_page_.contains(page.start) || ledger_.is_claimed(page)) continue;
+    if (ledger_.owes(page)) {
+      const Address start(round_down(page.start.value(), window_bytes));
+      const std::vector<Range> claimed = ledger_.claim(Range::of(start, window_bytes), UINT64_MAX);
+      lock.unlock();
+      deliver(claimed);
+      for (const Range& pages : claimed) hooks_.on_asked(image_.pid, pages);
+      lock.lock();
+    } else {
+      const auto entry = zeroing_.insert(page.start);
+      lock.unlock();
+      give_zeros(page);
+      lock.lock();
+      zeroing_.erase(entry);
+    }
   }
 }
 
-// A thread that is woken without its page faults again, so giving up loses nothing.
-void LazyMemory::answer(Range page, uint64_t window_bytes) {
-  const Address start(round_down(page.start.value(), window_bytes));
-  std::unique_lock lock(mutex_);
-  const Pieces pieces = ledger_.owed().find(page).empty()
-                            ? Pieces()
-                            : ledger_.owed().find(Range::of(start, window_bytes));
-  lock.unlock();
-  if (pieces.empty()) zero_unless_owed(page);
-  if (pieces.empty() || !deliver(pieces)) userfault::wake(descriptor(), page);
-  for (const OwedPages::Piece& piece : pieces) hooks_.on_asked(image_.pid, piece.original_range());
-}
-
-void LazyMemory::zero_unless_owed(Range page) {
-  const Exclusive alone = stop_copies();
-  for (int round = 0; round < kRounds; ++round) {
-    if (round > 0) read_messages();
-    const std::lock_guard lock(mutex_);
-    if (!try_to_settle()) continue;
-    if (!ledger_.owed().find(page).empty()) return;
-    const int64_t result = try_quickly([&] { return userfault::zero(descriptor(), page); });
-    if (result == -EAGAIN) continue;
-    if (result < 0 && result != -EEXIST && result != -ENOENT && result != -ESRCH)
-      fail_to_give(page.start, result);
-    return;
-  }
+void LazyMemory::give_zeros(Range page) {
+  const int64_t result = persist([&] { return userfault::zero(descriptor(), page); });
+  if (result > 0) return;
+  if (result != -EEXIST && result != -ENOENT && result != -ESRCH && result != -EAGAIN)
+    fail_to_give(page.start, result);
+  userfault::wake(descriptor(), page);
 }
 
 Range LazyMemory::take_stripe() {
   const uint64_t table_span = page_size_ * (page_size_ / sizeof(uint64_t));
-  Pieces pieces = ledger_.owed().find({cursor_, Range::everything().end}, table_span);
-  if (pieces.empty()) pieces = ledger_.owed().find(Range::everything(), table_span);
-  if (pieces.empty()) return {};
-  cursor_ = Address(round_up(pieces.back().range.end.value(), table_span));
-  return {pieces.front().range.start, cursor_};
+  std::vector<Range> next = ledger_.unclaimed({cursor_, Range::everything().end}, table_span);
+  if (next.empty()) next = ledger_.unclaimed(Range::everything(), table_span);
+  if (next.empty()) return {};
+  cursor_ = Address(round_up(next.back().end.value(), table_span));
+  return {next.front().start, cursor_};
 }
 
 bool LazyMemory::fill(uint64_t bytes) {
   std::unique_lock lock(mutex_);
   Range& stripe = stripes_[std::this_thread::get_id()];
-  Pieces pieces = ledger_.owed().find(stripe, bytes);
-  if (pieces.empty()) pieces = ledger_.owed().find(stripe = take_stripe(), bytes);
-  if (pieces.empty()) return false;
+  std::vector<Range> claimed = ledger_.claim(stripe, bytes);
+  if (claimed.empty()) claimed = ledger_.claim(stripe = take_stripe(), bytes);
+  if (claimed.empty()) return false;
   lock.unlock();
-  deliver(pieces);
+  deliver(claimed);
+  answer_read_faults();
   return true;
 }
 
-void LazyMemory::deliver_now(std::span<const Range> ranges) {
-  const auto find_owed = [&] {
-    const std::lock_guard lock(mutex_);
-    Pieces pieces;
-    for (const Range& range : ranges)
-      std::ranges::copy(ledger_.owed().find(range), std::back_inserter(pieces));
-    return pieces;
-  };
-  for (Pieces pieces; !(pieces = find_owed()).empty();) deliver(pieces);
+bool LazyMemory::deliver_from(std::span<const Range> ranges, uint64_t bytes) {
+  std::vector<Range> claimed;
+  std::unique_lock lock(mutex_);
+  for (const Range& range : ranges) {
+    for (const Range& part : ledger_.claim(range, bytes)) {
+      claimed.push_back(part);
+      bytes -= part.size();
+    }
+  }
+  lock.unlock();
+  if (claimed.empty()) return false;
+  deliver(claimed);
+  answer_read_faults();
+  return true;
 }
+
+// A late answer of zeros could replace a guard region, so faults count too. While a request is
+// being refused, more changes would only have it refused again.
+bool LazyMemory::has_made_way(std::span<const Range> ranges) {
+  const std::lock_guard lock(mutex_);
+  return refused_ == 0 && std::ranges::none_of(ranges, [&](const Range& range) {
+           const auto is_inside = [&](Address fault) { return range.contains(fault); };
+           return ledger_.owes(range) || std::ranges::any_of(faults_, is_inside) ||
+                  std::ranges::any_of(zeroing_, is_inside);
+         });
+}
+
+void LazyMemory::write_parking_page(std::string_view code) {
+  std::string page(code);
+  page.resize(page_size_);
+  const int64_t result =
+      persist([&] { return userfault::copy(descriptor(), parking_page_.start, bytes_of(page)); });
+  if (result < 0 && result != -ESRCH) fail_to_give(parking_page_.start, result);
+}
+
+void LazyMemory::unpark() {
+  const std::lock_guard lock(mutex_);
+  parking_page_ = {};
+}
+
+bool LazyMemory::is_gone() const { return userfault::is_gone(descriptor()); }
 
 bool LazyMemory::is_complete() {
-  const Exclusive alone = stop_copies();
   const std::lock_guard lock(mutex_);
-  return try_to_settle() && ledger_.owed().empty();
+  return all_registered_ && !has_lost_track_ && parking_page_.empty() &&
+         !ledger_.owes(Range::everything());
 }
 
-bool LazyMemory::is_gone() {
-  const Exclusive alone = stop_copies();  // Its last child may be on its way to on_fork.
-  return userfault::state_of(descriptor()) == userfault::State::kGone;
-}
-
-// Returns whether this call put every one of them in place.
-bool LazyMemory::deliver(const Pieces& pieces) {
+void LazyMemory::deliver(std::span<const Range> claimed) {
   uint64_t size = 0;
-  for (const OwedPages::Piece& piece : pieces) size += piece.range.size();
+  for (const Range& range : claimed) size += range.size();
   const BorrowedBuffer buffer(size);
-  read_pages(pieces, buffer.bytes());
-  uint64_t copied = 0;
-  for (int round = 0; round < kRounds && !try_install(pieces, buffer.bytes(), copied); ++round) {
-    std::this_thread::yield();
-    listen();
+  read_pages(claimed, buffer.bytes());
+  Bytes bytes = buffer.bytes();
+  for (const Range& range : claimed) {
+    install(range, bytes.first(range.size()));
+    bytes = bytes.subspan(range.size());
   }
-  return copied == size;
 }
 
 // The process waits out a failure that may pass, such as a network filesystem's.
-void LazyMemory::read_pages(const Pieces& pieces, MutableBytes out) const {
+void LazyMemory::read_pages(std::span<const Range> ranges, MutableBytes out) const {
   using namespace std::chrono_literals;
-  std::vector<Range> ranges;
-  ranges.reserve(pieces.size());
-  for (const OwedPages::Piece& piece : pieces) ranges.push_back(piece.original_range());
   for (auto pause = 50ms;; pause *= 2) {
     try {
       return image_.own.read({0, ranges, out});
@@ -218,65 +216,38 @@ void LazyMemory::read_pages(const Pieces& pieces, MutableBytes out) const {
   }
 }
 
-// Copies those of the pages that are still owed at the same addresses, and adds to `copied`. False
-// if the process was changing its mappings.
-bool LazyMemory::try_install(const Pieces& pieces, Bytes bytes, uint64_t& copied) {
-  const auto copying = allow_copy();
-  std::unique_lock lock(mutex_);
-  if (!try_to_settle()) return false;
-  std::vector<Parcel> parcels;
-  for (const OwedPages::Piece& piece : pieces) {
-    for (const OwedPages::Piece& part : ledger_.owed().find(piece.range)) {
-      const uint64_t offset = part.range.start - piece.range.start;
-      if (part.origin == piece.origin + offset)
-        parcels.push_back({part, bytes.subspan(offset, part.range.size())});
+// Ends the claim on each page, by giving it or by giving it up.
+void LazyMemory::install(Range claimed, Bytes bytes) {
+  for (uint64_t size = bytes.size(); !bytes.empty();) {
+    size = std::min<uint64_t>(size, bytes.size());
+    const bool is_early = !all_registered_;
+    const int64_t result =
+        persist([&] { return userfault::copy(descriptor(), claimed.start, bytes.first(size)); });
+    if (result > 0 || result == -ESRCH) {
+      const uint64_t done = result > 0 ? result : bytes.size();
+      const std::lock_guard lock(mutex_);
+      ledger_.note_given(Range::of(claimed.start, done));
+      claimed.start += done;
+      bytes = bytes.subspan(done);
+      size *= 2;
+    } else if (result == -ENOENT && size > page_size_) {
+      size = round_up(size / 2, page_size_);  // A copy must stay within one mapping.
+    } else if (result != -ENOENT || !is_early) {
+      fail_to_give(claimed.start, result);
+    } else if (give_up_if_early(claimed)) {
+      return;
     }
-    bytes = bytes.subspan(piece.range.size());
   }
-  for (const Parcel& parcel : parcels) ledger_.owed().take(parcel.piece.range);
-  lock.unlock();
-
-  int64_t failure = 0;
-  auto next = parcels.begin();
-  while (next != parcels.end() && (failure = copy(*next, copied)) == 0) ++next;
-
-  lock.lock();
-  for (const Parcel& left : std::span(next, parcels.end())) ledger_.owed().put(left.piece);
-  if (failure == -ESRCH) ledger_ = Ledger({}, {});
-  const bool is_early = failure == -ENOENT && !all_registered_;
-  if (failure != 0 && failure != -EAGAIN && failure != -ESRCH && !is_early)
-    fail_to_give(next->piece.range.start, failure);
-  return failure != -EAGAIN;
 }
 
-// Shortens `parcel` by what is dealt with. Returns 0 if that is all of it, and otherwise -errno.
-int64_t LazyMemory::copy(Parcel& parcel, uint64_t& copied) noexcept {
-  const auto copy_first = [&](uint64_t size) {
-    return try_quickly([&] {
-      return userfault::copy(descriptor(), parcel.piece.range.start, parcel.bytes.first(size));
-    });
-  };
-  for (uint64_t size = parcel.bytes.size(); !parcel.bytes.empty();) {
-    int64_t result = copy_first(size = std::min<uint64_t>(size, parcel.bytes.size()));
-    if (result == -ENOENT && size > page_size_) {
-      // Mappings are split with no event, as by mprotect.
-      size = round_up(size / 2, page_size_);
-      continue;
-    }
-    // The kernel looks for the mapping and the page before it looks for a change that is under way.
-    if (result == -ENOENT || result == -EEXIST) result = copy_first(size);
-    if (result > 0) {
-      copied += result;
-      size *= 2;
-    } else if (result == -ENOENT && may_lack_mappings_) {
-      result = static_cast<int64_t>(size);
-    } else {
-      return result;
-    }
-    parcel = {parcel.piece.clipped({parcel.piece.range.start + result, parcel.piece.range.end}),
-              parcel.bytes.subspan(result)};
-  }
-  return 0;
+// Pages around a fault of CRIU's own may be in a mapping that it has yet to make. Once filling may
+// have passed them by, they must be tried again instead.
+bool LazyMemory::give_up_if_early(Range claimed) {
+  const std::lock_guard lock(mutex_);
+  if (all_registered_) return false;
+  ledger_.give_up(claimed);
+  userfault::wake(descriptor(), claimed);
+  return true;
 }
 
 void LazyMemory::fail_to_give(Address address, int64_t failure) const {

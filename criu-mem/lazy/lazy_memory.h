@@ -1,9 +1,11 @@
 #pragma once
 
+#include <linux/userfaultfd.h>
+
 #include <atomic>
 #include <deque>
 #include <mutex>
-#include <shared_mutex>
+#include <set>
 #include <thread>
 
 #include "criu-mem/lazy/ledger.h"
@@ -11,70 +13,63 @@
 
 namespace memimg {
 
-// The memory of one running process that is still being restored: its userfaultfd, and what it is
-// owed. Thread-safe. A method throws if a page cannot be given, and the process must then be ended.
+// The memory of one running process that is still being restored: its userfaultfd, and the pages
+// that it is owed. Thread-safe. A method throws if a page cannot be given, and the process must
+// then be ended.
 //
-// The kernel refuses every copy from the start of a change to the mappings until we have read its
-// event. Events are read only while no copy is under way, so a copy that works went where the
-// ledger says.
+// An owed page is always at its address in the checkpoint, and any other missing page is zeros.
+// That holds because a CallTracer lets no call move, drop or copy a range until has_made_way() for
+// it.
 class LazyMemory {
  public:
   struct Hooks {
-    // Takes the memory of a child, which is running by then.
-    std::function<void(std::shared_ptr<LazyMemory>)> on_fork;
-    // Hears of the pages that answer a fault, by their addresses in the checkpoint.
-    std::function<void(int pid, Range original)> on_asked;
+    // A fault is answered with the owed pages in an aligned window of this size around it.
+    std::function<uint64_t()> window_bytes;
+    // Hears of the pages that answer a fault.
+    std::function<void(int pid, Range pages)> on_asked;
   };
 
-  // `image` is the process in the checkpoint that it is, or descends from. It must last, as must
-  // `hooks`.
-  LazyMemory(File userfault, const ProcessRecord& image, uint64_t page_size, Ledger ledger,
-             const Hooks& hooks);
+  // `image` and `hooks` must last. Faults in `parking_page` get no answer until unpark().
+  LazyMemory(File userfault, const ProcessRecord& image, uint64_t page_size, const RangeSet& owed,
+             Range parking_page, const Hooks& hooks);
 
   int descriptor() const { return userfault_.descriptor(); }
   int image_pid() const { return image_.pid; }
   // Says that CRIU has handed every lazy mapping to the userfaultfd.
-  void expect_all_registered() { all_registered_ = true; }
+  void expect_all_registered();
 
-  // Reads the events and faults that are waiting. So may the next two.
-  void listen();
-  // Answers the faults that have been read, each with the owed pages of the aligned `window_bytes`
-  // around it.
-  void answer_faults(uint64_t window_bytes);
-  // Delivers the next owed pages, up to `bytes`. False if there were none to deliver.
+  // Answers the faults that are waiting.
+  void answer_faults();
+  // Delivers the next owed pages, up to `bytes`. False if others are delivering all that are left.
   bool fill(uint64_t bytes);
-  // Delivers those of the pages that are owed. The process must not be changing its mappings.
-  void deliver_now(std::span<const Range> ranges);
-  bool is_gone();
-  // Whether it is owed nothing.
+  // Delivers the first `bytes` of the owed pages in `ranges`. False if there were none to claim.
+  bool deliver_from(std::span<const Range> ranges, uint64_t bytes);
+  // Whether a system call may now change `ranges`: nothing will be put there any more, other than
+  // zeros for a later fault.
+  bool has_made_way(std::span<const Range> ranges);
+
+  // Puts `code` at the start of the parking page.
+  void write_parking_page(std::string_view code);
+  void unpark();
+
+  bool is_gone() const;
+  // Whether the userfaultfd is needed no more.
   bool is_complete();
 
  private:
-  using Pieces = std::vector<OwedPages::Piece>;
-  using Exclusive = std::pair<std::unique_lock<std::mutex>, std::unique_lock<std::shared_mutex>>;
-
-  // Owed pages, with their bytes.
-  struct Parcel {
-    OwedPages::Piece piece;
-    Bytes bytes;
-  };
-
-  Exclusive stop_copies();
-  std::shared_lock<std::shared_mutex> allow_copy();
-  // These need stop_copies().
-  void await_late_events() const;
-  void read_messages();
-  // It needs either of those, and mutex_.
-  bool try_to_settle();
-  // It needs mutex_.
+  // These two need mutex_.
   Range take_stripe();
+  void check_event(const uffd_msg& event);
 
-  void answer(Range page, uint64_t window_bytes);
-  void zero_unless_owed(Range page);
-  bool deliver(const Pieces& pieces);
-  void read_pages(const Pieces& pieces, MutableBytes out) const;
-  bool try_install(const Pieces& pieces, Bytes bytes, uint64_t& copied);
-  int64_t copy(Parcel& parcel, uint64_t& copied) noexcept;
+  void read_messages();
+  void answer_read_faults();
+  void give_zeros(Range page);
+  void deliver(std::span<const Range> claimed);
+  void read_pages(std::span<const Range> ranges, MutableBytes out) const;
+  void install(Range claimed, Bytes bytes);
+  bool give_up_if_early(Range claimed);
+  template <typename Request>
+  int64_t persist(const Request& request);
   [[noreturn]] void fail_to_give(Address address, int64_t failure) const;
 
   const File userfault_;
@@ -82,15 +77,15 @@ class LazyMemory {
   const uint64_t page_size_;
   const Hooks& hooks_;
   std::atomic<bool> all_registered_ = false;
-  // Whether mappings can have gone with no event, as they can in a fork or behind a move.
-  std::atomic<bool> may_lack_mappings_ = false;
-  std::atomic<bool> has_moved_ = false;
+  std::atomic<bool> has_lost_track_ = false;  // Then no page is given, until the process is killed.
+  std::atomic<int> refused_ = 0;  // How many threads are in persist(), waiting for the kernel.
 
-  std::mutex queue_;          // Held by whoever waits to stop the copies, so that no more start.
-  std::shared_mutex copies_;  // Shared by copies, whose pages are out of the ledger meanwhile.
-  std::mutex mutex_;          // Guards the rest. It is never held across a copy.
+  std::mutex mutex_;  // Guards the rest. It is never held across a copy.
   Ledger ledger_;
-  std::deque<Address> faults_;
+  Range parking_page_;
+  std::deque<Address> faults_;      // Read, and not yet looked at.
+  std::multiset<Address> zeroing_;  // Faults that are being answered with zeros.
+  std::vector<File> strays_;        // The userfaultfds of forks that should not have happened.
   // The addresses that each thread is filling. They end where a page table does, so that no two
   // threads wait for the lock of one.
   std::map<std::thread::id, Range> stripes_;

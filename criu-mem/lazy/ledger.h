@@ -1,4 +1,3 @@
-// Which pages a running process has yet to be given, as it moves and drops its memory.
 #pragma once
 
 #include <map>
@@ -8,63 +7,40 @@
 
 namespace memimg {
 
-// Owed pages, by the address that the process has them at now.
-class OwedPages {
- public:
-  struct Piece {
-    Range range;
-    Address origin;  // Where range.start was in the checkpoint.
-
-    Range original_range() const { return Range::of(origin, range.size()); }
-    Piece clipped(Range to) const;
-  };
-
-  bool empty() const { return by_end_.empty(); }
-  // The first `most_bytes` of those in `range`.
-  std::vector<Piece> find(Range range, uint64_t most_bytes = UINT64_MAX) const;
-  // Removes and returns those in `range`.
-  std::vector<Piece> take(Range range);
-  // In place of whatever was owed there.
-  void put(const Piece& piece);
-
- private:
-  std::map<Address, Piece> by_end_;
-};
-
-// The owed pages of one address space, kept up to date from its userfaultfd's events.
-//
-// The kernel reports a move or an unmapping after it has happened and its lock is dropped, so one
-// thread can report moving pages onto addresses before another reports having left them. So the
-// events from a move on are kept until no more are on their way, and then read with hindsight.
+// The pages that a restored process has yet to be given. A page is owed until it is in place.
+// Whoever is going to give a page claims it first, so that none is given twice. Not thread-safe.
 class Ledger {
  public:
-  struct Event {
-    enum class Kind { kDiscard, kUnmap, kMove };
-    Kind kind;
-    Range range;
-    Address to = {};  // Of a move.
-  };
+  explicit Ledger(const RangeSet& owed);
 
-  // `mapped` is all that the userfaultfd covers.
-  Ledger(RangeSet mapped, const RangeSet& owed);
+  // Whether any page of `range` is owed, claimed or not.
+  bool owes(Range range) const { return is_claimed(range) || !unclaimed(range, 1).empty(); }
+  bool is_claimed(Range range) const { return !claimed_.find(range, 1).empty(); }
+  // The first `most_bytes` of the owed pages in `range` that nobody has claimed.
+  std::vector<Range> unclaimed(Range range, uint64_t most_bytes) const {
+    return unclaimed_.find(range, most_bytes);
+  }
 
-  void discard(Range range) { add({Event::Kind::kDiscard, range}); }
-  void unmap(Range range) { add({Event::Kind::kUnmap, range}); }
-  void move(Range from, Address to) { add({Event::Kind::kMove, from, to}); }
-  Ledger fork() const;
-
-  bool is_settled() const { return kept_.empty(); }
-  // Applies the events that are kept. No event may be on its way.
-  void settle();
-  // Right only while it is settled.
-  OwedPages& owed() { return owed_; }
+  // Claims and returns what unclaimed() does.
+  std::vector<Range> claim(Range range, uint64_t most_bytes);
+  void note_given(Range claimed) { claimed_.remove(claimed); }
+  void give_up(Range claimed);
 
  private:
-  void add(const Event& event);
+  // A set of addresses that, unlike a RangeSet, is cheap to change in the middle.
+  class Pages {
+   public:
+    std::vector<Range> find(Range range, uint64_t most_bytes) const;
+    void remove(Range range);
+    // `range` must overlap nothing in the set.
+    void add(Range range);
 
-  RangeSet mapped_;  // As far as events tell: none says that a mapping has grown.
-  OwedPages owed_;
-  std::vector<Event> kept_;
+   private:
+    std::map<Address, Range> by_end_;
+  };
+
+  Pages unclaimed_;
+  Pages claimed_;
 };
 
 }  // namespace memimg

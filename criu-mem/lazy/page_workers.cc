@@ -10,9 +10,6 @@
 namespace memimg {
 namespace {
 
-// What is filled in or read ahead at a time. A fault may wait for one of each, so it is small.
-constexpr uint64_t kStepBytes = 256 * kKiB;
-
 File make_event() { return adopt(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK), "an eventfd"); }
 
 void watch_input(const File& epoll, int descriptor) {
@@ -26,15 +23,12 @@ void watch_input(const File& epoll, int descriptor) {
 PageWorkers::PageWorkers(KillSwitch& kill_switch, uint64_t page_size, Mode mode)
     : kill_switch_(kill_switch),
       page_size_(page_size),
-      hooks_{[this](const Served& child) {
-               has_seen_forks_ = true;
-               add(child);
-             },
-             [this](int pid, Range original) {
-               bytes_asked_for_ += original.size();
+      hooks_{[this] { return mode_ == Mode::kRecording ? page_size_ : kStepBytes; },
+             [this](int pid, Range pages) {
+               bytes_asked_for_ += pages.size();
                if (mode_ != Mode::kRecording) return;
                const std::lock_guard lock(mutex_);
-               recorded_.push_back({pid, original});
+               recorded_.push_back({pid, pages});
              }},
       epoll_(adopt(epoll_create1(EPOLL_CLOEXEC), "an epoll instance")),
       wake_(make_event()),
@@ -48,21 +42,30 @@ PageWorkers::PageWorkers(KillSwitch& kill_switch, uint64_t page_size, Mode mode)
   }
 }
 
-void PageWorkers::serve(File userfault, const ProcessRecord& image, Ledger ledger) {
-  add(std::make_shared<LazyMemory>(std::move(userfault), image, page_size_, std::move(ledger),
-                                   hooks_));
-}
-
-void PageWorkers::add(const Served& memory) {
+std::weak_ptr<LazyMemory> PageWorkers::serve(File userfault, const ProcessRecord& image,
+                                             const RangeSet& owed, Range parking_page,
+                                             std::function<void()> on_closed) {
+  const Served memory(
+      new LazyMemory(std::move(userfault), image, page_size_, owed, parking_page, hooks_),
+      [on_closed = std::move(on_closed)](const LazyMemory* unused) {
+        delete unused;
+        on_closed();
+      });
   const std::lock_guard lock(mutex_);
   served_[memory->descriptor()] = memory;
   kill_switch_.hold(descriptors());
   watch_input(epoll_, memory->descriptor());
+  return memory;
+}
+
+void PageWorkers::retire_if_complete(const Served& memory) {
+  if (memory->is_complete()) remove(memory);
 }
 
 void PageWorkers::remove(const Served& memory) {
   const std::lock_guard lock(mutex_);
   if (served_.erase(memory->descriptor()) == 0) return;
+  filling_.erase(memory->descriptor());
   epoll_ctl(epoll_.descriptor(), EPOLL_CTL_DEL, memory->descriptor(), nullptr);
   kill_switch_.hold(descriptors());
   if (served_.empty()) eventfd_write(news_.descriptor(), 1);
@@ -80,28 +83,53 @@ std::vector<int> PageWorkers::descriptors() const {
   return all;
 }
 
-void PageWorkers::deliver_now(const PagesByProcess& pages, Meter& meter) {
+void PageWorkers::expect_all_registered() {
   for (const auto& [descriptor, memory] : all_served()) {
     memory->expect_all_registered();
+    retire_if_complete(memory);
+  }
+}
+
+void PageWorkers::deliver_now(const PagesByProcess& pages, Meter& meter) {
+  for (const auto& [descriptor, memory] : all_served()) {
     for_each_batch(pages.at(memory->image_pid()), [&, &memory = memory](const Batch& batch) {
-      memory->deliver_now(batch.ranges);
+      memory->deliver_from(batch.ranges, batch.buffer.size());
       meter.add(batch.buffer.size());
     });
+    retire_if_complete(memory);
   }
 }
 
 void PageWorkers::start_filling() {
+  mode_ = Mode::kAnswering;
+  for (const auto& [descriptor, memory] : all_served()) hurry(memory);
+}
+
+void PageWorkers::hurry(const Served& memory) {
   const std::lock_guard lock(mutex_);
-  for (const auto& [descriptor, memory] : served_) memory->expect_all_registered();
-  mode_ = Mode::kFilling;
+  if (served_.contains(memory->descriptor())) filling_.insert(memory->descriptor());
   eventfd_write(wake_.descriptor(), 1);
 }
 
+void PageWorkers::stop_filling(const Served& memory) {
+  const std::lock_guard lock(mutex_);
+  filling_.erase(memory->descriptor());
+}
+
 std::vector<int> PageWorkers::stop() {
-  stopping_ = true;
-  eventfd_write(wake_.descriptor(), 1);
+  {
+    const std::lock_guard lock(mutex_);
+    stopping_ = true;
+    eventfd_write(wake_.descriptor(), 1);
+  }
   threads_.clear();
   return descriptors();
+}
+
+void PageWorkers::note_failure(std::exception_ptr failure) {
+  const std::lock_guard lock(mutex_);
+  if (!failure_) failure_ = std::move(failure);
+  eventfd_write(news_.descriptor(), 1);
 }
 
 void PageWorkers::check() {
@@ -135,32 +163,31 @@ PageWorkers::Served PageWorkers::next_with_input() {
   return nullptr;
 }
 
+// With none left, the workers may sleep.
 PageWorkers::Served PageWorkers::next_to_fill() {
   const std::lock_guard lock(mutex_);
-  if (served_.empty()) return nullptr;
-  auto next = served_.upper_bound(last_filled_);
-  if (next == served_.end()) next = served_.begin();
-  last_filled_ = next->first;
-  return next->second;
+  if (filling_.empty()) {
+    eventfd_t ignored = 0;
+    if (!stopping_) eventfd_read(wake_.descriptor(), &ignored);
+    return nullptr;
+  }
+  const auto next = filling_.upper_bound(last_filled_);
+  last_filled_ = next == filling_.end() ? *filling_.begin() : *next;
+  return served_.at(last_filled_);
 }
 
 void PageWorkers::work() try {
   while (!stopping_) {
     Served memory = next_with_input();
     if (memory) {
-      memory->listen();
-    } else if (mode_ == Mode::kFilling) {
-      memory = next_to_fill();
-      if (!memory) return;  // With no process left, there can be no more forks.
-      if (!memory->fill(kStepBytes))
-        memory->is_complete() ? remove(memory) : std::this_thread::yield();
+      memory->answer_faults();
+    } else if ((memory = next_to_fill()) && !memory->fill(kStepBytes)) {
+      stop_filling(memory);
     }
-    if (memory) memory->answer_faults(mode_ == Mode::kRecording ? page_size_ : kStepBytes);
+    if (memory) retire_if_complete(memory);
   }
 } catch (...) {
-  const std::lock_guard lock(mutex_);
-  if (!failure_) failure_ = std::current_exception();
-  eventfd_write(news_.descriptor(), 1);
+  note_failure(std::current_exception());
 }
 
 }  // namespace memimg

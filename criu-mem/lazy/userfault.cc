@@ -32,14 +32,13 @@ void wake(int descriptor, Range range) {
   ioctl(descriptor, UFFDIO_WAKE, &request);
 }
 
-// A copy from memory that cannot be read changes nothing, and its error tells the state.
-State state_of(int descriptor) {
+// A copy from memory that cannot be read changes nothing, and its error tells.
+bool is_gone(int descriptor) {
   static const size_t kPageSize = getpagesize();
   static const void* const kUnreadable =
       mmap(nullptr, kPageSize, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-  const int64_t result =
-      copy(descriptor, Address(kMiB), {static_cast<const std::byte*>(kUnreadable), kPageSize});
-  return result == -ESRCH ? State::kGone : result == -EAGAIN ? State::kChanging : State::kSteady;
+  const Bytes unreadable(static_cast<const std::byte*>(kUnreadable), kPageSize);
+  return copy(descriptor, Address(kMiB), unreadable) == -ESRCH;
 }
 
 }  // namespace memimg::userfault

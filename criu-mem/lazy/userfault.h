@@ -20,7 +20,7 @@ int64_t zero(int descriptor, Range range);
 // Has the threads that wait there try again.
 void wake(int descriptor, Range range);
 
-enum class State { kSteady, kChanging, kGone };
-State state_of(int descriptor);
+// Whether the process has exited, or started another program.
+bool is_gone(int descriptor);
 
 }  // namespace memimg::userfault

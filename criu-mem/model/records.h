@@ -28,7 +28,6 @@ enum class OperatingSystem { kLinux, kFreeBsd, kNetBsd, kOpenBsd, kSolaris, kOth
 struct RestoreRules {
   RangeSet always_plain;  // It reads these only from raw pages of the newest level.
   RangeSet lazy;          // A lazy restore gives these mappings to a userfaultfd.
-  RangeSet not_forked;    // A child of the process would get these empty, or not at all.
 };
 
 // What the kernel sees to when a thread exits.

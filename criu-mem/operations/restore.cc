@@ -9,6 +9,7 @@
 #include "criu-mem/capture/kernel/kernel_features.h"
 #include "criu-mem/capture/kernel/procfs.h"
 #include "criu-mem/checkpoint/flat_layout.h"
+#include "criu-mem/checkpoint/parking_layout.h"
 #include "criu-mem/criu/criu_arguments.h"
 #include "criu-mem/criu/resume_gate.h"
 #include "criu-mem/lazy/deferral.h"
@@ -107,9 +108,11 @@ class Restoration {
            directory);
     }
     const PagesByProcess deferred = defer_all_but(*data_, working_set_);
-    const LaidOutDirectory images(lay_out(deferred), directory, progress_);
+    DirectoryLayout layout = lay_out(deferred);
+    ParkingByProcess parked = park(deferred, layout);
+    const LaidOutDirectory images(layout, directory, progress_);
     LazyDaemon daemon(
-        *data_, deferred,
+        *data_, deferred, std::move(parked),
         daemon_options(options.work_directory.empty() ? directory : options.work_directory));
     if (options.on_ready) options.on_ready();
     while (daemon.stage() == Stage::kRestoring) {
@@ -137,13 +140,16 @@ class Restoration {
 
     const std::optional<PagesByProcess> deferred =
         options.lazy ? defer_lazily(gate) : defer_until_gate(gate);
-    const LaidOutDirectory images(lay_out(deferred), directory, progress_);
+    DirectoryLayout layout = lay_out(deferred);
+    ParkingByProcess parked = options.lazy ? park(*deferred, layout) : ParkingByProcess();
+    const LaidOutDirectory images(std::exchange(layout, {}), directory, progress_);
     if (deferred)
-      daemon.emplace(*data_, *deferred,
+      daemon.emplace(*data_, *deferred, std::move(parked),
                      daemon_options(work_directory_in(options.criu).value_or(directory)));
     const std::optional<int> taken = await_pids();
-    criu.emplace(options.criu, setup_for_restore(directory, pid_file, daemon.has_value(),
-                                                 gate ? gate->script_path() : ""));
+    criu.emplace(options.criu,
+                 setup_for_restore(options.criu, directory, pid_file, daemon.has_value(),
+                                   gate ? gate->script_path() : ""));
 
     if (daemon) await_criu(*criu, *daemon, gate, options.lazy.has_value());
     if (daemon && criu->failed_to_be_lazy()) {
@@ -226,6 +232,21 @@ class Restoration {
     return deferred ? lay_out_lazy_directory(*data_, *deferred) : lay_out_flat_directory(*data_);
   }
 
+  // Parks, in their `images`, the processes that will run before they have the `deferred` pages.
+  ParkingByProcess park(const PagesByProcess& deferred, DirectoryLayout& images) {
+    ParkingByProcess parked;
+    for (const auto& [pid, pages] : deferred) {
+      const Process& process = data_->process(pid);
+      if (!pages.empty()) parked[pid] = park_in_images(process, data_->page_size(), images);
+      if (can_run_early(process)) continue;
+      result_.warnings.push_back(fmt::format(
+          "process {} gets all its pages before it runs, as only a 64-bit process on x86-64 or "
+          "arm64 can be restored lazily",
+          pid));
+    }
+    return parked;
+  }
+
   LazyDaemon::Options daemon_options(const std::string& work_directory) const {
     return {join_path(work_directory, names::kLazySocket), lazy_.record.has_value(),
             lazy_.report_descriptor};
@@ -261,10 +282,7 @@ class Restoration {
       attend_until([&] { return gate->is_reached(); }, gate->descriptor());
       if (criu.has_ended()) return;
       daemon.deliver_now(at_gate_, progress_);
-      if (!is_lazy) {
-        daemon.start_filling();  // It finds nothing left, and lets go of the processes.
-        attend_until([&] { return daemon.owes_nothing(); });
-      }
+      if (!is_lazy) attend_until([&] { return daemon.owes_nothing(); });
       gate->open();
     }
     attend_until([] { return false; });

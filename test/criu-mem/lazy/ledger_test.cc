@@ -1,88 +1,44 @@
-// What a process is owed after each order of events that the kernel can report.
 #include "criu-mem/lazy/ledger.h"
+
+#include <random>
 
 #include "test/support/harness.h"
 
 namespace memimg::test {
 namespace {
 
-Range span(uint64_t start, uint64_t end) { return {Address(start), Address(end)}; }
-
-// Two mappings, all of which is owed.
-Ledger two_mappings() {
-  const RangeSet both(std::vector{span(10, 20), span(30, 40)});
-  return {both, both};
-}
-
-// As "start-end<origin".
-std::string owed_by(Ledger ledger) {
-  ledger.settle();
-  std::string text;
-  for (const OwedPages::Piece& piece : ledger.owed().find(Range::everything())) {
-    text += fmt::format("{}-{}<{} ", piece.range.start.value(), piece.range.end.value(),
-                        piece.origin.value());
+TEST_CASE("a ledger agrees with an array of each page's state", "[lazy]") {
+  enum State { kNotOwed, kUnclaimed, kClaimed };
+  constexpr uint64_t kSize = 200;
+  std::mt19937_64 random(GENERATE(1, 2, 3));
+  std::vector<State> model(kSize);
+  RangeSet owed;
+  for (uint64_t at = 0; at < kSize; ++at) {
+    if (random() % 5 == 0) continue;
+    model[at] = kUnclaimed;
+    owed.add(Range::of(Address(at), 1));
   }
-  return text;
-}
-
-TEST_CASE("owed pages follow a move, and go with a discard or an unmapping", "[lazy]") {
-  Ledger ledger = two_mappings();
-  ledger.discard(span(12, 14));
-  ledger.move(span(10, 20), Address(50));
-  ledger.unmap(span(10, 20));
-  const Ledger child = ledger.fork();
-  ledger.discard(span(58, 59));
-  ledger.unmap(span(35, 51));
-  CHECK(owed_by(ledger) == "30-35<30 51-52<11 54-58<14 59-60<19 ");
-  CHECK(owed_by(child) == "30-40<30 50-52<10 54-60<14 ");
-}
-
-TEST_CASE("an event that comes late does not take the pages that another thread moved in",
-          "[lazy]") {
-  Ledger ledger = two_mappings();
-  SECTION("the end of a move") {
-    ledger.move(span(10, 20), Address(50));
-    ledger.move(span(30, 40), Address(10));
-    ledger.unmap(span(10, 20));
-    ledger.unmap(span(30, 40));
-    CHECK(owed_by(ledger) == "10-20<30 50-60<10 ");
+  Ledger ledger(owed);
+  for (int step = 0; step < 300; ++step) {
+    const uint64_t first = random() % (kSize - 20);
+    const std::span part = std::span(model).subspan(first, random() % 20);
+    const Range range = Range::of(Address(first), part.size());
+    REQUIRE(ledger.owes(range) == (std::ranges::count(part, kNotOwed) < std::ssize(part)));
+    REQUIRE(ledger.is_claimed(range) == (std::ranges::count(part, kClaimed) > 0));
+    if (step % 3 == 0) {
+      const uint64_t most = 1 + random() % 10;
+      RangeSet expected;
+      for (uint64_t i = 0; i < part.size() && expected.bytes() < most; ++i) {
+        if (part[i] != kUnclaimed) continue;
+        part[i] = kClaimed;
+        expected.add(Range::of(range.start + i, 1));
+      }
+      REQUIRE(RangeSet(ledger.claim(range, most)) == expected);
+    } else {
+      step % 3 == 1 ? ledger.note_given(range) : ledger.give_up(range);
+      std::ranges::replace(part, kClaimed, step % 3 == 1 ? kNotOwed : kUnclaimed);
+    }
   }
-  SECTION("a whole move") {
-    ledger.move(span(30, 40), Address(10));
-    ledger.unmap(span(30, 40));
-    ledger.move(span(10, 20), Address(50));
-    ledger.unmap(span(10, 20));
-    CHECK(owed_by(ledger) == "10-20<30 50-60<10 ");
-  }
-  SECTION("of addresses that a mapping had grown over") {
-    ledger.move(span(30, 40), Address(20));
-    ledger.unmap(span(22, 26));
-    ledger.unmap(span(30, 40));
-    CHECK(owed_by(ledger) == "10-20<10 20-30<30 ");
-  }
-  SECTION("an unmapping") {
-    ledger.move(span(30, 35), Address(15));
-    ledger.unmap(span(30, 35));
-    ledger.unmap(span(10, 20));
-    CHECK(owed_by(ledger) == "15-20<30 35-40<35 ");
-  }
-}
-
-TEST_CASE("pages are followed after a move that leaves its source mapped", "[lazy]") {
-  Ledger ledger = two_mappings();
-  ledger.move(span(10, 20), Address(50));
-  ledger.discard(span(50, 52));
-  ledger.unmap(span(15, 20));
-  CHECK(owed_by(ledger) == "30-40<30 52-60<12 ");
-}
-
-TEST_CASE("a move that shrinks leaves its new neighbour alone, with either size reported",
-          "[lazy]") {
-  Ledger ledger = two_mappings();
-  ledger.move(span(10, GENERATE(20, 14)), Address(26));
-  ledger.unmap(span(14, 20));
-  ledger.unmap(span(10, 14));
-  CHECK(owed_by(ledger) == "26-30<10 30-40<30 ");
 }
 
 }  // namespace

@@ -7,9 +7,7 @@
 
 #include <memimg/checkpoint.h>
 
-#include "criu-mem/capture/kernel/procfs.h"
 #include "criu-mem/operations/open_snapshot.h"
-#include "images/util/socket.h"
 #include "test/support/puppet.h"
 
 namespace memimg::test {
@@ -33,88 +31,84 @@ File take_away(const Puppet& puppet, Range range) {
   return ours;
 }
 
-TEST_CASE("a process that changes its memory while it is served ends up as its twin does",
-          "[lazy][threads][kernels]") {
-  NEEDS("root", "userfaultfd");
+// Workers that owe a puppet all of an arena.
+struct Served {
+  explicit Served(uint64_t size) : arena(puppet.map_filled(size, 1)) {
+    dump(puppet.pid(), scratch / "1");
+    snapshot = Snapshot::open(scratch / "1");
+  }
+
+  void start(File userfault) {
+    memory =
+        workers.serve(std::move(userfault), OpenSnapshot::of(snapshot.value()).data().process(0),
+                      RangeSet(arena), {}, [] {});
+    workers.expect_all_registered();
+  }
+
+  // Does for `range` what a tracer does before a call.
+  void make_way(Range range) {
+    REQUIRE(eventually([&] {
+      const PageWorkers::Served open = memory.lock();
+      if (!open) return true;
+      open->deliver_from({&range, 1}, 8 * kPage);
+      workers.retire_if_complete(open);
+      return open->has_made_way({&range, 1});
+    }));
+  }
+
+  // Throws if a page cannot be given.
+  bool await_end() {
+    return eventually([&] { return workers.check(), workers.is_idle(); });
+  }
+
   const Scratch scratch;
   Puppet puppet;
-  Puppet twin;
-  const Range arena = puppet.map_filled(2048 * kPage, 1);
-  REQUIRE(twin.map_filled(arena.size(), 1) == arena);
-  dump(puppet.pid(), scratch / "1");
-  const Snapshot snapshot = Snapshot::open(scratch / "1");
+  const Range arena;
+  std::optional<Snapshot> snapshot;
   KillSwitch kill_switch;
-  PageWorkers workers(kill_switch, kPage, PageWorkers::Mode::kAnswering);
-  workers.serve(take_away(puppet, arena), OpenSnapshot::of(snapshot).data().process(0),
-                Ledger(RangeSet(arena), RangeSet(arena)));
+  PageWorkers workers{kill_switch, kPage, PageWorkers::Mode::kAnswering};
+  std::weak_ptr<LazyMemory> memory;
+};
 
+TEST_CASE("no page comes late to a range that way was made for", "[lazy][threads][kernels]") {
+  NEEDS("root", "userfaultfd");
+  Served served(2048 * kPage);
+  served.start(take_away(served.puppet, served.arena));
+  std::string expected = pattern(served.arena.size(), 1);
   std::mt19937_64 random(GENERATE(1, 2));
-  const auto mutate_both = [&](int times) {
-    while (times-- > 0) {
-      std::mt19937_64 same = random;
-      twin.mutate(arena, same);
-      puppet.mutate(arena, random);
-    }
-  };
-  mutate_both(20);
-  const int child = puppet.fork_filling();
-  const int twins_child = twin.fork_filling();
-  mutate_both(10);
-  workers.start_filling();
-  mutate_both(20);
-  REQUIRE(eventually([&] { return workers.check(), workers.is_idle(); }));
-  workers.stop();
-  CHECK(compare(puppet.memory(arena), twin.memory(arena)) == "same");
-  CHECK(compare(memory_of(child, arena), memory_of(twins_child, arena)) == "same");
+  for (int round = 0; round < 60; ++round) {
+    if (round == 20) served.workers.start_filling();
+    const Range part = pages(served.arena, random() % 2000, 1 + random() % 40);
+    served.make_way(part);
+    served.puppet.advise(part, MADV_DONTNEED);
+    expected.replace(part.start - served.arena.start, part.size(), part.size(), '\0');
+    served.puppet.order(kTouch, {pages(served.arena, random() % 2048).start.value()});
+  }
+  REQUIRE(served.await_end());
+  served.workers.stop();
+  CHECK(compare(served.puppet.memory(served.arena), expected) == "same");
 }
 
-TEST_CASE("a child keeps the pages that another thread had only begun to discard",
-          "[lazy][kernels]") {
+TEST_CASE("an owed page that is dropped unannounced is an error", "[lazy][kernels]") {
   NEEDS("root", "userfaultfd");
-  const Scratch scratch;
-  Puppet puppet;
-  const Range arena = puppet.map_filled(8 * kPage, 1);
-  dump(puppet.pid(), scratch / "1");
-  const Snapshot snapshot = Snapshot::open(scratch / "1");
-  File userfault = take_away(puppet, arena);
-  puppet.order(kStartDiscard, {arena.start.value(), arena.size()});
-  REQUIRE(eventually([&] { return await_input({userfault.descriptor()}); }));
-  KillSwitch kill_switch;
-  PageWorkers workers(kill_switch, kPage, PageWorkers::Mode::kAnswering);
-  std::jthread once_both_wait([&] {
-    eventually(
-        [&] { return contains(try_read_proc(puppet.pid(), "wchan").value_or(""), "userfaultfd"); });
-    workers.serve(std::move(userfault), OpenSnapshot::of(snapshot).data().process(0),
-                  Ledger(RangeSet(arena), RangeSet(arena)));
-  });
-  const int child = puppet.fork_filling();
-  once_both_wait.join();
-  workers.start_filling();
-  REQUIRE(eventually([&] { return workers.check(), workers.is_idle(); }));
-  workers.stop();
-  CHECK(compare(memory_of(child, arena), pattern(arena.size(), 1)) == "same");
+  Served served(8 * kPage);
+  served.start(take_away(served.puppet, served.arena));
+  served.puppet.order(kStartDiscard, {served.arena.start.value(), kPage});
+  CHECK(contains(check_throws(ErrorCode::kUnsupported, [&] { served.await_end(); }),
+                 "a lazy restore cannot follow"));
 }
 
 TEST_CASE("a page that is there before we give it, or has no mapping, is an error", "[lazy]") {
   NEEDS("root", "userfaultfd");
   const bool is_mapped = GENERATE(true, false);
-  const Scratch scratch;
-  Puppet puppet;
-  const Range arena = puppet.map_filled(8 * kPage, 1);
-  dump(puppet.pid(), scratch / "1");
-  const Snapshot snapshot = Snapshot::open(scratch / "1");
-  File userfault = take_away(puppet, pages(arena, 0, is_mapped ? 8 : 5));
-  uffdio_zeropage stray{{pages(arena, 5).start.value(), kPage}, 0, 0};
+  Served served(8 * kPage);
+  const Address odd = pages(served.arena, 5).start;
+  File userfault = take_away(served.puppet, pages(served.arena, 0, is_mapped ? 8 : 5));
+  uffdio_zeropage stray{{odd.value(), kPage}, 0, 0};
   if (is_mapped) REQUIRE(ioctl(userfault.descriptor(), UFFDIO_ZEROPAGE, &stray) == 0);
-  KillSwitch kill_switch;
-  PageWorkers workers(kill_switch, kPage, PageWorkers::Mode::kAnswering);
-  workers.serve(std::move(userfault), OpenSnapshot::of(snapshot).data().process(0),
-                Ledger(RangeSet(arena), RangeSet(arena)));
-  workers.start_filling();
-  const std::string message = check_throws(ErrorCode::kUnsupported, [&] {
-    eventually([&] { return workers.check(), workers.is_idle(); });
-  });
-  CHECK(contains(message, hex(pages(arena, 5).start)));
+  served.start(std::move(userfault));
+  served.workers.start_filling();
+  CHECK(contains(check_throws(ErrorCode::kUnsupported, [&] { served.await_end(); }), hex(odd)));
 }
 
 }  // namespace

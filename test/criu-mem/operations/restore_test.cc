@@ -133,24 +133,6 @@ TEST_CASE("a damaged shared object stops a restore before CRIU starts", "[operat
   CHECK_FALSE(status_of(specimen / "out"));
 }
 
-TEST_CASE("a lazy restore is right while the process moves, drops and forks its memory",
-          "[operations][kernels]") {
-  NEEDS("restoring");
-  const Scratch scratch;
-  const Shifter shifter(8);
-  shifter.criu("dump", scratch / "1");
-  for (int round = 0; round < repetitions(60); ++round) {
-    shifter.end();
-    // While it records, nothing comes unasked.
-    Words how{"restore", scratch / "1", "--lazy"};
-    if (round % 3 != 1) how.insert(how.end(), {"--working-set", scratch / "hot", "--record", "1h"});
-    shifter.order(fmt::format("shift {} {}", round % 2 == 0 ? 1 : 4, round));
-    memimg(how);
-    CAPTURE(round);
-    REQUIRE(shifter.await_answer() == "wrong 0");
-  }
-}
-
 TEST_CASE("the pages that the kernel would not wait for are never lazy", "[operations][kernels]") {
   NEEDS("restoring");
   const Scratch scratch;
