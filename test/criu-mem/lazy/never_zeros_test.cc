@@ -59,6 +59,26 @@ TEST_CASE("a daemon that is killed at any instant leaves no process with zeros",
   }
 }
 
+TEST_CASE("the first process of a pid namespace dies with its daemon and guardian",
+          "[lazy][kernels]") {
+  NEEDS("restoring");
+  const Scratch scratch;
+  Shifter shifter(8, "init");
+  shifter.criu("dump", scratch / "1");
+  for (int round = 0; round < repetitions(10); ++round) {
+    shifter.end();
+    const Json restored = memimg_json(recording_restore(scratch / "1"));
+    shifter.follow(restored["pid"]);
+    REQUIRE(shifter.ask("patrol 0") == "patrolling 0");
+    const std::optional<int> guardian = guardian_of(restored["daemon_pid"]);
+    REQUIRE(guardian);
+    for (const int pid : {guardian.value_or(0), restored["daemon_pid"].get<int>()})
+      kill(pid, SIGKILL);
+    REQUIRE(eventually([&] { return !shifter.is_running() || shifter.has_seen_a_wrong_page(); }));
+    REQUIRE_FALSE(shifter.has_seen_a_wrong_page());
+  }
+}
+
 TEST_CASE("a CRIU that waits on for processes that we have killed is ended", "[lazy][kernels]") {
   NEEDS("restoring");
   const Scratch scratch;

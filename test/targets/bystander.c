@@ -1,0 +1,89 @@
+/* A process that does ordinary things while it is being restored, and leaves its memory alone.
+ *
+ * Usage: bystander DIRECTORY [init]. It has two threads with different signal masks, 4 MiB that it
+ * does not touch, and a seccomp filter that kills it for munmap. It takes orders as in orders.h:
+ *   sleep   Sends its sleeping thread signals that it ignores, and says how often that woke.
+ *   crash   Has a fault.
+ *   trap    Has a breakpoint.
+ *   exec    Starts its program anew, which answers with its TracerPid.
+ *   check   Says how many words of its memory are wrong. */
+#include <errno.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stddef.h>
+#include <sys/epoll.h>
+#include <sys/prctl.h>
+
+#include "orders.h"
+#include "puppet.h"
+
+enum { kWords = (4 << 20) / sizeof(uint64_t), kSeed = 2 };
+
+static uint64_t memory[kWords];
+static pthread_t sleeper;
+static atomic_int wakenings;
+
+static void block(int signal) {
+  sigset_t set;
+  sigemptyset(&set);
+  sigaddset(&set, signal);
+  pthread_sigmask(SIG_SETMASK, &set, NULL);
+}
+
+static void* sleep_for_ever(void* unused) {
+  block(SIGUSR2);
+  const int nothing = epoll_create1(0);
+  for (struct epoll_event event; epoll_wait(nothing, &event, 1, -1) < 0 && errno == EINTR;)
+    ++wakenings;
+  return unused;
+}
+
+static void forbid_munmap(void) {
+  struct sock_filter code[] = {
+      BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_munmap, 0, 1),
+      BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+      BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)};
+  const struct sock_fprog filter = {sizeof code / sizeof *code, code};
+  if (prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) != 0) abort();
+}
+
+static void obey(const char* order) {
+  if (strcmp(order, "crash") == 0) *(volatile int*)(uintptr_t)getpagesize() = 0;
+#ifdef __x86_64__
+  if (strcmp(order, "trap") == 0) __asm__ volatile("int3");
+#else
+  if (strcmp(order, "trap") == 0) __builtin_trap();
+#endif
+  if (strcmp(order, "exec") == 0) {
+    execl("/proc/self/exe", "bystander", NULL);
+  } else if (strcmp(order, "sleep") == 0) {
+    wakenings = 0;
+    for (int i = 0; i < 50; ++i, usleep(500)) pthread_kill(sleeper, SIGWINCH);
+    answer("woke", wakenings);
+  } else {
+    int wrong = 0;
+    for (size_t i = 0; i < kWords; ++i) wrong += memory[i] != pattern_word(kSeed, i);
+    answer("wrong", wrong);
+  }
+}
+
+static void report_tracer(void) {
+  char status[4096] = {0};
+  if (read(open("/proc/self/status", O_RDONLY), status, sizeof status - 1) <= 0) abort();
+  answer("tracer", (int)strtol(strstr(status, "TracerPid:") + strlen("TracerPid:"), NULL, 10));
+  for (;;) pause();
+}
+
+int main(int argc, char** argv) {
+  if (argc == 1) report_tracer();
+  if (chdir(argv[1]) != 0) return 2;
+  detach(argv[2]);
+  for (size_t i = 0; i < kWords; ++i) memory[i] = pattern_word(kSeed, i);
+  if (pthread_create(&sleeper, NULL, sleep_for_ever, NULL) != 0) abort();
+  block(SIGUSR1);
+  forbid_munmap();
+  take_orders(obey);
+}
