@@ -33,12 +33,17 @@ CriuRun::Setup setup_for_dump(int pid, const std::string& directory, int page_so
           /*own_group=*/true};
 }
 
-CriuRun::Setup setup_for_restore(const std::string& directory, const std::string& pid_file,
-                                 bool is_lazy, const std::string& action_script) {
+CriuRun::Setup setup_for_restore(const CriuCommand& command, const std::string& directory,
+                                 const std::string& pid_file, bool is_lazy,
+                                 const std::string& action_script) {
   std::vector<std::string> arguments{"restore", "-d", "-D", directory, "--pidfile", pid_file};
   if (is_lazy) arguments.emplace_back("--lazy-pages");
   if (!action_script.empty()) arguments.insert(arguments.end(), {"--action-script", action_script});
-  return {arguments};
+  // A sibling of CRIU's is meant to be the caller's child, and would be the reaper's.
+  const bool makes_sibling = std::ranges::any_of(command.arguments, [](const std::string& word) {
+    return word == "-S" || word == "--restore-sibling";
+  });
+  return {.arguments = arguments, .has_reaper = !makes_sibling};
 }
 
 std::optional<std::string> work_directory_in(const CriuCommand& command) {

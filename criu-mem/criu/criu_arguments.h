@@ -12,8 +12,9 @@ CriuRun::Setup setup_for_dump(int pid, const std::string& directory, int page_so
                               std::chrono::milliseconds timeout);
 
 // Ends once the processes run. `action_script` may be empty.
-CriuRun::Setup setup_for_restore(const std::string& directory, const std::string& pid_file,
-                                 bool is_lazy, const std::string& action_script);
+CriuRun::Setup setup_for_restore(const CriuCommand& command, const std::string& directory,
+                                 const std::string& pid_file, bool is_lazy,
+                                 const std::string& action_script);
 
 // What the caller's arguments put in place of ours, if anything.
 std::optional<std::string> work_directory_in(const CriuCommand& command);

@@ -9,6 +9,7 @@
 #include <csignal>
 #include <deque>
 
+#include "criu-mem/criu/reaper.h"
 #include "images/util/socket.h"
 #include "images/util/text.h"
 #include "proto/tasks.pb.h"
@@ -39,7 +40,10 @@ int spawn(std::vector<std::string> words, const CriuRun::Setup& setup, const Fil
   posix_spawnattr_setflags(&attributes,
                            static_cast<short>(POSIX_SPAWN_SETSIGDEF | POSIX_SPAWN_SETSIGMASK |
                                               (setup.own_group ? POSIX_SPAWN_SETPGROUP : 0)));
-  const int error = posix_spawnp(&pid, argv[0], &actions, &attributes, argv.data(), environ);
+  const Spawn start = [&](pid_t& started) {
+    return posix_spawnp(&started, argv[0], &actions, &attributes, argv.data(), environ);
+  };
+  const int error = setup.has_reaper ? spawn_under_reaper(start, pid) : start(pid);
   posix_spawnattr_destroy(&attributes);
   posix_spawn_file_actions_destroy(&actions);
   return error;

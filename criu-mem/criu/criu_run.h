@@ -15,7 +15,8 @@ class CriuRun {
   struct Setup {
     std::vector<std::string> arguments;  // The action, and ours. The caller's come after them.
     int passed_descriptor = -1;
-    bool own_group = false;  // Out of the reach of Ctrl-C.
+    bool own_group = false;   // Out of the reach of Ctrl-C.
+    bool has_reaper = false;  // If CRIU fails or is killed, the processes that it made are killed.
   };
 
   CriuRun(const CriuCommand& command, const Setup& setup);

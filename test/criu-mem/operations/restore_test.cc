@@ -110,6 +110,24 @@ TEST_CASE("CRIU's own options do not break a restore, or pass for one", "[operat
   }
 }
 
+TEST_CASE("a CRIU that is killed leaves no half-restored process", "[operations][kernels]") {
+  NEEDS("restoring");
+  const Scratch scratch;
+  const Survivor survivor;
+  survivor.criu("dump", scratch / "1");
+  survivor.end();
+  for (const std::string action : {"post-restore", "pre-resume"}) {
+    write_script(scratch / "script",
+                 "#!/bin/sh\n[ $CRTOOLS_SCRIPT_ACTION != " + action + " ] || kill -9 $PPID\n");
+    for (Words how : {Words{}, Words{"--lazy"}}) {
+      how.insert(how.begin(), {"restore", scratch / "1"});
+      how.insert(how.end(), {"--", "--action-script", scratch / "script"});
+      CHECK(try_memimg(how).status == 1);
+      CHECK_FALSE(survivor.is_running());
+    }
+  }
+}
+
 TEST_CASE("a restore whose pid is taken says how to free it", "[operations][machines]") {
   NEEDS("restoring");
   const Scratch scratch;
