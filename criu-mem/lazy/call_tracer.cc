@@ -25,9 +25,10 @@ class CallLoop {
   CallLoop(const CallTracer::Subject& subject, PageWorkers& workers)
       : subject_(subject), workers_(workers), tracees_(subject.pid, subject.guardian) {}
 
-  void run() {
+  // Sets `is_seizing` to false once every thread is seized.
+  void run(std::atomic<bool>& is_seizing) {
     try {
-      if (!start()) return;
+      if (!start(is_seizing)) return;
       while (take_turn()) continue;
     } catch (const std::exception&) {  // A cancellation is none, and must pass.
       workers_.note_failure(std::current_exception());
@@ -51,10 +52,12 @@ class CallLoop {
   }
 
   // False if the process has been killed.
-  bool start() {
+  bool start(std::atomic<bool>& is_seizing) {
     std::vector<Stop> stops;
     try {
-      stops = unpark(subject_.pid, subject_.parking, Tracees::kOptions, [&](std::string_view code) {
+      const auto tids = seize_parked(subject_.pid, subject_.parking, Tracees::kOptions);
+      is_seizing = false;
+      stops = unpark(tids, subject_.parking, Tracees::kOptions, [&](std::string_view code) {
         with_memory([&](const auto& memory) { memory->write_parking_page(code); });
       });
     } catch (const Error& error) {
@@ -150,6 +153,7 @@ class CallLoop {
 void CallTracer::start(Subject subject, PageWorkers& workers) {
   const std::lock_guard lock(mutex_);
   if (is_over_) return;
+  is_seizing_ = true;
   try {
     thread_ = std::thread([this, &workers, subject = std::move(subject)] {
       TaskThread::set_up_calling_thread();
@@ -157,7 +161,7 @@ void CallTracer::start(Subject subject, PageWorkers& workers) {
       prctl(PR_SET_NAME, kLazyTracerName);
       // Every call of the process waits for this thread, while the workers fill every core.
       setpriority(PRIO_PROCESS, own_tid_, -10);
-      CallLoop(subject, workers).run();
+      CallLoop(subject, workers).run(is_seizing_);
     });
   } catch (const std::system_error& error) {
     throw system_error(error.code().value(), "cannot start a thread");
@@ -166,6 +170,7 @@ void CallTracer::start(Subject subject, PageWorkers& workers) {
 
 void CallTracer::let_go() {
   const std::lock_guard lock(mutex_);
+  is_seizing_ = false;
   if (!std::exchange(is_over_, true) && thread_.joinable()) pthread_cancel(thread_.native_handle());
 }
 

@@ -29,6 +29,8 @@ class CallTracer {
   // Unparks the process as soon as CRIU lets go of it, and traces it. `workers` serve its memory,
   // hear of a failure, and must last until finish(). Does nothing after let_go().
   void start(Subject subject, PageWorkers& workers);
+  // Whether it has started, and another tracer could still come first and see the process parked.
+  bool is_seizing() const { return is_seizing_; }
   // Has the tracer detach, without waiting for that. The process must have been killed, or its
   // userfaultfd closed with nothing owed.
   void let_go();
@@ -39,6 +41,7 @@ class CallTracer {
   std::mutex mutex_;
   bool is_over_ = false;
   std::thread thread_;
+  std::atomic<bool> is_seizing_ = false;
   std::atomic<int> own_tid_ = 0;
 };
 

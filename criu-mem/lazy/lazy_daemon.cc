@@ -1,5 +1,6 @@
 #include "criu-mem/lazy/lazy_daemon.h"
 
+#include "criu-mem/capture/kernel/ptrace.h"
 #include "criu-mem/lazy/deferral.h"
 #include "images/util/socket.h"
 
@@ -79,6 +80,13 @@ void LazyDaemon::catch_up() {
   socket_.receive();
   workers_.check();
   if (stage() == LazySocket::Stage::kRunning && !is_tracing_) start_tracing();
+}
+
+void LazyDaemon::await_tracers() {
+  wait_until([&] {
+    catch_up();
+    return std::ranges::none_of(tracers_, [](auto& entry) { return entry.second.is_seizing(); });
+  });
 }
 
 void LazyDaemon::deliver_now(const PagesByProcess& pages, const Progress& progress) {

@@ -29,6 +29,8 @@ class LazyDaemon {
   // The same after a moment, or once there is news here or on one of those descriptors.
   void attend(int other = -1, int another = -1);
   LazySocket::Stage stage() const { return socket_.stage(); }
+  // Waits until every parked process is traced or gone, once CRIU has let them go.
+  void await_tracers();
   // These two are for when CRIU has put every process's mappings in place. The first is for while
   // the processes are held, and returns once they have those pages.
   void deliver_now(const PagesByProcess& pages, const Progress& progress);

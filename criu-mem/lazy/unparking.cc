@@ -100,14 +100,18 @@ class ParkedThread {
 
 }  // namespace
 
-std::vector<Stop> unpark(int pid, const Parking& parking, int options,
-                         const std::function<void(std::string_view code)>& write_page) {
-  const std::vector<int> tids = list_threads(pid);
+std::vector<int> seize_parked(int pid, const Parking& parking, int options) {
+  std::vector<int> tids = list_threads(pid);
   if (tids.size() < parking.threads.size()) fail_exited(pid);
   for (const int tid : tids) {
     seize_after_criu(tid, options);
     trace(PTRACE_INTERRUPT, tid);
   }
+  return tids;
+}
+
+std::vector<Stop> unpark(std::span<const int> tids, const Parking& parking, int options,
+                         const std::function<void(std::string_view code)>& write_page) {
   std::vector<ParkedThread> threads;
   threads.reserve(tids.size());
   for (const int tid : tids) threads.emplace_back(tid, parking);

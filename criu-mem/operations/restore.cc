@@ -300,7 +300,7 @@ class Restoration {
 
   // The first process's pid, or none if CRIU succeeded without restoring it.
   static std::optional<int> restored_pid(LazyDaemon& daemon) {
-    daemon.catch_up();
+    daemon.await_tracers();
     if (daemon.stage() != Stage::kRunning) return std::nullopt;
     return daemon.root_pid();
   }
