@@ -227,7 +227,7 @@ TEST_CASE("memimg can be killed at any ptrace call", "[freezing][kernels]") {
   CHECK(list_directory(scratch.path()) == Words{"1"});
 }
 
-TEST_CASE("memimg can be killed at random instants", "[freezing][kernels]") {
+TEST_CASE("memimg can be killed at random instants", "[freezing][machines]") {
   using Clock = std::chrono::steady_clock;
   const Sandbox sandbox = GENERATE(Sandbox::kNone, Sandbox::kFailing, Sandbox::kKilling);
   if (sandbox != Sandbox::kNone) NEEDS("seccomp-filters", "write-protection");
