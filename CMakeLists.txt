@@ -10,6 +10,7 @@ option(MEMIMG_CURL "Let it reach registries and buckets, for which it loads libc
 option(MEMIMG_CRYPTO "Let it hash and encrypt for those, for which it loads libcrypto" ON)
 option(MEMIMG_WERROR "Treat warnings as errors" OFF)
 set(MEMIMG_SANITIZE "" CACHE STRING "What to pass to -fsanitize=, such as address,undefined")
+option(MEMIMG_FUZZ "Link the fuzzers with libFuzzer; needs Clang and MEMIMG_SANITIZE" OFF)
 
 if(PROJECT_IS_TOP_LEVEL)
   if(NOT CMAKE_BUILD_TYPE)

@@ -1,6 +1,4 @@
 // Unpacking. Whatever the archive says, nothing may be left beside it afterwards.
-#include <cstdlib>
-
 #include "criu-mem/files/container_files.h"
 #include "criu-mem/operations/source.h"
 #include "images/util/path.h"
@@ -10,7 +8,7 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   using namespace memimg;
   const std::string directory = fuzz::fresh_directory();
   fuzz::write_file(directory + "/archive", {data, size});
-  try {
+  fuzz::allowing_refusal([&] {
     int budget = 200;
     OpenOptions options;
     options.scratch_directory = directory;
@@ -27,9 +25,7 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
       ContainerFiles files(member, {}, container, {"/srv/table.dat"}, directory);
       if (!files.find("/srv/table.dat")) files.was_deleted("/srv/table.dat");
     }
-  } catch (const Error&) {
-    // That is the right answer to bad input.
-  }
-  if (list_directory(directory).size() != 1) std::abort();
+  });
+  fuzz::require(list_directory(directory).size() == 1);
   return 0;
 }

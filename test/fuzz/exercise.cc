@@ -18,15 +18,6 @@ const std::string& workspace() {
   return kScratch.path();
 }
 
-template <typename Work>
-void allowing_refusal(const Work& work) {
-  try {
-    work();
-  } catch (const Error&) {
-    // That is the right answer to bad input.
-  }
-}
-
 // The work that follows an input's declared size is left out where that is large.
 bool is_small(const Memory& memory) {
   uint64_t bytes = 0;
