@@ -17,9 +17,11 @@ if(PROJECT_IS_TOP_LEVEL)
     set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
   endif()
   set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
-  # Most of a file's time goes into the same headers, for the compiler and for clang-tidy. So names
-  # must differ across a target's files, even in unnamed namespaces.
-  option(CMAKE_UNITY_BUILD "Compile several files as one" ON)
+endif()
+# Several files are compiled as one, since most of a file's time goes into the same headers. So names
+# must differ across a target's files, even in unnamed namespaces.
+if(NOT DEFINED CMAKE_UNITY_BUILD)
+  set(CMAKE_UNITY_BUILD ON)
 endif()
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)

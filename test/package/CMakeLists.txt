@@ -1,4 +1,5 @@
-# A user's project. test/package/run builds it against the installed package and against a checkout.
+# A user's project. test/package/run builds it against the installed package, and
+# test/package/minimal against a checkout.
 cmake_minimum_required(VERSION 3.22)
 project(consumer C CXX)
 
