@@ -1,10 +1,10 @@
 // Copying, replacing and removing whole directories, and clearing up after a writer that died.
 #include <unistd.h>
 
-#include "images/store/directory_locks.h"
 #include "images/store/directory_names.h"
 #include "images/store/directory_store.h"
 #include "images/util/buffer.h"
+#include "images/util/directory_locks.h"
 #include "images/util/filesystem.h"
 #include "images/util/path.h"
 #include "images/util/text.h"

@@ -7,10 +7,10 @@
 #include <set>
 #include <thread>
 
-#include "images/store/directory_locks.h"
 #include "images/store/directory_names.h"
 #include "images/store/directory_users.h"
 #include "images/store/link_file.h"
+#include "images/util/directory_locks.h"
 #include "images/util/filesystem.h"
 #include "images/util/path.h"
 #include "images/util/text.h"

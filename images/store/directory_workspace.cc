@@ -1,20 +1,12 @@
 #include "images/store/directory_workspace.h"
 
-#include <unistd.h>
-
-#include "images/store/directory_locks.h"
+#include "images/util/directory_locks.h"
 #include "images/util/path.h"
 
 namespace memimg {
 namespace {
 
 constexpr const char* kTokenName = ".memimg-resume";
-
-// In a shared folder, debris could be another user's, or readable by them.
-bool is_private(const File& directory) {
-  const struct stat status = directory.status();
-  return status.st_uid == geteuid() && (status.st_mode & (S_IRWXG | S_IRWXO)) == 0;
-}
 
 }  // namespace
 

@@ -148,14 +148,4 @@ std::string temporary_directory() {
   return access("/var/tmp", W_OK) == 0 ? "/var/tmp" : "/tmp";
 }
 
-ScratchDirectory::ScratchDirectory(const std::string& parent)
-    : path_(canonical_path(parent) + "/memimg-XXXXXX") {
-  if (mkdtemp(path_.data()) == nullptr) fail_errno("cannot create a directory in {}", parent);
-}
-
-ScratchDirectory::~ScratchDirectory() {
-  std::error_code ignored;
-  fs::remove_all(path_, ignored);
-}
-
 }  // namespace memimg

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include <memimg/remote_options.h>
+#include <memimg/scratch_directory.h>
 
 namespace memimg {
 
@@ -35,19 +36,5 @@ std::vector<std::string> list_directory(const std::string& path);
 
 // $TMPDIR, else /var/tmp: what we put there can be as large as a process, and /tmp is often memory.
 std::string temporary_directory();
-
-// A private directory, removed with all that it holds.
-class ScratchDirectory {
- public:
-  explicit ScratchDirectory(const std::string& parent = temporary_directory());
-  ScratchDirectory(const ScratchDirectory&) = delete;
-  ScratchDirectory& operator=(const ScratchDirectory&) = delete;
-  ~ScratchDirectory();
-
-  const std::string& path() const { return path_; }
-
- private:
-  std::string path_;
-};
 
 }  // namespace memimg

@@ -16,4 +16,8 @@ LockOutcome lock_directory(const File& directory, LockKind kind);
 // gone, or another writer has it.
 File lock_draft(const std::string& path);
 
+// Whether only our user can enter it. In a shared folder, debris could be another user's, or
+// readable by them.
+bool is_private(const File& directory);
+
 }  // namespace memimg

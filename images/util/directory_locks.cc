@@ -1,6 +1,7 @@
-#include "images/store/directory_locks.h"
+#include "images/util/directory_locks.h"
 
 #include <sys/file.h>
+#include <unistd.h>
 
 namespace memimg {
 namespace {
@@ -44,6 +45,11 @@ File lock_draft(const std::string& path) {
   if (lock_directory(directory, LockKind::kExclusive) == LockOutcome::kBusy) return {};
   // Its last holder may have published it between our open and our lock.
   return directory.is_still_at_its_path() ? std::move(directory) : File();
+}
+
+bool is_private(const File& directory) {
+  const struct stat status = directory.status();
+  return status.st_uid == geteuid() && (status.st_mode & (S_IRWXG | S_IRWXO)) == 0;
 }
 
 }  // namespace memimg
