@@ -82,6 +82,7 @@ std::optional<std::string> write_sysroot(const SnapshotData& data, int pid,
                                          const std::string& directory) {
   const SysrootLayout layout(data, data.process(pid));
   const std::string root = canonical_path(directory);
+  if (mkdir(root.c_str(), 0700) != 0 && errno != EEXIST) fail_errno("cannot create {}", root);
   std::set<std::string> made;
   for (const auto& [path, entry] : layout.entries()) {
     const std::string place = join_path(root, path);

@@ -9,6 +9,7 @@ namespace memimg {
 
 std::vector<Range> hidden_gaps(const Snapshot& snapshot, int pid) {
   const OpenSnapshot& source = OpenSnapshot::of(snapshot);
+  const Pulse::Scope at_work(source.pulse());
   const SnapshotData& data = source.data();
   const ProcessRecord& process = data.process(pid);
   RangeSet near_files;

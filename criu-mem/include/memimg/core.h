@@ -46,9 +46,9 @@ MEMIMG_EXPORT Snapshot slim(const Snapshot& snapshot, const SlimOptions& options
 // solib-search-path.
 inline constexpr std::string_view kRelativeLibraries = "memimg-relative";
 
-// Fills the existing `directory` with the process's mapped files, under the paths that it knew them
-// by: links to those that were found and checked, copies of those that the snapshot holds. Returns
-// the program's path there, if it is among them.
+// Fills `directory`, which it makes if need be, with the process's mapped files, under the paths
+// that it knew them by: links to those that were found and checked, copies of those that the
+// snapshot holds. Returns the program's path there, if it is among them.
 MEMIMG_EXPORT std::optional<std::string> write_sysroot(const Snapshot& snapshot, int pid,
                                                        const std::string& directory);
 

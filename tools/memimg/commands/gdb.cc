@@ -2,6 +2,7 @@
 #include <fstream>
 
 #include <memimg/host.h>
+#include <memimg/scratch_directory.h>
 
 #include "arguments.h"
 #include "foreground.h"
@@ -14,28 +15,18 @@ namespace {
 
 namespace fs = std::filesystem;
 
+// The files that gdb is given.
 class Workspace {
  public:
-  Workspace() {
-    const char* chosen = secure_getenv("TMPDIR");
-    path_ =
-        fs::absolute(chosen != nullptr && *chosen != '\0' ? chosen : "/var/tmp") / "memimg-XXXXXX";
-    if (mkdtemp(path_.data()) == nullptr)
-      throw std::system_error(errno, std::generic_category(), "cannot create " + path_);
-  }
-  Workspace(const Workspace&) = delete;
-  Workspace& operator=(const Workspace&) = delete;
-  ~Workspace() { remove(); }
+  Workspace() { fs::create_directory(path("files")); }
 
-  void remove() const {
-    std::error_code ignored;
-    fs::remove_all(path_, ignored);
+  std::string path(std::string_view name) const {
+    return fmt::format("{}/{}", directory_.path(), name);
   }
-
-  std::string path(std::string_view name) const { return fmt::format("{}/{}", path_, name); }
+  void remove() const { directory_.remove(); }
 
  private:
-  std::string path_;
+  ScratchDirectory directory_;
 };
 
 std::string debugger_for(Machine machine) {
@@ -98,8 +89,9 @@ class Gdb : public Command {
     source_.options.capture.partial = true;
     std::optional<Snapshot> snapshot = source_.open();
     debugger_ = debugger_for(snapshot->process(source_.pid).machine);
-    write_guards(hidden_gaps(*snapshot, source_.pid), workspace.path("guards"));
-    fs::create_directory(workspace.path("files"));
+    // A running process is frozen from here until its core is written. Only the library may touch
+    // a disk meanwhile, as it alone lets the process go if the disk stalls.
+    gaps_ = hidden_gaps(*snapshot, source_.pid);
     if (const std::optional<int> status = debug_on_mount(*snapshot, workspace)) return *status;
 
     const std::optional<std::string> program = export_files(*snapshot, workspace);
@@ -136,7 +128,6 @@ class Gdb : public Command {
     options.resume = true;
     options.progress = progress_bar();
     // Before the core, which resumes a running process and so ends our access to it.
-    fs::create_directory(workspace.path("files/sysroot"));
     auto program = write_sysroot(snapshot, source_.pid, workspace.path("files/sysroot"));
     write_core(snapshot, workspace.path("files/core"), options);
     hide_progress();
@@ -145,6 +136,7 @@ class Gdb : public Command {
   }
 
   int debug(const Workspace& workspace, const std::optional<std::string>& program) const {
+    write_guards(gaps_, workspace.path("guards"));
     const std::string sysroot = workspace.path("files/sysroot");
     // Names from the source reach gdb only as arguments, never inside a command.
     std::vector<std::string> command{debugger_, "-q", "-iex", "set sysroot " + sysroot,
@@ -163,6 +155,7 @@ class Gdb : public Command {
   }
 
   std::string debugger_;
+  std::vector<Range> gaps_;
   SourceArguments source_;
   std::vector<std::string> extra_;
 };
