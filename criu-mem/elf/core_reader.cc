@@ -3,6 +3,7 @@
 #include <map>
 #include <set>
 
+#include "criu-mem/elf/changeable_parts.h"
 #include "criu-mem/elf/freebsd_notes.h"
 #include "criu-mem/elf/netbsd_notes.h"
 #include "criu-mem/elf/unlisted_files.h"
@@ -54,7 +55,7 @@ class CoreReader {
  public:
   explicit CoreReader(const File& file) : file_(file), size_(file.size()) {}
 
-  SnapshotBuilder read() && {
+  SnapshotBuilder read(const std::function<void(SnapshotBuilder&)>& find_files) && {
     const auto image = ElfImage::parse(reader_of(file_));
     if (!image) fail_corrupt(file_.path(), "its ELF headers are cut short or not valid");
     if (image->header.e_type != ET_CORE) {
@@ -89,6 +90,8 @@ class CoreReader {
     }
     add_files(process, abi);
     if (notes.extras) identify_files(*notes.extras);
+    find_files(data_);
+    if (!notes.extras) withhold_changeable_parts(process);
     return std::move(data_);
   }
 
@@ -249,6 +252,21 @@ class CoreReader {
     if (program != nullptr) process.program = program->file;
   }
 
+  // What another writer has left out is missing wherever the process is likely to have changed it.
+  // A data file may still stand in for a whole mapping, as the search warns of every such file.
+  void withhold_changeable_parts(ProcessRecord& process) const {
+    RangeSet in_segments;
+    for (const Load& load : loads_) in_segments.add(load.range);
+    RangeSet skipped;
+    for (const Mapping& mapping : process.mappings) {
+      if (!mapping.has(Mapping::kWrite)) continue;
+      for (const Range& gap : RangeSet(mapping.range) - in_segments.within(mapping.range))
+        skipped.add(gap);
+    }
+    process.own = process.own.over(RunMap::missing(
+        skipped | changeable_parts_of_modules(data_, process), MissingReason::kNotSaved));
+  }
+
   void identify_files(const pb::CoreExtras& extras) {
     std::map<std::string_view, const pb::CoreFileIdentity*> by_path;
     for (const pb::CoreFileIdentity& identity : extras.files())
@@ -273,6 +291,9 @@ class CoreReader {
 
 }  // namespace
 
-SnapshotBuilder read_core(const File& file) { return CoreReader(file).read(); }
+SnapshotBuilder read_core(const File& file,
+                          const std::function<void(SnapshotBuilder&)>& find_files) {
+  return CoreReader(file).read(find_files);
+}
 
 }  // namespace memimg

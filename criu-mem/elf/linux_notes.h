@@ -18,8 +18,8 @@ struct FileNoteEntry {
 struct CoreNotes {
   Process process;  // With no mappings.
   std::vector<FileNoteEntry> files;
-  // Only in memimg's, which have no segment for memory that it lacks. In other cores, a part of a
-  // mapped file that has no segment is just the file's.
+  // Only in memimg's, which have no segment for memory that it lacks. Other cores do not say
+  // why they leave out a part of a mapped file.
   std::optional<pb::CoreExtras> extras;
 };
 

@@ -102,8 +102,9 @@ Snapshot open_source(const Source& source, const OpenOptions& options) {
     return (options.capture.live ? open_live : open_frozen)(process->pid, options);
   if (const auto* checkpoint = std::get_if<StoredCheckpoint>(&source))
     return open_checkpoint(*checkpoint, options);
-  SnapshotBuilder core = read_core(std::get<ElfCore>(source).file);
-  find_mapped_files(core, search_for(options));
+  SnapshotBuilder core = read_core(std::get<ElfCore>(source).file, [&](SnapshotBuilder& read) {
+    find_mapped_files(read, search_for(options));
+  });
   return OpenSnapshot::wrap(std::move(core).build(), {SourceKind::kCore});
 }
 
