@@ -24,6 +24,7 @@ class CriuRun {
   CriuRun& operator=(const CriuRun&) = delete;
   ~CriuRun() { reap(0); }
 
+  int pid() const { return pid_; }
   // It has input once CRIU has ended. -1 before Linux 5.3.
   int descriptor() const { return handle_.descriptor(); }
   bool has_ended();

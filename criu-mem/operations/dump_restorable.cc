@@ -1,6 +1,8 @@
 // A dump that CRIU takes, with us as its page server.
 #include <linux/seccomp.h>
+#include <sys/mount.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <thread>
@@ -14,6 +16,7 @@
 #include "criu-mem/checkpoint/checkpoint_reader.h"
 #include "criu-mem/criu/criu_arguments.h"
 #include "criu-mem/files/mapped_files.h"
+#include "criu-mem/operations/criu_watchdog.h"
 #include "criu-mem/operations/dump.h"
 #include "criu-mem/operations/on_store.h"
 #include "criu-mem/operations/receiving.h"
@@ -22,6 +25,28 @@
 
 namespace memimg {
 namespace {
+
+// Where CRIU writes its small images while the target is frozen. If we may mount, that is a tmpfs
+// with no mount point: no disk can stall it, and it ends with us.
+class ImageDirectory {
+ public:
+  ImageDirectory() {
+    const File context(static_cast<int>(syscall(SYS_fsopen, "tmpfs", FSOPEN_CLOEXEC)), "tmpfs");
+    const int id = context.descriptor();
+    if (syscall(SYS_fsconfig, id, FSCONFIG_SET_STRING, "mode", "700", 0) == 0 &&
+        syscall(SYS_fsconfig, id, FSCONFIG_CMD_CREATE, nullptr, nullptr, 0) == 0)
+      mount_ = File(static_cast<int>(syscall(SYS_fsmount, id, FSMOUNT_CLOEXEC, 0)), "tmpfs");
+    path_ = mount_.is_open() ? proc_path(getpid(), fmt::format("fd/{}", mount_.descriptor()))
+                             : on_disk_.emplace().path();
+  }
+
+  const std::string& path() const { return path_; }
+
+ private:
+  File mount_;
+  std::optional<ScratchDirectory> on_disk_;
+  std::string path_;
+};
 
 bool awaits_pages(int pid) {
   try {
@@ -84,15 +109,16 @@ uint64_t resident_bytes(const std::vector<int>& pids) {
 
 // Ours, and CRIU's. A stream would only refer to the process's pages, and CRIU goes on to change
 // one of them. Packets are copied as they are sent.
-std::pair<File, File> make_page_sockets(std::chrono::milliseconds timeout) {
+std::pair<File, File> make_page_sockets(std::chrono::nanoseconds patience) {
   std::pair<File, File> ends = make_socket_pair(SOCK_SEQPACKET);
   const int crius = ends.second.descriptor();
   const int room = 2 * kMiB;
   if (setsockopt(crius, SOL_SOCKET, SO_SNDBUFFORCE, &room, sizeof room) != 0)
     setsockopt(crius, SOL_SOCKET, SO_SNDBUF, &room, sizeof room);
-  // If we stall, CRIU fails and lets the process go.
-  const timeval limit{static_cast<time_t>(timeout.count() / 1000),
-                      static_cast<suseconds_t>(timeout.count() % 1000 * 1000)};
+  // If even the watchdog stalls, as under SIGSTOP, CRIU fails a little later by itself.
+  const int64_t microseconds = patience / std::chrono::microseconds(1) * 3 / 2;
+  const timeval limit{static_cast<time_t>(microseconds / 1'000'000),
+                      static_cast<suseconds_t>(microseconds % 1'000'000)};
   for (const int option : {SO_SNDTIMEO, SO_RCVTIMEO})
     setsockopt(crius, SOL_SOCKET, option, &limit, sizeof limit);
   return ends;
@@ -110,16 +136,16 @@ std::vector<std::string> run_criu_dump(int pid, const std::string& directory,
   const Reception reception{
       false, options.store.progress, resident_bytes(pids),
       [&](DumpKind /*kind*/, const std::vector<std::string>& names) { page_sets = names; }};
-  auto [ours, crius] = make_page_sockets(options.capture.timeout);
+  auto [ours, crius] = make_page_sockets(patience_of(options.capture));
   CriuRun criu(command,
                setup_for_dump(pid, directory, crius.descriptor(), options.capture.timeout));
   crius = {};
-  bool is_whole = false;
-  {
-    // Its end is what makes CRIU give up if we fail.
-    PlainConnection connection(std::move(ours), options.store.progress);
-    is_whole = receive_dump(connection, writer, options.store, reception);
-  }
+  // Its hanging up is also what makes CRIU give up if we fail.
+  CriuWatchdog watchdog(criu.pid(), pid, ours, patience_of(options.capture));
+  PlainConnection connection(std::move(ours), options.store.progress);
+  const bool is_whole = receive_dump(connection, writer, options.store, reception);
+  watchdog.finish();
+  watchdog.check_not_given_up();
   criu.check();
   if (!is_whole) fail(ErrorCode::kIo, "{} sent us no dump; check its arguments", command.program);
   return page_sets;
@@ -141,16 +167,16 @@ std::shared_ptr<const SnapshotData> read_description(const std::string& director
 StoreResult take_restorable(int pid, const std::string& place, const DumpOptions& options,
                             const CriuCommand& command) {
   const std::shared_ptr<Store> store = store_for_child(place, options.store);
-  const ScratchDirectory scratch;
+  const ImageDirectory images;
   CheckpointWriter writer(*store, place, options.store, open_parent(store, options.store),
                           getpagesize());
   writer.preload_parent();
   DirectoryLayout no_pages;
-  for (const std::string& name : run_criu_dump(pid, scratch.path(), writer, options, command))
+  for (const std::string& name : run_criu_dump(pid, images.path(), writer, options, command))
     lay_out_plain({{name}, {}}, 1, getpagesize(), no_pages);
-  const LaidOutDirectory pagemaps(no_pages, scratch.path(), {});
-  writer.describe_fed_memory(read_description(scratch.path(), pid, writer.stores_files()));
-  const File stats = File::try_open(join_path(scratch.path(), "stats-dump"));
+  const LaidOutDirectory pagemaps(no_pages, images.path(), {});
+  writer.describe_fed_memory(read_description(images.path(), pid, writer.stores_files()));
+  const File stats = File::try_open(join_path(images.path(), "stats-dump"));
   return writer.finish(stats.is_open() ? frozen_time_in(stats.read_to_end()) : std::nullopt);
 }
 

@@ -3,7 +3,7 @@
 
 #include <memimg/restore.h>
 
-#include "test/support/puppet.h"
+#include "test/support/mounts.h"
 #include "test/support/restorable.h"
 
 namespace memimg::test {
@@ -51,6 +51,7 @@ TEST_CASE(
   check_throws(ErrorCode::kCancelled,
                [&] { dump_restorable(shifter.pid(), scratch / "1", options, criu); });
 
+  options.capture.timeout = std::chrono::milliseconds(500);
   std::string answer_meanwhile;
   options.store.progress = [&](uint64_t done, uint64_t /*total*/) {
     if (done > 0 && answer_meanwhile.empty()) answer_meanwhile = shifter.ask("check 1");
@@ -60,6 +61,32 @@ TEST_CASE(
                [&] { dump_restorable(shifter.pid(), scratch / "1", options, criu); });
   CHECK(answer_meanwhile == "wrong 0");
   CHECK(list_directory(scratch.path()).empty());
+}
+
+TEST_CASE("CRIU lets the process go when a script of its own hangs", "[operations][kernels]") {
+  NEEDS("restoring");
+  const Scratch scratch;
+  const Shifter shifter(4);
+  write_script(scratch / "script", R"([ "$CRTOOLS_SCRIPT_ACTION" != post-dump ] ||
+                                      { echo $$ > "$0.pid"; exec sleep 20; })");
+  check_refused({"dump", shifter.id(), "--restorable", "-D", scratch / "1", "--timeout", "500ms",
+                 "--", "--action-script", scratch / "script"},
+                "was let go");
+  CHECK(kill(std::stoi(read_file(scratch / "script.pid")), SIGKILL) == 0);
+  CHECK(shifter.ask("check 1") == "wrong 0");
+  CHECK_FALSE(status_of(scratch / "1"));
+}
+
+TEST_CASE("a restorable dump does not wait for the disk of $TMPDIR", "[operations][kernels]") {
+  NEEDS("restoring", "fuse");
+  const Scratch scratch;
+  const Shifter shifter(4);
+  const MountPoint served;
+  const FuseServer server(served);
+  server.stop_answering();
+  output_of({"timeout", "-sKILL", "60", "env", "TMPDIR=" + served.path(), built("memimg"), "dump",
+             shifter.id(), "--restorable", "-D", scratch / "1"});
+  CHECK(verify(scratch / "1").faults.empty());
 }
 
 TEST_CASE("a process that is still owed pages is not dumped", "[operations][kernels]") {
