@@ -5,6 +5,7 @@
 
 #include "images/crypto/primitives.h"
 #include "images/util/file.h"
+#include "images/util/saved_text.h"
 #include "images/util/text.h"
 
 namespace memimg::age {
@@ -58,6 +59,18 @@ bool looks_secret(const std::string& text) {
   return lower_case(text).find(kSecretPrefix) != std::string::npos;
 }
 
+// The ASCII of a text that has keys. Whatever an editor may show as a line's end becomes one, or
+// the key after a comment would be lost in it.
+std::string key_text_of(std::string_view saved) {
+  std::string text = decode_saved_text(saved);
+  for (const std::string_view end : {"\v", "\f", "\xc2\x85", "\xe2\x80\xa8", "\xe2\x80\xa9"}) {
+    for (size_t at = 0; (at = text.find(end, at)) != std::string::npos;)
+      text.replace(at, end.size(), "\n");
+  }
+  std::erase_if(text, [](unsigned char byte) { return byte == 0 || byte >= 0x80; });
+  return text;
+}
+
 // A file of keys, one on each line, with comments after "#".
 std::vector<std::string> read_keys(const std::string& path, std::string_view prefix,
                                    std::string_view kind) {
@@ -66,10 +79,7 @@ std::vector<std::string> read_keys(const std::string& path, std::string_view pre
          "a secret key was given in place of {}; other users may have seen it there",
          prefix == kSecretPrefix ? "its file" : "a public one");
   }
-  std::string text = File::open(path).read_to_end();
-  // Keys are ASCII, so this is all that UTF-16 and a byte-order mark need.
-  std::erase_if(text, [](unsigned char byte) { return byte == 0 || byte >= 0x80; });
-  std::ranges::replace(text, '\r', ' ');
+  const std::string text = key_text_of(File::open(path).read_to_end());
   std::vector<std::string> keys;
   std::string_view lines = text;
   for (int number = 1; !lines.empty(); ++number) {
@@ -92,9 +102,9 @@ Recipients Recipients::read(const std::vector<std::string>& names) {
   constexpr std::string_view kKind = "an X25519 recipient, as `age-keygen -y` prints";
   std::set<std::string> keys;
   for (const std::string& name : names) {
-    std::string_view words = name;
-    const std::string_view word = take_word(words);
-    if (const auto key = decode_key(word.substr(0, word.find('\r')), kPublicPrefix);
+    const std::string text = key_text_of(name);
+    std::string_view words = text;
+    if (const auto key = decode_key(take_word(words), kPublicPrefix);
         key && take_word(words).empty()) {
       keys.insert(*key);
     } else if (status_of(name) || looks_secret(name)) {

@@ -2,6 +2,7 @@
 
 #include "images/util/environment.h"
 #include "images/util/file.h"
+#include "images/util/saved_text.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -10,8 +11,8 @@ namespace {
 using AwsSections = std::map<std::string, AwsSection>;
 
 std::string_view without_blanks(std::string_view text) {
-  text.remove_prefix(std::min(text.find_first_not_of(" \t\r"), text.size()));
-  return text.substr(0, text.find_last_not_of(" \t\r") + 1);
+  text.remove_prefix(std::min(text.find_first_not_of(" \t"), text.size()));
+  return text.substr(0, text.find_last_not_of(" \t") + 1);
 }
 
 std::string_view without_comment(std::string_view value) {
@@ -28,7 +29,6 @@ std::string section_title(std::string_view line) {
 }
 
 AwsSections parse_aws_sections(std::string_view text) {
-  text = between(text, "\xef\xbb\xbf", "").value_or(text);
   AwsSections sections;
   AwsSection* section = nullptr;
   std::string outer;  // The last setting that is not nested, and its indentation.
@@ -64,7 +64,7 @@ AwsSections read_aws_sections(const std::string& variable, const std::string& us
   if (path.starts_with("~/")) path.replace(0, 1, home_directory());
   const std::optional<struct stat> status = status_of(path);
   if (!status || !S_ISREG(status->st_mode)) return {};
-  return parse_aws_sections(File::open(path).read_to_end());
+  return parse_aws_sections(decode_saved_text(File::open(path).read_to_end()));
 }
 
 }  // namespace

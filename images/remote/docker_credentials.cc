@@ -7,6 +7,7 @@
 #include "images/util/environment.h"
 #include "images/util/file.h"
 #include "images/util/path.h"
+#include "images/util/saved_text.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -73,11 +74,11 @@ RegistryLogin login_in_auths(const JsonValue& auths, std::string key, const std:
 RegistryLogin login_in_file(const std::string& path, const RemoteUrl& url,
                             const HttpSettings& settings) {
   const File file = File::try_open(path);
-  const std::string text = file.is_open() ? file.read_to_end() : "";
-  if (text.find_first_not_of(" \t\r\n") == std::string::npos) return {};
+  const std::string text = file.is_open() ? decode_saved_text(file.read_to_end()) : "";
+  if (text.find_first_not_of(" \t\n") == std::string::npos) return {};
   const JsonValue document = JsonValue::parse(text);
   if (!document.exists())
-    fail(ErrorCode::kInvalidArgument, "{} is not JSON in UTF-8; mend or remove it", path);
+    fail(ErrorCode::kInvalidArgument, "{} is not JSON; mend or remove it", path);
 
   const std::string host = normal_auth_key(url.host);
   const std::string server = is_docker_hub(host) ? "https://index.docker.io/v1/" : host;

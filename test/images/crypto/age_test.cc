@@ -74,5 +74,23 @@ TEST_CASE("keys are read as people save them, and a secret one is never quoted",
     CHECK_FALSE(contains(check_throws(ErrorCode::kInvalidArgument, misuse), secret.substr(16, 20)));
 }
 
+TEST_CASE("no key is lost in a comment, however the lines of its file end", "[crypto]") {
+  NEEDS("age");
+  const std::string end = GENERATE("\n", "\r\n", "\r", "\n\r", "\f", "\u0085", "\u2028");
+  const Scratch scratch;
+  const std::array<AgeKey, 2> keys;
+  const std::string text =
+      fmt::format("{1}{0}# José{0}{2}{0}", end, keys[0].recipient, keys[1].recipient);
+  write_file(scratch / "UTF-8", text);
+  for (const std::string encoding : {"UTF-16", "UTF-16LE", "UTF-16BE"})
+    write_file(scratch / encoding,
+               output_of({"iconv", "-f", "UTF-8", "-t", encoding, scratch / "UTF-8"}));
+  for (const std::string& encoding : list_directory(scratch.path())) {
+    CAPTURE(end, encoding);
+    CHECK(age::Recipients::read({scratch / encoding}).keys ==
+          age::Recipients::read({keys[0].recipient, keys[1].recipient}).keys);
+  }
+}
+
 }  // namespace
 }  // namespace memimg::test
