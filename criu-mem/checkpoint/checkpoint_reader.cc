@@ -7,6 +7,7 @@
 #include "criu-mem/checkpoint/mapping_reader.h"
 #include "criu-mem/checkpoint/members.h"
 #include "criu-mem/checkpoint/passing_on.h"
+#include "criu-mem/checkpoint/salvager.h"
 #include "criu-mem/model/elf_image.h"
 #include "criu-mem/model/machine.h"
 #include "criu-mem/model/unstopped.h"
@@ -174,12 +175,11 @@ void warn_of_holes(SnapshotBuilder& data, const Chain& chain) {
   }
 }
 
-void mark_damage(SnapshotBuilder& data, const Progress& progress) {
-  Meter meter(progress, data.stored_bytes());
-  for_each_stored_set(data, [&](RunMap& runs) {
-    runs = RunMap::missing(find_unreadable(runs, data.page_size, meter), MissingReason::kDamaged)
-               .over(runs);
-  });
+void mark_damage(SnapshotBuilder& data, const Chain& chain, const Progress& progress) {
+  if (const std::optional<Error>& why = chain.broken_link(); why && chain.is_parent_unreachable())
+    data.warnings.emplace_back(why->what());
+  Salvager salvager(data, progress);
+  for_each_stored_set(data, [&](RunMap& runs) { runs = salvager.find_lost(runs).over(runs); });
 }
 
 }  // namespace
@@ -202,7 +202,7 @@ SnapshotBuilder read_checkpoint(const std::shared_ptr<Chain>& chain, const Progr
   });
   has_tasks ? reader.read_dump() : reader.read_pre_dump();
 
-  if (chain->access() == Chain::Access::kSalvage) mark_damage(data, progress);
+  if (chain->access() == Chain::Access::kSalvage) mark_damage(data, *chain, progress);
   warn_of_holes(data, *chain);
   return data;
 }

@@ -20,6 +20,7 @@ bool can_copy(const FileRecord& file) {
   if (file.is_found()) return !file.on_disk;
   // A copy would have zeros for what was lost.
   return file.runs.ranges(MissingReason::kDamaged).empty() &&
+         file.runs.ranges(MissingReason::kUnreadable).empty() &&
          file.runs.ranges(MissingReason::kDeduplicated).empty() &&
          ElfImage::parse(reader_of(file.runs));
 }

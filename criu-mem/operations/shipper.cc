@@ -126,7 +126,8 @@ uint64_t Shipper::first_free_number() {
   if (!last_number_) {
     // It must not take the names of an earlier watch, or of a rival.
     uint64_t highest = 0;
-    for (const std::string& name : names_if_listed(pusher_.repository()))
+    for (const std::string& name :
+         names_if_listed(pusher_.repository()).value_or(std::vector<std::string>()))
       highest = std::max(highest, number_in_series(url_.name, name).value_or(0));
     last_number_ = highest;
   }

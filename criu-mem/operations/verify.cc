@@ -28,6 +28,7 @@ class Verifier {
     result_.levels = chain->depth();
     if (const auto& broken = chain->broken_link();
         broken && chain->level(chain->depth() - 1).ours()) {
+      if (chain->is_parent_unreachable()) chain->fail_broken_link();
       add({chain->depth(),
            chain->level(chain->depth() - 1).path(names::kParent),
            {},

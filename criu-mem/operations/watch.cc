@@ -125,7 +125,9 @@ class Watcher {
     try {
       return open_parent(store_, options_.dump.store);
     } catch (const Error& error) {
-      if (error.code() != ErrorCode::kNotFound && error.code() != ErrorCode::kIo) throw;
+      const bool is_out_of_reach = dynamic_cast<const Unreachable*>(&error) != nullptr &&
+                                   error.code() != ErrorCode::kCancelled;
+      if (error.code() != ErrorCode::kNotFound && !is_out_of_reach) throw;
       if (parent_url_of(*open_to_push(place)).empty()) throw;
       why_new_chain_ = error.what();
       return nullptr;

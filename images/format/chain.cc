@@ -11,12 +11,15 @@
 namespace memimg {
 namespace {
 
-// The places from `place` up, as far as their parents can be found.
+// The places from `place` up, as far as their parents can be found, and up to the first URL.
+// It asks no server.
 std::vector<std::string> find_ancestry(const Store& store, const std::string& place) {
   std::vector<std::string> path{place};
   std::set<std::string> seen{place};
   ParentFinder finder(store);
-  while (const auto parent = finder.parent(path.back()).value_or(Store::Parent()).place) {
+  while (!is_url(path.back())) {
+    const auto parent = finder.parent(path.back()).value_or(Store::Parent()).place;
+    if (!parent) break;
     if (!seen.insert(*parent).second) {
       fail(ErrorCode::kCorrupt, "{} leads back to {}, so the chain loops; repair the link",
            join_path(path.back(), names::kParent), *parent);
@@ -31,8 +34,7 @@ std::vector<std::string> find_ancestry(const Store& store, const std::string& pl
 
 // Nobody changes a level that is at a URL.
 const std::string& oldest_to_lock(const std::vector<std::string>& path) {
-  const auto pushed = std::ranges::find_if(path, is_url);
-  return pushed == path.begin() ? path.front() : *std::prev(pushed);
+  return path.size() > 1 && is_url(path.back()) ? path[path.size() - 2] : path.back();
 }
 
 Store::Sharing sharing_for(Chain::Access access) {
@@ -58,9 +60,7 @@ Chain::Chain(std::shared_ptr<Store> store, const std::string& place, Access acce
   }
   if (!hasher_) hasher_ = PageHasher::with_new_key(page_size);
   // CRIU's levels often keep a link that nothing needs; ours name a parent only if they need it.
-  if (broken_link_ && levels_.back().level.ours() && access != Access::kSalvage) {
-    throw Error(*broken_link_);
-  }
+  if (broken_link_ && levels_.back().level.ours() && access != Access::kSalvage) fail_broken_link();
   if (sharing_for(access) != Store::Sharing::kShared) await_restores();
 }
 
@@ -89,33 +89,53 @@ void Chain::walk(const std::string& place) {
   for (size_t next = 1;; ++next) {
     const Level& child = levels_.back().level;
     if (child.ours() ? !child.manifest().has_parent_id() : !store_->parent(child.place())) return;
+    const auto found = next < path.size() ? std::optional(path[next]) : std::nullopt;
     try {
-      if (next == path.size()) {
-        const auto named = store_->parent(child.place());
-        if (is_url(child.place()))
-          fail_corrupt(child.place(), "its manifest does not list its parent");
-        if (named && is_url(named->as_written)) {
-          fail(ErrorCode::kNotFound, "{} needs its parent {}, which is not fetched unasked; {}",
-               child.place(), named->as_written, describe(Remedy::kAllowFetch));
-        }
-        fail(ErrorCode::kNotFound,
-             "{} needs its parent {}, which is gone; put it back or repair the link {}",
-             child.place(), named ? named->as_written : "checkpoint", child.path(names::kParent));
-      }
-      Level parent(*store_, path[next]);
-      if (child.ours() && parent.id() != child.manifest().parent_id()) {
-        fail(ErrorCode::kCorrupt,
-             "{} is not the checkpoint that {} was based on; put the right one there", path[next],
-             child.place());
-      }
-      levels_.push_back({std::move(parent), {}});
-    } catch (const Unreachable&) {
-      throw;
+      levels_.push_back({open_parent_of(child, found), {}});
+    } catch (const Unreachable& error) {
+      const bool was_asked_for = found || is_url(child.place());
+      if (error.code() == ErrorCode::kCancelled || (was_asked_for && access_ != Access::kSalvage))
+        throw;
+      is_parent_unreachable_ = true;
+      broken_link_ = error;
+      return;
     } catch (const Error& error) {
       broken_link_ = error;
       return;
     }
   }
+}
+
+Level Chain::open_parent_of(const Level& child, std::optional<std::string> found) const {
+  const std::optional<Store::Parent> named = found ? std::nullopt : store_->parent(child.place());
+  if (is_url(child.place())) {
+    found = named.value_or(Store::Parent()).place;
+    if (!found) fail_corrupt(child.place(), "its manifest does not list its parent");
+  }
+  if (!found && named && is_url(named->as_written)) {
+    throw Unreachable(
+        {ErrorCode::kNotFound,
+         fmt::format("{} needs its parent {}, which is not fetched unasked; {}", child.place(),
+                     named->as_written, describe(Remedy::kAllowFetch))});
+  }
+  if (!found) {
+    fail(ErrorCode::kNotFound,
+         "{} needs its parent {}, which is gone; put it back or repair the link {}", child.place(),
+         named ? named->as_written : "checkpoint", child.path(names::kParent));
+  }
+  Level parent(*store_, *found);
+  if (child.ours() && parent.id() != child.manifest().parent_id()) {
+    fail(ErrorCode::kCorrupt,
+         "{} is not the checkpoint that {} was based on; put the right one there", *found,
+         child.place());
+  }
+  return parent;
+}
+
+void Chain::fail_broken_link() const {
+  const Error error = broken_link_.value_or(Error(ErrorCode::kNotFound, "a parent is gone"));
+  if (is_parent_unreachable_) throw Unreachable(error);
+  throw Error(error);
 }
 
 void Chain::check_still_there() const {

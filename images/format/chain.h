@@ -20,7 +20,7 @@ class Chain {
  public:
   enum class Access {
     kRead,
-    kSalvage,  // Damage in an ancestor or a pages file becomes missing memory.
+    kSalvage,  // An ancestor or a page that is damaged, gone or out of reach is missing memory.
     kModify,   // Waits a while for readers, then throws kBusy.
     kModifyIfIdle,
   };
@@ -43,6 +43,10 @@ class Chain {
   const PageHasher& hasher() const { return *hasher_; }
   // Why the oldest level's parent could not be opened, if it names one.
   const std::optional<Error>& broken_link() const { return broken_link_; }
+  // Whether that parent was only out of reach, and so may be sound.
+  bool is_parent_unreachable() const { return is_parent_unreachable_; }
+  // Throws broken_link(), as Unreachable if it is that.
+  [[noreturn]] void fail_broken_link() const;
 
   // The set's memory as of the newest level: one flat map, empty if the level has no such set.
   const RunMap& resolve(const std::string& page_set);
@@ -96,6 +100,8 @@ class Chain {
   using Entries = std::vector<Entry>;
 
   void walk(const std::string& place);
+  // `found` is where the search of this machine's directories led, if anywhere.
+  Level open_parent_of(const Level& child, std::optional<std::string> found) const;
   // Until CRIU, which takes no lock, is not reading any level.
   void await_restores() const;
   Entries load(size_t level, const std::string& page_set, RunMap* omitted);
@@ -111,6 +117,7 @@ class Chain {
   mutable std::atomic<int64_t> whole_at_ns_;  // When every level was last known to be there.
   std::deque<Link> levels_;
   std::optional<Error> broken_link_;
+  bool is_parent_unreachable_ = false;
   std::optional<PageHasher> hasher_;
   mutable std::recursive_mutex mutex_;  // Guards what follows, and the files of each level.
   std::map<std::string, RunMap> resolved_;

@@ -90,8 +90,11 @@ Chain::Entries Chain::load(size_t level, const std::string& page_set, RunMap* om
 }
 
 Run Chain::unresolved(Range range, const std::string& page_set) const {
-  if (access_ == Access::kSalvage) return Run::missing(range, MissingReason::kDamaged);
-  if (broken_link_) throw Error(*broken_link_);
+  if (access_ == Access::kSalvage) {
+    return Run::missing(
+        range, is_parent_unreachable_ ? MissingReason::kUnreadable : MissingReason::kDamaged);
+  }
+  if (broken_link_) fail_broken_link();
   fail(ErrorCode::kCorrupt,
        "{} leaves the page at {} to a parent that lacks it; check the `parent` links",
        level(0).path(names::pagemap(page_set)), range.start);

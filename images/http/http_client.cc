@@ -16,7 +16,7 @@ class Backoff {
 
   void renew() { spent_ = 0; }
 
-  // Throws kIo if that was the last try.
+  // Throws Unreachable if that was the last try.
   void pause_after(const PassingFailure& failure) {
     using std::chrono::milliseconds;
     const bool is_stalled = failure.kind == PassingFailure::Kind::kStalled;
@@ -24,8 +24,10 @@ class Backoff {
     ++tries_;
     spent_ += is_stalled ? kCostOfStall : 1;
     if (spent_ >= kTries) {
-      fail(ErrorCode::kIo, "{}, after {} tries; {}", failure.what(), tries_,
-           is_stalled ? describe(Remedy::kRaiseNetworkTimeout) : "check the server, and try again");
+      const std::string_view remedy =
+          is_stalled ? describe(Remedy::kRaiseNetworkTimeout) : "check the server, and try again";
+      throw Unreachable(
+          {ErrorCode::kIo, fmt::format("{}, after {} tries; {}", failure.what(), tries_, remedy)});
     }
     // So that clients that failed together do not come back together.
     std::random_device random;
@@ -103,6 +105,10 @@ struct HttpClient::State {
       response = transport->perform(exchange);
     }
     response.is_from_elsewhere = is_elsewhere;
+    if (request.is_genuine && !request.is_genuine(response)) {
+      throw PassingFailure(fmt::format("{}: a proxy or another kind of server answered {}",
+                                       exchange.describe(), response.status));
+    }
     return response;
   }
 
@@ -147,6 +153,11 @@ struct HttpClient::State {
   std::map<std::string, bool> speaks_tls;  // By host.
 };
 
+bool HttpResponse::is_web_page() const {
+  return status == 200 && header("content-type").starts_with("text/html") &&
+         header("content-length") != "0";
+}
+
 std::string HttpResponse::header(const std::string& name) const {
   const auto found = headers.find(name);
   return found == headers.end() ? "" : found->second;
@@ -171,6 +182,8 @@ HttpResponse HttpClient::get_range(const HttpRequest& request, Range range, uint
   const std::string name = url_of(request).without_query();
   RangeReceiver receiver(name, range, size, sink);
   HttpResponse response{200, {}, {}};
+  // One replica of a server may lack what the others have.
+  int second_opinions = 2;
   for (Backoff backoff(settings()); receiver.lacking() > 0;) {
     const uint64_t lacked = receiver.lacking();
     HttpRequest rest = request;
@@ -178,6 +191,7 @@ HttpResponse HttpClient::get_range(const HttpRequest& request, Range range, uint
     try {
       response = state_->try_once(rest, &receiver);
       if (response.status == 416) receiver.fail_size("fewer");
+      if (response.status == 404 && second_opinions-- > 0) continue;
       if (!response.ok()) break;
       if (receiver.lacking() == lacked)
         throw PassingFailure(fmt::format("GET {}: the answer ends too soon", name));

@@ -27,6 +27,8 @@ using HttpHeaders = std::map<std::string, std::string>;
 // Takes bytes in their order, each once. What it throws ends the request, and is not retried.
 using ByteSink = std::function<void(Bytes)>;
 
+struct HttpResponse;
+
 struct HttpRequest {
   std::string method;
   std::string url;  // Already escaped. It is sent as it is.
@@ -40,6 +42,9 @@ struct HttpRequest {
   bool is_repeatable = true;
   // For an https URL: use plain HTTP if that is allowed and the server has never spoken TLS.
   bool may_fall_back = false;
+  // Tells the server's own answers from those of a proxy that has lost it, such as a bare 404.
+  // The proxy's are tried again, as a 503 is.
+  std::function<bool(const HttpResponse&)> is_genuine = {};
 };
 
 struct HttpResponse {
@@ -50,6 +55,8 @@ struct HttpResponse {
   bool is_from_elsewhere = false;  // A redirect led to another scheme, host or port.
 
   bool ok() const { return status / 100 == 2; }
+  // Whether it is a 200 with HTML, which is how a proxy shows a notice or a login form.
+  bool is_web_page() const;
   // Empty if it has none.
   std::string header(const std::string& name) const;
 };
@@ -57,8 +64,8 @@ struct HttpResponse {
 // Keeps connections open between requests. Thread-safe: each request runs on its caller's thread.
 //
 // A cut connection, a timeout, a 408, a 429 and a 5xx other than 501 are tried again a few times,
-// with growing pauses, and then throw kIo. Any other status is the caller's to judge. GET and HEAD
-// follow any redirect; other methods only a 307 or 308 within the same server.
+// with growing pauses, and then throw Unreachable. Any other status is the caller's to judge. GET
+// and HEAD follow any redirect; other methods only a 307 or 308 within the same server.
 class HttpClient {
  public:
   explicit HttpClient(HttpSettings settings);

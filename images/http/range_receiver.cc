@@ -30,7 +30,13 @@ void RangeReceiver::begin(const HttpResponse& response) {
                                      name_, response.status));
   }
   const auto length = parse_number(response.header("content-length"));
-  if (length && !is_encoded && *length != size_) fail_size(std::to_string(*length));
+  const bool has_other_size = length && !is_encoded && *length != size_;
+  // A proxy's notice says nothing of the blob. No server gives a blob one of these types.
+  const std::string type = response.header("content-type");
+  if (response.is_web_page() ||
+      (has_other_size && (type.starts_with("text/") || type.starts_with("application/json"))))
+    throw PassingFailure(fmt::format("GET {}: a proxy answered with text", name_));
+  if (has_other_size) fail_size(std::to_string(*length));
   answer_next_ = 0;
   answer_end_ = size_;
 }

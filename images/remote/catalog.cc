@@ -3,9 +3,28 @@
 #include "images/util/text.h"
 
 namespace memimg {
+namespace {
+
+std::vector<std::string> nearest_first(std::vector<std::string> names, const std::string& name) {
+  // With numbers in their own order.
+  const auto is_before = [](const std::string& a, const std::string& b) {
+    return strverscmp(a.c_str(), b.c_str()) < 0;
+  };
+  std::ranges::sort(names, is_before);
+  auto after = std::ranges::upper_bound(names, name, is_before);
+  auto before = std::make_reverse_iterator(after);
+  std::vector<std::string> near;
+  while (before != names.rend() || after != names.end()) {
+    if (before != names.rend()) near.push_back(*before++);
+    if (after != names.end()) near.push_back(*after++);
+  }
+  return near;
+}
+
+}  // namespace
 
 std::optional<NamedCheckpoint> find_checkpoint(Repository& repository, const std::string& name) {
-  const std::optional<ManifestText> text = repository.manifest(name);
+  const std::optional<ManifestText> text = ask_server([&] { return repository.manifest(name); });
   if (!text) return std::nullopt;
   auto manifest = CheckpointManifest::parse(*text, repository.url().named(name).text());
   if (!manifest) return std::nullopt;
@@ -26,6 +45,8 @@ void visit_checkpoints(Repository& repository, const std::vector<std::string>& n
     const auto fetch = [&](size_t i) {
       try {
         found[i] = find_checkpoint(repository, wave[i]);
+      } catch (const Unreachable&) {
+        throw;
       } catch (const Error& error) {
         if (error.code() != ErrorCode::kCorrupt && error.code() != ErrorCode::kUnsupported) throw;
         faults[i] = error;
@@ -39,28 +60,18 @@ void visit_checkpoints(Repository& repository, const std::vector<std::string>& n
   }
 }
 
-std::vector<std::string> names_if_listed(Repository& repository) try {
+std::optional<std::vector<std::string>> names_if_listed(Repository& repository) try {
   return repository.names();
 } catch (const Error& error) {
   if (error.code() != ErrorCode::kPermission && error.code() != ErrorCode::kUnsupported) throw;
-  return {};
+  return std::nullopt;
 }
 
 std::vector<std::string> names_near(Repository& repository, const std::string& name) {
   constexpr size_t kMostNames = 1000;
-  std::vector<std::string> names = names_if_listed(repository);
-  // With numbers in their own order.
-  const auto is_before = [](const std::string& a, const std::string& b) {
-    return strverscmp(a.c_str(), b.c_str()) < 0;
-  };
-  std::ranges::sort(names, is_before);
-  auto after = std::ranges::upper_bound(names, name, is_before);
-  auto before = std::make_reverse_iterator(after);
-  std::vector<std::string> near;
-  while (near.size() < kMostNames && (before != names.rend() || after != names.end())) {
-    if (before != names.rend()) near.push_back(*before++);
-    if (after != names.end()) near.push_back(*after++);
-  }
+  std::vector<std::string> near =
+      nearest_first(names_if_listed(repository).value_or(std::vector<std::string>()), name);
+  near.resize(std::min(near.size(), kMostNames));
   return near;
 }
 
@@ -80,7 +91,7 @@ PinnedUrl PinnedUrl::parse(const std::string& text) {
 }
 
 std::optional<NamedCheckpoint> find_pinned(Repository& repository, const std::string& name,
-                                           const std::string& pin) {
+                                           const std::string& pin, SearchScope scope) {
   std::optional<NamedCheckpoint> found;
   const auto lacks_it = [&](const NamedCheckpoint& one) {
     const std::vector<std::string> pins = one.manifest.pins();
@@ -90,8 +101,12 @@ std::optional<NamedCheckpoint> find_pinned(Repository& repository, const std::st
     found->manifest.levels.resize(at - pins.begin() + 1);
     return false;
   };
-  if (const auto named = find_checkpoint(repository, name); !named || lacks_it(*named))
-    visit_checkpoints(repository, names_near(repository, name), lacks_it);
+  if (const auto named = find_checkpoint(repository, name); named && !lacks_it(*named))
+    return found;
+  visit_checkpoints(repository,
+                    scope == SearchScope::kNear ? names_near(repository, name)
+                                                : nearest_first(repository.names(), name),
+                    lacks_it);
   return found;
 }
 

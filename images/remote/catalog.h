@@ -24,9 +24,10 @@ void visit_checkpoints(Repository& repository, const std::vector<std::string>& n
                        const std::function<bool(const NamedCheckpoint&)>& visit,
                        const std::function<void(const Error&)>& on_fault = {});
 
-// None where a server does not list them to us, as a registry need not.
-std::vector<std::string> names_if_listed(Repository& repository);
+// Nothing if the server does not list them to us, as a registry need not.
+std::optional<std::vector<std::string>> names_if_listed(Repository& repository);
 // The names that most likely share levels with `name`: at most a thousand, the likeliest first.
+// They are only hints, so a refused listing gives none.
 std::vector<std::string> names_near(Repository& repository, const std::string& name);
 
 // A series is what a watch pushes to a name: NAME-000001 and so on, or bare numbers for no name.
@@ -43,9 +44,14 @@ struct PinnedUrl {
   std::string text() const { return url.text() + (pin.empty() ? "" : "#" + pin); }
 };
 
+enum class SearchScope {
+  kNear,  // Among names_near(). To find nothing proves nothing.
+  kAll,   // To find nothing shows that the level is gone.
+};
+
 // The checkpoint at `name`, cut off after the level that has `pin`. If the name is gone or has
-// moved on, any other near it that lists the level will do.
+// moved on, any other that lists the level will do.
 std::optional<NamedCheckpoint> find_pinned(Repository& repository, const std::string& name,
-                                           const std::string& pin);
+                                           const std::string& pin, SearchScope scope);
 
 }  // namespace memimg

@@ -138,7 +138,8 @@ void Pusher::find_base(const std::string& url, Uploader& uploader) {
   base_url_.clear();
   if (!url.empty()) {
     const PinnedUrl base = PinnedUrl::parse(url);
-    if (const auto here = find_pinned(*repository_, base.url.or_latest().name, base.pin)) {
+    if (const auto here =
+            find_pinned(*repository_, base.url.or_latest().name, base.pin, SearchScope::kNear)) {
       base_ = here->manifest.levels;
     } else {
       copy_base(url, uploader);

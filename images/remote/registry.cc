@@ -99,11 +99,10 @@ class RegistryRepository final : public Repository {
     std::set<std::string> tags;
     HttpRequest request = client_.request("GET", first);
     for (int fruitless = 0, pages = 0; fruitless < 10 && pages < 100'000; ++pages) {
-      const HttpResponse response = client_.send(request, pull_);
+      const HttpResponse response = get_document(request, {"tags", "name"});
       if (response.status == 404 && pages == 0) return {};
-      const JsonValue document = JsonValue::parse(response.body);
-      if (!response.ok() || !document.exists()) client_.fail_to("list", response);
-      const std::vector<std::string> page = document["tags"].texts();
+      if (!response.ok()) client_.fail_to("list", response);
+      const std::vector<std::string> page = JsonValue::parse(response.body)["tags"].texts();
       const size_t known = tags.size();
       tags.insert(page.begin(), page.end());
       fruitless = tags.size() > known ? 0 : fruitless + 1;
@@ -123,7 +122,7 @@ class RegistryRepository final : public Repository {
     HttpRequest request = manifest_request("GET", name);
     request.headers["accept"] = kAcceptedManifests;
     for (int i = 0; i < kTries; ++i) {
-      HttpResponse response = client_.send(request, pull_);
+      HttpResponse response = get_document(request, {"schemaVersion", "mediaType"});
       if (response.status == 404) return std::nullopt;
       if (!response.ok()) client_.fail_to("read", response);
       const std::string type = response.header("content-type");
@@ -168,6 +167,20 @@ class RegistryRepository final : public Repository {
  private:
   HttpRequest manifest_request(std::string method, const std::string& name) const {
     return client_.request(std::move(method), "manifests/" + escape_for_url(name, ":"));
+  }
+
+  // A success is taken for a proxy's notice unless it has a digest, or is JSON with one of `keys`.
+  HttpResponse get_document(HttpRequest request, const std::vector<std::string>& keys) {
+    request.is_repeatable = false;
+    HttpResponse response;
+    client_.http().retry([&] {
+      response = client_.send(request, pull_);
+      if (!response.ok() || response.headers.contains("docker-content-digest")) return;
+      const auto members = JsonValue::parse(response.body).members();
+      if (std::ranges::none_of(keys, [&](const std::string& key) { return members.contains(key); }))
+        throw PassingFailure(fmt::format("the answer about {} is not a registry's", url().text()));
+    });
+    return response;
   }
 
   HttpResponse open_upload() {

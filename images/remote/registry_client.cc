@@ -1,5 +1,6 @@
 #include "images/remote/registry_client.h"
 
+#include "images/remote/s3_answers.h"
 #include "images/store/json_value.h"
 
 namespace memimg {
@@ -8,6 +9,13 @@ namespace {
 HttpSettings with_authorities_of(const std::string& host, HttpSettings settings) {
   std::ranges::copy(registry_authorities(host), std::back_inserter(settings.authorities));
   return settings;
+}
+
+// A registry says in JSON what it lacks. The storage that it redirects to says so in XML.
+bool is_from_registry(const std::string& method, const HttpResponse& response) {
+  if (response.status != 404) return !response.is_web_page();
+  return method == "HEAD" || !registry_error_codes(response).empty() ||
+         (response.is_from_elsewhere && !s3_error_code(response).empty());
 }
 
 }  // namespace
@@ -47,6 +55,7 @@ HttpResponse RegistryClient::get_range(HttpRequest request, const std::string& s
 HttpResponse RegistryClient::authorized(HttpRequest& request, const std::string& scope,
                                         const std::function<HttpResponse()>& attempt) {
   constexpr int kMostRenewals = 3;
+  request.is_genuine = std::bind_front(is_from_registry, request.method);
   std::string sent;
   request.authorize = [&](HttpHeaders& headers) {
     sent = auth_.authorization(scope);
@@ -76,8 +85,11 @@ void RegistryClient::fail_to(std::string_view action, const HttpResponse& respon
       return {ErrorCode::kUnsupported, "raise the limit on uploads in the registry or its proxy"};
     return {ErrorCode::kUnsupported, "check that it is a registry that takes OCI artifacts"};
   }();
-  fail(kind, "cannot {} {}: {} answered {}{}{}; {}", action, url_.text(), response.url.host,
-       response.status, code.empty() ? "" : " ", code, remedy);
+  const Error error(
+      kind, fmt::format("cannot {} {}: {} answered {}{}{}; {}", action, url_.text(),
+                        response.url.host, response.status, code.empty() ? "" : " ", code, remedy));
+  if (is_about_data(error)) throw Error(error);
+  throw Unreachable(error);
 }
 
 // A registry's messages are left out, as one may repeat what it was sent.

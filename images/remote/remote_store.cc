@@ -4,6 +4,16 @@
 #include "images/util/path.h"
 
 namespace memimg {
+namespace {
+
+// A file of keys that is absent or wrong is no fault of the checkpoint's.
+std::shared_ptr<const age::Identities> read_identities(const std::vector<std::string>& paths) try {
+  return std::make_shared<age::Identities>(age::Identities::read(paths));
+} catch (const Error& error) {
+  throw Unreachable(error);
+}
+
+}  // namespace
 
 std::shared_ptr<Repository> RemoteStore::repository_at(const RemoteUrl& url) const {
   std::shared_ptr<Repository>& repository = repositories_[url.named("").text()];
@@ -12,7 +22,7 @@ std::shared_ptr<Repository> RemoteStore::repository_at(const RemoteUrl& url) con
   settings.is_cancelled = [theirs = settings.is_cancelled, is_closing = cache_->is_closing()] {
     return is_closing() || (theirs && theirs());
   };
-  return repository = Repository::open(url, settings);
+  return repository = ask_server([&] { return Repository::open(url, settings); });
 }
 
 const RemoteStore::Found& RemoteStore::fetch_manifest(const PinnedUrl& pinned) const {
@@ -20,13 +30,15 @@ const RemoteStore::Found& RemoteStore::fetch_manifest(const PinnedUrl& pinned) c
   const RemoteUrl url = pinned.url.or_latest();
   Found found{url, repository_at(url), std::nullopt, {}};
   if (!pinned.pin.empty()) {
-    const auto named = find_pinned(*found.repository, url.name, pinned.pin);
+    const auto named = ask_server(
+        [&] { return find_pinned(*found.repository, url.name, pinned.pin, SearchScope::kAll); });
     if (!named) {
       fail(ErrorCode::kNotFound, "{} is gone: no checkpoint there lists that level any more",
            pinned.text());
     }
     found.ours = named->manifest;
-  } else if (std::optional<ManifestText> text = found.repository->manifest(url.name)) {
+  } else if (std::optional<ManifestText> text =
+                 ask_server([&] { return found.repository->manifest(url.name); })) {
     found.ours = CheckpointManifest::parse(*text, url.text());
     if (!found.ours) found.other = std::move(*text);
   } else {
@@ -60,11 +72,11 @@ RemoteStore::Link& RemoteStore::link_at(const std::string& place) const {
 
 // Whoever opens a level goes on to its ancestors, so all their indexes are asked for at once.
 const ChunkCache::LevelPointer& RemoteStore::level_of(Link& link) const {
-  if (!identities_)
-    identities_ = std::make_shared<age::Identities>(age::Identities::read(options_.identities));
-  if (link.blobs.is_encrypted() && identities_->keys.empty())
-    fail(ErrorCode::kPermission, "{} is encrypted; {}", link.place,
-         describe(Remedy::kGiveIdentity));
+  if (!identities_) identities_ = read_identities(options_.identities);
+  if (link.blobs.is_encrypted() && identities_->keys.empty()) {
+    throw Unreachable({ErrorCode::kPermission, fmt::format("{} is encrypted; {}", link.place,
+                                                           describe(Remedy::kGiveIdentity))});
+  }
   std::vector<Link*> unasked;
   for (Link* next = &link; next != nullptr && !next->level && !next->failure; next = next->parent)
     unasked.push_back(next);
@@ -81,7 +93,12 @@ const ChunkCache::LevelPointer& RemoteStore::level_of(Link& link) const {
       one.failure = std::current_exception();
     }
   };
-  parallel_for(unasked.size(), fetch_index, kRequestsAtOnce);
+  try {
+    parallel_for(unasked.size(), fetch_index, kRequestsAtOnce);
+  } catch (const Unreachable&) {
+    // An ancestor that is out of reach is asked for again when it is opened.
+    if (!link.level && !link.failure) throw;
+  }
   if (link.failure) std::rethrow_exception(link.failure);
   return link.level;
 }

@@ -66,6 +66,13 @@ class Repository {
   RemoteUrl url_;
 };
 
+// Runs `requests`. Whatever they throw becomes Unreachable, unless it says that something is
+// damaged or gone.
+auto ask_server(const auto& requests) try { return requests(); } catch (const Error& error) {
+  if (is_about_data(error)) throw;
+  throw Unreachable(error);
+}
+
 HttpSettings http_settings(const RemoteOptions& options);
 
 // For a blob with the right size and wrong bytes, which a push takes to be there.

@@ -34,10 +34,20 @@ bool is_about_credentials(const std::string& code) {
 // Failures that may pass, although their status does not say so.
 bool may_pass(const S3Request& request, const HttpResponse& response) {
   // A copy sends its status first, and only then learns how it went.
-  if (response.ok())
-    return request.headers.contains("x-amz-copy-source") && !S3Client::was_copied(response);
+  if (response.ok() && request.headers.contains("x-amz-copy-source"))
+    return !S3Client::was_copied(response);
+  // Every object has an ETag, so an answer without one is not about an object.
+  if (response.ok()) {
+    return response.status == 200 && !request.key.empty() && request.method != "DELETE" &&
+           !response.headers.contains("etag");
+  }
   return is_among(s3_error_code(response), {"RequestTimeout", "IncompleteBody", "SlowDown",
                                             "ConditionalRequestConflict", "OperationAborted"});
+}
+
+bool is_from_s3(const S3Request& request, const HttpResponse& response) {
+  if (response.status == 404) return request.method == "HEAD" || !s3_error_code(response).empty();
+  return !response.is_web_page() || response.headers.contains("x-amz-request-id");
 }
 
 std::string status_and_code(const HttpResponse& response) {
@@ -108,8 +118,10 @@ HttpResponse S3Client::send_signed(const S3Request& request, const Perform& perf
         sign_for_s3(request.method, url, covered, used, where.region, seconds_now());
       headers.merge(covered);
     };
-    HttpResponse response = perform({request.method, url.text(), request.headers, request.body,
-                                     request.body_is.size, authorize, /*is_repeatable=*/false});
+    HttpResponse response =
+        perform({request.method, url.text(), request.headers, request.body, request.body_is.size,
+                 authorize, /*is_repeatable=*/false,
+                 /*may_fall_back=*/false, std::bind_front(is_from_s3, std::cref(request))});
     if (request.after_each_answer) request.after_each_answer();
     if (response.ok() || response.is_from_elsewhere) return response;
     if (follow_region(response, where.region) && !std::exchange(has_moved, true)) continue;
@@ -157,12 +169,13 @@ void S3Client::require_ok(const S3Request& request, const HttpResponse& response
     fail(ErrorCode::kPermission, "{}; {}", answer,
          remedy_for_refusal(request, code, credentials_.current()));
   }
-  fail(response.status == 404 ? ErrorCode::kNotFound : ErrorCode::kIo,
+  fail(code == "NoSuchKey" ? ErrorCode::kNotFound : ErrorCode::kIo,
        "{}; check the server, $AWS_ENDPOINT_URL and $AWS_REGION", answer);
 }
 
 bool S3Client::is_found(const S3Request& request, const HttpResponse& response) {
-  if (response.status == 404 && s3_error_code(response) != "NoSuchBucket") return false;
+  const bool is_absent = request.method == "HEAD" || s3_error_code(response) == "NoSuchKey";
+  if (response.status == 404 && is_absent) return false;
   require_ok(request, response);
   return true;
 }

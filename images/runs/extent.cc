@@ -32,7 +32,7 @@ std::string_view describe(MissingReason reason) {
     case MissingReason::kDevice:
       return "it belongs to a device or to the kernel";
     case MissingReason::kUnreadable:
-      return "the kernel would not let it be read";
+      return "the kernel or a server would not let it be read";
     case MissingReason::kGuard:
       return "it is a guard region";
     case MissingReason::kUserfault:

@@ -146,7 +146,9 @@ TEST_CASE("a login stays with its registry", "[remote][registry]") {
 
 TEST_CASE("plain HTTP is for loopback, which no proxy is used for", "[remote][registry]") {
   const Proxy proxy;
-  const Proxy server;
+  const Proxy server(0, [](const ProxiedRequest&) {
+    return ProxyFault{.status = 200, .body = R"({"tags": []})"};
+  });
   ScopedVariables variables({{"http_proxy", proxy.url()}, {"no_proxy", ""}, {"NO_PROXY", ""}});
   CHECK(registry_at(server.host(), "a")->names().empty());
   CHECK(proxy.connections() == 0);
