@@ -18,6 +18,17 @@ bool is_crius(const Level& level, const std::string& name) {
        path);
 }
 
+// `place` and its ancestors, as far as they are on this machine and can be found.
+std::vector<std::string> local_ancestry(const Store& store, const std::string& place) {
+  ParentFinder finder(store);
+  std::vector<std::string> line{place};
+  for (std::set<std::string> seen{place};;) {
+    const auto parent = finder.parent(line.back()).value_or(Store::Parent()).place;
+    if (!parent || is_url(*parent) || !seen.insert(*parent).second) return line;
+    line.push_back(*parent);
+  }
+}
+
 }  // namespace
 
 void refuse_foreign_entries(const Level& level) {
@@ -57,6 +68,33 @@ std::map<std::string, std::string> find_branches(const Store& store,
     }
   }
   return parents;
+}
+
+void remove_unneeded(Store& store, const std::vector<std::string>& places) {
+  std::set<std::string> needed;
+  const auto spare = [&](const std::string& place) {
+    if (needed.contains(place)) return;
+    for (std::string& level : local_ancestry(store, place)) needed.insert(std::move(level));
+  };
+  for (const auto& [branch, parent] : find_branches(store, {places.begin(), places.end()}))
+    spare(branch);
+  std::exception_ptr failure;
+  for (const std::string& place : places) {
+    if (std::ranges::any_of(
+            needed, [&](const std::string& one) { return path_below(place, one).has_value(); }))
+      continue;
+    try {
+      // Readers lock the oldest level of their chain.
+      const Store::Lock lock =
+          store.lock(local_ancestry(store, place).back(), Store::Sharing::kExclusiveIfIdle);
+      refuse_foreign_entries(Level(store, place));
+      store.remove(place);
+    } catch (const Error&) {
+      if (!failure) failure = std::current_exception();
+      spare(place);
+    }
+  }
+  if (failure) std::rethrow_exception(failure);
 }
 
 bool is_inside(const std::string& place, const std::string& holder) {

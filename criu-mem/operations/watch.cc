@@ -5,6 +5,7 @@
 #include "criu-mem/checkpoint/checkpoint_writer.h"
 #include "criu-mem/operations/dump.h"
 #include "criu-mem/operations/on_store.h"
+#include "criu-mem/operations/removal.h"
 #include "criu-mem/operations/series.h"
 #include "criu-mem/operations/shipper.h"
 #include "images/util/input_limits.h"
@@ -33,10 +34,7 @@ class Series {
            "{}/{} is a checkpoint of its own, not a link; move it away", folder_, names::kLatest);
     }
     // The alias is set after the checkpoint is published, so the numbers are what to believe.
-    for (const std::string& name : store.list(folder_)) {
-      if (const auto number = parse_number(name); number && name == name_for(*number))
-        newest_ = std::max(newest_, *number);
-    }
+    if (const std::vector<uint64_t> all = numbers(); !all.empty()) newest_ = all.front();
   }
 
   const std::string& folder() const { return folder_; }
@@ -48,8 +46,32 @@ class Series {
 
   void advance() { store_.set_alias(folder_, names::kLatest, name_for(++newest_)); }
 
+  // Removes the chains that the watch has left, as far as the newest `keep` checkpoints do not need
+  // them.
+  void remove_abandoned(uint64_t keep) const {
+    std::vector<std::string> old;
+    uint64_t newer = 0;
+    for (const uint64_t number : numbers()) {
+      const std::string place = join_path(folder_, name_for(number));
+      if (store_.locate(place) == place && Level::looks_like_one(store_, place) && newer++ >= keep)
+        old.push_back(place);
+    }
+    remove_unneeded(store_, old);
+  }
+
  private:
   static std::string name_for(uint64_t number) { return fmt::format("{:06}", number); }
+
+  // Highest first.
+  std::vector<uint64_t> numbers() const {
+    std::vector<uint64_t> found;
+    for (const std::string& name : store_.list(folder_)) {
+      if (const auto number = parse_number(name); number && name == name_for(*number))
+        found.push_back(*number);
+    }
+    std::ranges::sort(found, std::greater());
+    return found;
+  }
 
   Store& store_;
   std::string folder_;
@@ -237,6 +259,7 @@ class Watcher {
       prune(store_, result.directory, {*options_.keep, false, options_.dump.store.progress},
             {Folding::kOntoBase, Chain::Access::kModifyIfIdle,
              options_.dump.store.sync ? Durability::kSync : Durability::kNoSync, series_.folder()});
+      series_.remove_abandoned(*options_.keep);
     } catch (const Error& error) {
       if (error.code() == ErrorCode::kCancelled) return;
       result.warnings.push_back(fmt::format("old checkpoints are kept for now: {}", error.what()));

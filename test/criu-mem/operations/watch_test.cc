@@ -225,5 +225,34 @@ TEST_CASE("a parent can still wait for children that exit as they are frozen",
   CHECK(loop.wait().out == "ended\n");
 }
 
+TEST_CASE("watch --keep removes a chain that it has left, once nothing needs that",
+          "[operations]") {
+  Recording recording;
+  const auto go_on = [&](uint64_t count) {
+    WatchOptions options = at_once(count);
+    options.keep = 2;
+    watch(recording.puppet.pid(), recording.path(""), options);
+    return list_directory(recording.path(""));
+  };
+  // The first chain has a branch, and the second a reader.
+  recording.take("000001", "");
+  recording.take("000002", "000001");
+  recording.take("branch", "000001");
+  recording.take("000003", "");
+  recording.take("000004", "000003");
+  recording.take("000005", "");
+  std::optional<Snapshot> reader = Snapshot::open(recording.path("000004"));
+  CHECK(go_on(1) == Words{"000001", "000003", "000004", "000005", "000006", "branch", "latest"});
+  reader.reset();
+  write_file(recording.path("000003/notes.txt"), "mine");
+  CHECK(go_on(1) == Words{"000001", "000003", "000006", "000007", "branch", "latest"});
+  recording.check_exact("branch");
+
+  std::filesystem::remove(recording.path("000003/notes.txt"));
+  std::filesystem::remove_all(recording.path("branch"));
+  CHECK(go_on(1) == Words{"000007", "000008", "latest"});
+  recording.check_exact("000005", recording.path("latest"));
+}
+
 }  // namespace
 }  // namespace memimg::test
