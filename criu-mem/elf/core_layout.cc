@@ -308,6 +308,7 @@ pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const
   write_omitted(omitted, *extras.mutable_omitted());
   write_omitted(filled, *extras.mutable_filled());
   describe_unlinked_code(process, extras);
+  extras.set_time_ns(data.time_ns());
   take_digests(data, digests);
   std::set<size_t> described;
   for (const Mapping& mapping : process.mappings) {
@@ -317,8 +318,7 @@ pb::CoreExtras extras_of(const SnapshotData& data, const Process& process, const
     identity.set_path(file.path);
     if (file.size) identity.set_size(*file.size);
     if (!file.build_id.empty()) identity.set_build_id(file.build_id);
-    file.modified_ns ? identity.set_modified_ns(*file.modified_ns)
-                     : extras.set_time_ns(data.time_ns());
+    if (file.modified_ns) identity.set_modified_ns(*file.modified_ns);
     *identity.mutable_evidence() = evidence_to_record(file, digests);
   }
   return extras;
