@@ -206,9 +206,14 @@ void LazyMemory::deliver(std::span<const Range> claimed) {
 // The process waits out a failure that may pass, such as a network filesystem's.
 void LazyMemory::read_pages(std::span<const Range> ranges, MutableBytes out) const {
   using namespace std::chrono_literals;
-  for (auto pause = 50ms;; pause *= 2) {
+  const auto deadline = std::chrono::steady_clock::now() + 1min;
+  for (auto pause = 50ms;; pause = std::min(2 * pause, 3200ms)) {
     try {
       return image_.own.read({0, ranges, out});
+    } catch (const Unreachable& error) {
+      // A refusal comes at once, but may pass too, as while keys are replaced.
+      const bool is_spent = pause > 2s && std::chrono::steady_clock::now() > deadline;
+      if (error.code() == ErrorCode::kCancelled || is_spent) throw;
     } catch (const Error& error) {
       if (error.code() != ErrorCode::kIo || pause > 2s) throw;
     }

@@ -1,6 +1,7 @@
 // What readers make of a server that is out of reach, and of what it really lacks.
 #include "test/support/far_store.h"
 #include "test/support/recording.h"
+#include "test/support/restorable.h"
 
 namespace memimg::test {
 namespace {
@@ -136,6 +137,27 @@ TEST_CASE("one wrong answer to a read is not remembered", "[operations][threads]
     far.proxy.set_rule({});
     CHECK_FALSE(*is_due);
   }
+}
+
+TEST_CASE("a lazily restored process outlasts a server's refusals", "[operations]") {
+  NEEDS("restoring", "docker-registry", "age");
+  FarStore far(FarStore::Kind::kRegistry);
+  const Scratch scratch;
+  const Shifter shifter(48);
+  shifter.criu("dump", scratch / "1");
+  far.push(scratch / "1", "1");
+  shifter.end();
+  // The middle of its memory is refused for longer than a disk's failure is waited out.
+  const std::string part = far.manifest("1")["layers"][2]["digest"];
+  using Clock = std::chrono::steady_clock;
+  far.proxy.set_rule(
+      [part, end = std::optional<Clock::time_point>()](const ProxiedRequest& request) mutable {
+        if (!contains(request.target, part)) return ProxyFault();
+        end = end.value_or(Clock::now() + std::chrono::seconds(4));
+        return ProxyFault{.status = Clock::now() < end ? 403 : 0};
+      });
+  memimg(far.reading({"restore", far.url("1"), "--lazy"}));
+  CHECK(shifter.ask("check 1") == "wrong 0");
 }
 
 }  // namespace
