@@ -8,6 +8,7 @@
 
 #include "images/util/environment.h"
 #include "images/util/text.h"
+#include "test/support/proxy.h"
 
 namespace memimg::test {
 namespace {
@@ -46,6 +47,49 @@ int radosgw_port() {
     endpoint = own.endpoint();
   }
   return std::stoi(endpoint.substr(endpoint.rfind(':') + 1));
+}
+
+// It is told not to look for updates, and keeps its settings with its objects.
+class OwnMinio {
+ public:
+  OwnMinio() {
+    // Another program may take the port first.
+    for (int tries = 0; tries < 5 && !start(); ++tries) {
+    }
+    REQUIRE(is_ready());
+  }
+
+  int port() const { return port_; }
+
+ private:
+  bool start() {
+    port_ = unused_port();
+    server_.emplace(Words{"env", "HOME=" + home_.path(), "MINIO_UPDATE=off", "MINIO_BROWSER=off",
+                          std::string("MINIO_ROOT_USER=") + Bucket::kKeyId,
+                          std::string("MINIO_ROOT_PASSWORD=") + Bucket::kSecret, "setpriv",
+                          "--pdeathsig", "KILL", "minio", "server", "--quiet", "--address",
+                          fmt::format("127.0.0.1:{}", port_), home_ / "objects"});
+    const auto has_ended = [pid = server_->pid()] {
+      siginfo_t ended{};
+      return waitid(P_PID, pid, &ended, WEXITED | WNOWAIT | WNOHANG) != 0 || ended.si_pid != 0;
+    };
+    return eventually([&] { return has_ended() || is_ready(); }) && !has_ended();
+  }
+
+  bool is_ready() const {
+    return run({"curl", "-qsf", "--max-time", "10", "--noproxy", "*",
+                fmt::format("http://127.0.0.1:{}/minio/health/cluster", port_)})
+               .status == 0;
+  }
+
+  Scratch home_;
+  int port_ = 0;
+  std::optional<Child> server_;
+};
+
+int minio_port() {
+  static const OwnMinio own;
+  return own.port();
 }
 
 Words signed_curl(const Words& arguments) {
@@ -113,7 +157,7 @@ NoAwsSettings::NoAwsSettings() {
   set("AWS_ENDPOINT_URL", "nowhere");
 }
 
-Bucket::Bucket() : port_(radosgw_port()) {
+Bucket::Bucket(Server server) : port_(server == Server::kMinio ? minio_port() : radosgw_port()) {
   std::random_device random;
   name_ = fmt::format("test-{:08x}{:08x}", random(), random());
   output_of(signed_curl({"--request", "PUT", address_of("")}));

@@ -36,16 +36,20 @@ class NoAwsSettings : public ScopedVariables {
   Scratch folder_;
 };
 
-// A new, empty bucket, with AWS's variables set to reach it. A test NEEDS("radosgw") first.
+// A new, empty bucket, with AWS's variables set to reach it. A test NEEDS("radosgw") or
+// NEEDS("minio") first.
 //
-// The server is the one at $MEMIMG_TEST_S3, which `test/support/radosgw.sh COMMAND` sets. Without
-// that, the first bucket starts one for this process, which takes a few seconds.
+// A process starts its own MinIO. The radosgw is the one at $MEMIMG_TEST_S3, which
+// `test/support/radosgw.sh COMMAND` sets. Without that, the first bucket starts one for this
+// process, which takes a few seconds.
 class Bucket {
  public:
   static constexpr const char* kKeyId = "memimg";
   static constexpr const char* kSecret = "memimg/secret+key";
 
-  Bucket();
+  enum class Server { kRadosgw, kMinio };
+
+  explicit Bucket(Server server = Server::kRadosgw);
   Bucket(const Bucket&) = delete;
   Bucket& operator=(const Bucket&) = delete;
   ~Bucket();

@@ -7,10 +7,15 @@ std::string blob_key(const std::string& digest) {
   return "app/blobs/sha256/" + digest.substr(digest.find(':') + 1);
 }
 
+Bucket::Server server_of(FarStore::Kind kind) {
+  return kind == FarStore::Kind::kMinio ? Bucket::Server::kMinio : Bucket::Server::kRadosgw;
+}
+
 }  // namespace
 
 FarStore::FarStore(Kind kind)
-    : proxy(kind == Kind::kRegistry ? registry_.emplace().port() : bucket_.emplace().port()) {
+    : proxy(kind == Kind::kRegistry ? registry_.emplace().port()
+                                    : bucket_.emplace(server_of(kind)).port()) {
   if (bucket_) bucket_->reach_through(proxy.port());
 }
 
@@ -54,6 +59,11 @@ void FarStore::remove_blob(const std::string& digest) const {
   shell(R"(rm "$1")", {registry_->blob_path(digest)});
 }
 // NOLINTEND(bugprone-unchecked-optional-access)
+
+void FarStore::expire_prunes() const {
+  if (!bucket_) return;
+  for (const std::string& marker : bucket_->keys("app/.memimg/prune-")) bucket_->remove(marker);
+}
 
 uint64_t FarStore::bytes_sent() const {
   uint64_t bytes = 0;

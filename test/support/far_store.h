@@ -14,7 +14,7 @@ namespace memimg::test {
 // A real registry or bucket behind a proxy, with a key for it. The user's notes are scratch ones.
 class FarStore {
  public:
-  enum class Kind { kRegistry, kBucket };
+  enum class Kind { kRegistry, kBucket, kMinio };
   explicit FarStore(Kind kind);
 
   bool is_bucket() const { return bucket_.has_value(); }
@@ -33,6 +33,8 @@ class FarStore {
   std::string blob(const std::string& digest) const;
   void replace_blob(const std::string& digest, std::string_view bytes) const;
   void remove_blob(const std::string& digest) const;
+  // Takes away the markers that prunes have left in a bucket, as the end of their lease would.
+  void expire_prunes() const;
 
   // Since the proxy's log was cleared, with all headers.
   uint64_t bytes_sent() const;
