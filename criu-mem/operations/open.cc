@@ -117,7 +117,12 @@ std::shared_ptr<const SnapshotData> open_restorable(const std::string& name,
          std::holds_alternative<ElfCore>(source) ? "core" : "running process",
          describe(Remedy::kDumpRestorable));
   }
-  auto data = read_checkpoint(open_chain(checkpoint->store, checkpoint->place)).build();
+  SnapshotBuilder read = read_checkpoint(open_chain(checkpoint->store, checkpoint->place));
+  const auto* routing = dynamic_cast<const RoutingStore*>(checkpoint->store.get());
+  if (const auto why = routing != nullptr ? routing->remote().why_unheld() : std::nullopt)
+    read.warnings.push_back("nothing keeps a prune from deleting pages during this restore: " +
+                            *why);
+  auto data = std::move(read).build();
   require_restorable(*data, name);
   return data;
 }

@@ -123,14 +123,8 @@ uint64_t Shipper::first_free_number() {
     rival_is_untold_ = true;
     last_number_.reset();
   }
-  if (!last_number_) {
-    // It must not take the names of an earlier watch, or of a rival.
-    uint64_t highest = 0;
-    for (const std::string& name :
-         names_if_listed(pusher_.repository()).value_or(std::vector<std::string>()))
-      highest = std::max(highest, number_in_series(url_.name, name).value_or(0));
-    last_number_ = highest;
-  }
+  // It must not take the names of an earlier watch, or of a rival.
+  if (!last_number_) last_number_ = highest_in_series(pusher_.repository(), url_);
   return *last_number_ + 1;
 }
 
@@ -151,18 +145,26 @@ std::optional<PushResult> Shipper::ship(const Waiting& checkpoint) {
   const auto start = std::chrono::steady_clock::now();
   const auto is_gone = [&] { return !Level::looks_like_one(*local_store(), checkpoint.place); };
   if (is_gone()) return std::nullopt;
-  const uint64_t number = std::max(checkpoint.number, first_free_number());
-  const RemoteUrl url = url_.named(name_in_series(url_.name, number));
-  try {
-    Pusher::Outcome outcome = pusher_.push([&] { return open_to_push(checkpoint.place); },
-                                           {url.name, url_.or_latest().name}, {});
-    last_number_ = number;
-    last_digest_ = outcome.digest;
-    add_warnings(url, outcome.warnings);
-    return result_of(std::move(outcome), url, start);
-  } catch (const Unpushable&) {
-    if (is_gone()) return std::nullopt;
-    throw;
+  // A listing can be stale, a rival quicker, or a push that seemed to fail have worked.
+  constexpr int kMostNumbersTried = 100;
+  uint64_t number = std::max(checkpoint.number, first_free_number());
+  for (int tried = 1;; ++tried) {
+    const RemoteUrl url = url_.named(name_in_series(url_.name, number));
+    try {
+      Pusher::Outcome outcome = pusher_.push([&] { return open_to_push(checkpoint.place); },
+                                             {url.name, url_.or_latest().name}, {});
+      last_number_ = number;
+      last_digest_ = outcome.digest;
+      add_warnings(url, outcome.warnings);
+      return result_of(std::move(outcome), url, start);
+    } catch (const NumberTaken&) {
+      last_number_ = std::max(number, highest_in_series(pusher_.repository(), url_));
+      if (tried == kMostNumbersTried) throw;
+      number = *last_number_ + 1;
+    } catch (const Unpushable&) {
+      if (is_gone()) return std::nullopt;
+      throw;
+    }
   }
 }
 

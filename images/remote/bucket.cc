@@ -11,12 +11,14 @@ class BucketRepository final : public Repository {
       : Repository(url), client_(url, settings), rules_(std::move(rules)) {}
 
   bool is_on_this_machine() const override { return client_.is_on_this_machine(); }
+  std::chrono::seconds clock_lead() const override { return client_.clock().local_lead(); }
 
   bool has_blob(const Descriptor& blob) override {
     return client_.size_of(key_of_blob(blob.digest)) == blob.size;
   }
 
   void read_blob(const Descriptor& blob, Range range, const ByteSink& sink) override {
+    renew_holds();
     const std::string key = key_of_blob(blob.digest);
     if (!client_.read(key, range, blob.size, sink)) {
       fail(ErrorCode::kNotFound, "{} is gone, perhaps pruned; choose a checkpoint that is left",
@@ -75,7 +77,7 @@ class BucketRepository final : public Repository {
     Marker marker(client_, rules_.push, claims);
     wait_for_markers(client_, rules_.prune, claims, marker);
     // From here on no pruner deletes what is claimed, so a blob that is there stays.
-    std::vector<Descriptor> missing = missing_among(blobs_beyond(manifest, basis), marker);
+    std::vector<Descriptor> missing = missing_among(manifest.blobs(), [&] { marker.keep(); });
     if (missing.empty()) write_names(names, text, marker, claims);
     marker.release();
     return missing;
@@ -85,45 +87,41 @@ class BucketRepository final : public Repository {
     return prune_bucket(client_, rules_, digest_by_name);
   }
 
- private:
-  // Those that the name `basis` does not vouch for, each once.
-  std::vector<Descriptor> blobs_beyond(const OciManifest& manifest, const std::string& basis) {
-    std::set<std::pair<std::string, uint64_t>> known;
-    try {
-      if (const auto found = basis.empty() ? std::nullopt : read_bucket_manifest(client_, basis)) {
-        for (const Descriptor& blob : OciManifest::parse(found->text.bytes, basis).blobs())
-          known.emplace(blob.digest, blob.size);
+  Hold hold(const OciManifest& manifest, const std::string& name) override {
+    const Claims claims = claims_on(manifest);
+    const auto marker = std::make_shared<Marker>(client_, rules_.read, claims);
+    // A pruner that misses the marker has read the names before, and so spares what `name` lists.
+    if (const std::vector<Descriptor> in_doubt = blobs_beyond(manifest, name); !in_doubt.empty()) {
+      wait_for_markers(client_, rules_.prune, claims, *marker);
+      if (!missing_among(in_doubt).empty()) {
+        fail(ErrorCode::kNotFound, "{} has just been pruned; choose a checkpoint that is left",
+             client_.name_of(name));
       }
-    } catch (const Error& error) {
-      if (error.code() != ErrorCode::kCorrupt) throw;
     }
-    std::vector<Descriptor> beyond;
-    for (const Descriptor& blob : manifest.blobs()) {
-      if (known.emplace(blob.digest, blob.size).second) beyond.push_back(blob);
-    }
-    return beyond;
+    const std::lock_guard lock(mutex_);
+    holds_.emplace_back(marker);
+    return marker;
   }
 
-  std::vector<Descriptor> missing_among(const std::vector<Descriptor>& blobs, Marker& marker) {
+ private:
+  std::map<std::string, uint64_t> list_blobs(size_t count) override {
     // One page of a listing can answer for a thousand, but the prefix may have far more.
+    constexpr size_t kFewestForAPage = 8;
     constexpr size_t kBlobsForAPage = 32;
-    std::map<std::string, uint64_t> listed;
-    if (blobs.size() >= kBlobsForAPage) {
-      for (const S3Entry& entry : client_.list(kBlobFolder, blobs.size() / kBlobsForAPage))
-        listed[entry.key] = entry.size;
+    std::map<std::string, uint64_t> sizes;
+    if (count < kFewestForAPage) return sizes;
+    for (const S3Entry& entry : client_.list(kBlobFolder, 1 + count / kBlobsForAPage))
+      sizes["sha256:" + entry.key.substr(std::string_view(kBlobFolder).size())] = entry.size;
+    return sizes;
+  }
+
+  void renew_holds() {
+    std::unique_lock lock(mutex_);
+    const std::vector<std::weak_ptr<Marker>> holds = holds_;
+    lock.unlock();
+    for (const std::weak_ptr<Marker>& hold : holds) {
+      if (const std::shared_ptr<Marker> marker = hold.lock()) marker->refresh();
     }
-    std::vector<uint8_t> is_there(blobs.size());
-    const auto look_for = [&](size_t i) {
-      marker.keep();
-      const auto entry = listed.find(key_of_blob(blobs[i].digest));
-      is_there[i] = (entry == listed.end() ? has_blob(blobs[i]) : entry->second == blobs[i].size);
-    };
-    parallel_for(blobs.size(), look_for, S3Client::kRequestsAtOnce);
-    std::vector<Descriptor> missing;
-    for (size_t i = 0; i < blobs.size(); ++i) {
-      if (is_there[i] == 0) missing.push_back(blobs[i]);
-    }
-    return missing;
   }
 
   // A large manifest is most of what an increment sends, so for several names it is sent once and
@@ -134,19 +132,35 @@ class BucketRepository final : public Repository {
     constexpr uint64_t kWorthCopying = 8 * kKiB;
     const SmallObject object(text.media_type, text.bytes);
     const std::string source = marker.key() + kStagedSuffix;
-    const bool is_staged = names.size() > 1 && text.bytes.size() > kWorthCopying &&
+    const bool has_number = names.size() > 1;
+    if (has_number && digest_at(client_, names[0]).value_or(text.digest()) != text.digest())
+      throw NumberTaken(url().named(names[0]));
+    const bool is_staged = has_number && text.bytes.size() > kWorthCopying &&
                            client_.send(object.put_request(source)).ok();
     for (const std::string& name : names) {
-      if (is_staged && marker.send(S3Client::copy_request(url(), source, name), claims).ok())
-        continue;
+      const auto write = [&](S3Request request) {
+        if (has_number && name == names[0]) request.headers["if-none-match"] = "*";
+        return marker.send(request, claims);
+      };
+      if (is_staged && write(S3Client::copy_request(url(), source, name)).ok()) continue;
       const S3Request put = object.put_request(name);
-      client_.require_ok(put, marker.send(put, claims));
+      HttpResponse response = write(put);
+      if (response.status == 412) {
+        // An earlier try may have worked, though its answer was lost.
+        if (digest_at(client_, name) == text.digest()) continue;
+        throw NumberTaken(url().named(name));
+      }
+      // Not every server knows the condition.
+      if (response.status == 400 || response.status == 501) response = marker.send(put, claims);
+      client_.require_ok(put, response);
     }
     if (is_staged) client_.send({"DELETE", source});
   }
 
   S3Client client_;
   BucketRules rules_;
+  std::mutex mutex_;
+  std::vector<std::weak_ptr<Marker>> holds_;  // Under the mutex.
 };
 
 }  // namespace

@@ -2,7 +2,7 @@
 //
 //   PREFIX/NAME                a manifest
 //   PREFIX/blobs/sha256/HEX    a blob
-//   PREFIX/.memimg/            the markers of pushes and prunes that are under way
+//   PREFIX/.memimg/            the markers of pushes, prunes and reads that are under way
 #pragma once
 
 #include "images/remote/bucket_markers.h"

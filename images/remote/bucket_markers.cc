@@ -11,6 +11,7 @@ namespace memimg {
 namespace {
 
 constexpr size_t kMarkerIdBytes = 16;
+constexpr const char* kMarkerFolder = ".memimg/";
 
 // Unlike the steady clock, it counts the time for which this machine sleeps.
 std::chrono::milliseconds time_since_boot() {
@@ -23,14 +24,6 @@ bool is_marker(std::string_view key, const MarkerKind& kind) {
   return is_hex_key(key, kind.key_start, 2 * kMarkerIdBytes);
 }
 
-std::vector<S3Entry> list_live_markers(S3Client& client, const MarkerKind& kind) {
-  std::vector<S3Entry> entries = client.list(kind.key_start);
-  std::erase_if(entries, [&](const S3Entry& entry) {
-    return !is_marker(entry.key, kind) || entry.age > kind.lease;
-  });
-  return entries;
-}
-
 // None if it has gone.
 Claims read_claims(S3Client& client, const std::string& key) {
   const std::string bytes = read_small_object(client, key).value_or(HttpResponse{}).body;
@@ -38,6 +31,20 @@ Claims read_claims(S3Client& client, const std::string& key) {
   Claims claims;
   for (size_t at = 0; at < bytes.size(); at += sizeof(Claim)) claims.insert(load<Claim>(bytes, at));
   return claims;
+}
+
+std::map<std::string, Claims> read_live_markers(S3Client& client, const MarkerKind& kind,
+                                                std::vector<S3Entry> entries) {
+  std::erase_if(entries, [&](const S3Entry& entry) {
+    return !is_marker(entry.key, kind) || entry.age > kind.lease;
+  });
+  std::map<std::string, Claims> markers;
+  for (const S3Entry& entry : entries) markers[entry.key];
+  parallel_for(
+      entries.size(),
+      [&](size_t i) { markers.at(entries[i].key) = read_claims(client, entries[i].key); },
+      S3Client::kRequestsAtOnce);
+  return markers;
 }
 
 }  // namespace
@@ -87,6 +94,17 @@ void Marker::keep() {
   written_at_ = now;
 }
 
+void Marker::refresh() noexcept {
+  const std::chrono::milliseconds now = time_since_boot();
+  std::chrono::milliseconds last = written_at_;
+  if (now - last < kind_.lease / 8 || !written_at_.compare_exchange_strong(last, now)) return;
+  try {
+    write(claims_, /*is_repeatable=*/false);
+  } catch (const std::exception&) {
+    // There are several more tries before the lease runs out.
+  }
+}
+
 HttpResponse Marker::send(S3Request request, const Claims& at_stake) {
   keep();
   int unanswered = 0;
@@ -122,15 +140,12 @@ void Marker::release(bool is_repeatable) noexcept {
   }
 }
 
-std::map<std::string, Claims> read_markers(S3Client& client, const MarkerKind& kind) {
-  const std::vector<S3Entry> entries = list_live_markers(client, kind);
-  std::map<std::string, Claims> markers;
-  for (const S3Entry& entry : entries) markers[entry.key];
-  parallel_for(
-      entries.size(),
-      [&](size_t i) { markers.at(entries[i].key) = read_claims(client, entries[i].key); },
-      S3Client::kRequestsAtOnce);
-  return markers;
+std::map<std::string, Claims> read_markers(S3Client& client, const MarkerKind& kind,
+                                           const Marker& own) {
+  std::vector<S3Entry> entries = client.list(kMarkerFolder);
+  if (std::ranges::count(entries, own.key(), &S3Entry::key) == 0)
+    fail_hidden_folder(client, kMarkerFolder);
+  return read_live_markers(client, kind, std::move(entries));
 }
 
 void wait_for_markers(S3Client& client, const MarkerKind& kind, const Claims& claims, Marker& own) {
@@ -141,7 +156,7 @@ void wait_for_markers(S3Client& client, const MarkerKind& kind, const Claims& cl
   std::set<std::string> awaited;
   for (std::chrono::milliseconds pause{50};; pause = std::min(2 * pause, kLongestPause)) {
     std::set<std::string> still;
-    for (const auto& [key, theirs] : read_markers(client, kind)) {
+    for (const auto& [key, theirs] : read_live_markers(client, kind, client.list(kind.key_start))) {
       if ((awaited.empty() || awaited.contains(key)) && std::ranges::any_of(theirs, is_ours))
         still.insert(key);
     }
@@ -160,12 +175,12 @@ void wait_for_markers(S3Client& client, const MarkerKind& kind, const Claims& cl
 }
 
 void delete_dead_markers(S3Client& client, const BucketRules& rules) {
-  for (const S3Entry& entry : client.list(".memimg/")) {
+  for (const S3Entry& entry : client.list(kMarkerFolder)) {
     const std::string_view key = between(entry.key, "", kStagedSuffix).value_or(entry.key);
     const auto is_dead = [&](const MarkerKind& kind) {
       return is_marker(key, kind) && entry.age > kind.lease;
     };
-    if (!is_dead(rules.push) && !is_dead(rules.prune)) continue;
+    if (!is_dead(rules.push) && !is_dead(rules.prune) && !is_dead(rules.read)) continue;
     const S3Request request{"DELETE", entry.key};
     client.is_found(request, client.send(request));
   }

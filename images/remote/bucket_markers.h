@@ -2,7 +2,7 @@
 // object that claims some keys: a pusher's, those that it is about to rely on or write, and a
 // pruner's, those that it is about to delete. Each side writes its own and only then lists the
 // other's, so of two that overlap at least one sees the other. A pruner then spares what is
-// claimed, and a pusher waits for the pruner to finish.
+// claimed, and a pusher waits for the pruner to finish. A reader claims the blobs that it may read.
 //
 // A marker is a lease: it is dead once the server's clock says that it is too old. Its holder sends
 // nothing after half of that time, which leaves the other half for what is on its way.
@@ -33,6 +33,8 @@ struct BucketRules {
   MarkerKind push{".memimg/push-", std::chrono::minutes(30)};
   // A dead pruner keeps pushers waiting.
   MarkerKind prune{".memimg/prune-", std::chrono::minutes(2)};
+  // A reader renews it only while it reads.
+  MarkerKind read{".memimg/read-", std::chrono::minutes(30)};
   // A blob that no name lists may belong to a push that is still sending, until it is this old.
   std::chrono::seconds grace = std::chrono::hours(24);
 };
@@ -53,6 +55,9 @@ class Marker {
   const std::string& key() const { return key_; }
   // Renews the lease if that is due. Throws kIo if it is too late.
   void keep();
+  // Has one try at renewing the lease if that is due, however late. It is for a holder that harms
+  // nobody by going on without.
+  void refresh() noexcept;
   // Sends a request that is safe only while `at_stake` are claimed.
   HttpResponse send(S3Request request, const Claims& at_stake);
   // Gives up the claims, but for those of any try that got no answer and may yet take effect. If
@@ -74,8 +79,10 @@ class Marker {
   bool is_released_ = false;
 };
 
-// The claims of each live marker of that kind, by its key.
-std::map<std::string, Claims> read_markers(S3Client& client, const MarkerKind& kind);
+// The claims of each live marker of that kind, by its key. Throws unless the listing shows `own`
+// too, since it may then hide others.
+std::map<std::string, Claims> read_markers(S3Client& client, const MarkerKind& kind,
+                                           const Marker& own);
 // Returns once the markers of that kind that now share a claim with `claims` are gone or dead.
 // Later ones will have seen `own`, which it keeps alive.
 void wait_for_markers(S3Client& client, const MarkerKind& kind, const Claims& claims, Marker& own);

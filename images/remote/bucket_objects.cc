@@ -1,5 +1,6 @@
 #include "images/remote/bucket_objects.h"
 
+#include "images/remote/aws_time.h"
 #include "images/util/text.h"
 
 namespace memimg {
@@ -43,7 +44,32 @@ std::optional<HttpResponse> read_start(S3Client& client, const std::string& key)
   return response;
 }
 
+// MinIO lists nothing in a folder whose name is also an object's, but does list the folders below
+// it. So the listing of a prefix that has blobs is believed only if it shows their folder.
+std::vector<S3Entry> list_whole_prefix(S3Client& client) {
+  // The first blob may come, or the last one go, between the two listings.
+  constexpr int kTries = 3;
+  const auto leads_to_blobs = [](const S3Entry& entry) {
+    return entry.key == "blobs/" || entry.key == "blobs";
+  };
+  for (int i = 0; i < kTries; ++i) {
+    std::vector<S3Entry> entries = client.list("");
+    if (std::ranges::any_of(entries, leads_to_blobs) || client.list(kBlobFolder, 1).empty())
+      return entries;
+  }
+  fail_hidden_folder(client, "");
+}
+
 }  // namespace
+
+void fail_hidden_folder(const S3Client& client, const std::string& folder) {
+  const std::string name = client.name_of(folder);
+  fail(ErrorCode::kUnsupported,
+       "the server does not list what is in {}; MinIO hides a folder while an object has its name, "
+       "so "
+       "move {} away",
+       name, between(name, "", "/").value_or(name));
+}
 
 std::string key_of_blob(const std::string& digest) {
   return kBlobFolder + digest.substr(digest.find(':') + 1);
@@ -85,7 +111,9 @@ std::optional<BucketManifest> read_bucket_manifest(S3Client& client, const std::
   if (!response) return std::nullopt;
   const std::string type =
       has_manifest_type(*response) ? response->header("content-type") : OciManifest::kMediaType;
-  return BucketManifest{{type, std::move(response->body)}, response->header("etag")};
+  return BucketManifest{
+      {type, std::move(response->body), parse_http_time(response->header("last-modified"))},
+      response->header("etag")};
 }
 
 bool is_other_file(S3Client& client, const std::string& name) {
@@ -93,8 +121,13 @@ bool is_other_file(S3Client& client, const std::string& name) {
   return start && !start->body.empty() && !may_be_manifest(*start);
 }
 
+std::optional<std::string> digest_at(S3Client& client, const std::string& name) {
+  const std::optional<HttpResponse> start = read_start(client, name);
+  return start ? std::optional(start->header(kDigestMetadata)) : std::nullopt;
+}
+
 std::vector<S3Entry> list_bucket_names(S3Client& client) {
-  std::vector<S3Entry> entries = client.list("");
+  std::vector<S3Entry> entries = list_whole_prefix(client);
   std::erase_if(entries, [](const S3Entry& entry) {
     return entry.size == 0 || entry.size > OciManifest::kMostBytes || entry.key == "." ||
            entry.key == "..";

@@ -8,6 +8,10 @@ namespace memimg {
 
 inline constexpr const char* kBlobFolder = "blobs/sha256/";
 
+// For a listing that lacks something which is known to be there. `folder` is empty, or ends in a
+// slash.
+[[noreturn]] void fail_hidden_folder(const S3Client& client, const std::string& folder);
+
 std::string key_of_blob(const std::string& digest);
 // Whether `key` is `start` and then just that many hexadecimal digits.
 bool is_hex_key(std::string_view key, std::string_view start, size_t digits);
@@ -42,7 +46,11 @@ std::optional<BucketManifest> read_bucket_manifest(S3Client& client, const std::
 // Whether the name has some other kind of file, and not an empty one.
 bool is_other_file(S3Client& client, const std::string& name);
 
-// The objects right below the prefix, but for those that cannot be manifests.
+// The digest in an object's metadata, which is empty if it has none. Nothing if there is no object.
+std::optional<std::string> digest_at(S3Client& client, const std::string& name);
+
+// The objects right below the prefix, but for those that cannot be manifests. Throws kUnsupported
+// if the listing leaves out what is there.
 std::vector<S3Entry> list_bucket_names(S3Client& client);
 
 }  // namespace memimg

@@ -66,7 +66,7 @@ Claims delete_names(S3Client& client, const BucketRules& rules,
   Claims claims;
   for (const auto& [name, digest] : doomed) claims.insert(claim_on(name));
   Marker marker(client, rules.prune, std::move(claims));
-  const std::map<std::string, Claims> pushes = read_markers(client, rules.push);
+  const std::map<std::string, Claims> pushes = read_markers(client, rules.push, marker);
 
   std::mutex mutex;
   Claims released;
@@ -96,15 +96,17 @@ uint64_t delete_blobs(S3Client& client, const BucketRules& rules, std::span<cons
   Claims claims;
   for (const S3Entry& blob : blobs) claims.insert(claim_on(blob.key));
   Marker marker(client, rules.prune, std::move(claims));
-  // In this order: a pusher writes its names before it takes its marker away.
-  Claims pushed;
-  for (auto& [key, theirs] : read_markers(client, rules.push)) pushed.merge(theirs);
+  // In this order: a pusher writes its names before it takes its marker away, and a reader writes
+  // its marker before it looks at its name.
+  Claims in_use;
+  for (auto& [key, theirs] : read_markers(client, rules.push, marker)) in_use.merge(theirs);
   needed.update(&marker);
+  for (auto& [key, theirs] : read_markers(client, rules.read, marker)) in_use.merge(theirs);
 
   std::atomic<uint64_t> freed = 0;
   const auto delete_blob = [&](size_t i) {
     const Claim claim = claim_on(blobs[i].key);
-    if (pushed.contains(claim) || needed.claims().contains(claim)) return;
+    if (in_use.contains(claim) || needed.claims().contains(claim)) return;
     delete_claimed(client, marker, blobs[i].key);
     freed += blobs[i].size;
   };

@@ -5,6 +5,14 @@
 namespace memimg {
 namespace {
 
+// Nothing if the server does not list them to us, as a registry need not.
+std::optional<std::vector<std::string>> names_if_listed(Repository& repository) try {
+  return repository.names();
+} catch (const Error& error) {
+  if (error.code() != ErrorCode::kPermission && error.code() != ErrorCode::kUnsupported) throw;
+  return std::nullopt;
+}
+
 std::vector<std::string> nearest_first(std::vector<std::string> names, const std::string& name) {
   // With numbers in their own order.
   const auto is_before = [](const std::string& a, const std::string& b) {
@@ -28,7 +36,7 @@ std::optional<NamedCheckpoint> find_checkpoint(Repository& repository, const std
   if (!text) return std::nullopt;
   auto manifest = CheckpointManifest::parse(*text, repository.url().named(name).text());
   if (!manifest) return std::nullopt;
-  return NamedCheckpoint{name, text->digest(), std::move(*manifest)};
+  return NamedCheckpoint{name, text->digest(), std::move(*manifest), text->stored_at};
 }
 
 void visit_checkpoints(Repository& repository, const std::vector<std::string>& names,
@@ -60,13 +68,6 @@ void visit_checkpoints(Repository& repository, const std::vector<std::string>& n
   }
 }
 
-std::optional<std::vector<std::string>> names_if_listed(Repository& repository) try {
-  return repository.names();
-} catch (const Error& error) {
-  if (error.code() != ErrorCode::kPermission && error.code() != ErrorCode::kUnsupported) throw;
-  return std::nullopt;
-}
-
 std::vector<std::string> names_near(Repository& repository, const std::string& name) {
   constexpr size_t kMostNames = 1000;
   std::vector<std::string> near =
@@ -82,6 +83,26 @@ std::string name_in_series(const std::string& series, uint64_t number) {
 std::optional<uint64_t> number_in_series(const std::string& series, const std::string& name) {
   const auto number = parse_number(name.substr(name.rfind('-') + 1));
   return number && name == name_in_series(series, *number) ? number : std::nullopt;
+}
+
+std::string series_of(const std::string& name) {
+  const size_t dash = name.rfind('-');
+  return dash == std::string::npos ? "" : name.substr(0, dash);
+}
+
+uint64_t highest_in_series(Repository& repository, const RemoteUrl& url) {
+  std::optional<std::vector<std::string>> names = names_if_listed(repository);
+  if (!names) {
+    // A refusal is no empty listing. The watch's own name leads to its newest checkpoint.
+    const std::optional<NamedCheckpoint> newest = find_checkpoint(repository, url.or_latest().name);
+    if (!newest || !newest->manifest.is_from_watch) return 0;
+    if (newest->manifest.number) return *newest->manifest.number;
+    names = repository.names();
+  }
+  uint64_t highest = 0;
+  for (const std::string& name : *names)
+    highest = std::max(highest, number_in_series(url.name, name).value_or(0));
+  return highest;
 }
 
 PinnedUrl PinnedUrl::parse(const std::string& text) {

@@ -13,6 +13,7 @@ struct NamedCheckpoint {
   std::string name;
   std::string digest;
   CheckpointManifest manifest;
+  std::optional<int64_t> stored_at = {};  // As in ManifestText.
 };
 
 // Nothing if the name is gone, or is another program's.
@@ -24,8 +25,6 @@ void visit_checkpoints(Repository& repository, const std::vector<std::string>& n
                        const std::function<bool(const NamedCheckpoint&)>& visit,
                        const std::function<void(const Error&)>& on_fault = {});
 
-// Nothing if the server does not list them to us, as a registry need not.
-std::optional<std::vector<std::string>> names_if_listed(Repository& repository);
 // The names that most likely share levels with `name`: at most a thousand, the likeliest first.
 // They are only hints, so a refused listing gives none.
 std::vector<std::string> names_near(Repository& repository, const std::string& name);
@@ -33,6 +32,11 @@ std::vector<std::string> names_near(Repository& repository, const std::string& n
 // A series is what a watch pushes to a name: NAME-000001 and so on, or bare numbers for no name.
 std::string name_in_series(const std::string& series, uint64_t number);
 std::optional<uint64_t> number_in_series(const std::string& series, const std::string& name);
+// The series that a name would be a number of.
+std::string series_of(const std::string& name);
+// The highest number that a series has used, or 0. `url` has the series as its name. Throws if the
+// server does not show it.
+uint64_t highest_in_series(Repository& repository, const RemoteUrl& url);
 
 // One level of a pushed checkpoint, with its ancestors.
 struct PinnedUrl {

@@ -13,6 +13,8 @@ constexpr std::string_view kAnyCheckpointType = "application/vnd.memimg.checkpoi
 constexpr const char* kCheckpointType = "application/vnd.memimg.checkpoint.v1+json";
 constexpr const char* kTagKey = "memimg.level";
 constexpr const char* kWatchKey = "memimg.watch";
+constexpr const char* kNumberKey = "memimg.number";
+constexpr const char* kClockLeadKey = "memimg.clock-lead";
 constexpr const char* kTimeKey = "org.opencontainers.image.created";
 constexpr const char* kTimeFormat = "%Y-%m-%dT%H:%M:%S";
 constexpr int64_t kSecondNs = 1'000'000'000;
@@ -72,7 +74,11 @@ std::optional<CheckpointManifest> CheckpointManifest::parse(const ManifestText& 
     fail(ErrorCode::kUnsupported, "{} has the newer type {}; upgrade memimg", where, type);
   OciManifest oci = OciManifest::parse(text.bytes, where);
   CheckpointManifest manifest{
-      {}, time_in(oci.annotations[kTimeKey]), oci.annotations.contains(kWatchKey)};
+      {},
+      time_in(oci.annotations[kTimeKey]),
+      oci.annotations.contains(kWatchKey),
+      parse_number(oci.annotations[kNumberKey]),
+      std::chrono::seconds(parse_number<int32_t>(oci.annotations[kClockLeadKey]).value_or(0))};
   for (Descriptor& blob : oci.layers) {
     const std::string tag = std::exchange(blob.annotations, {})[kTagKey];
     const bool is_index = !tag.empty() && (blob.media_type == PushedLevel::index_type(true) ||
@@ -99,6 +105,8 @@ Descriptor CheckpointManifest::configuration() {
 OciManifest CheckpointManifest::to_oci() const {
   OciManifest oci{configuration(), {}, {{kTimeKey, rfc3339(time_ns)}}};
   if (is_from_watch) oci.annotations[kWatchKey] = "true";
+  if (number) oci.annotations[kNumberKey] = std::to_string(*number);
+  if (clock_lead.count() != 0) oci.annotations[kClockLeadKey] = std::to_string(clock_lead.count());
   for (const PushedLevel& level : levels) {
     oci.layers.push_back(level.index);
     oci.layers.back().annotations[kTagKey] = level.tag;

@@ -1,6 +1,7 @@
 // What anyone can see of a checkpoint in a registry or a bucket: the blobs of each of its levels.
 #pragma once
 
+#include <chrono>
 #include <optional>
 
 #include "images/remote/oci_manifest.h"
@@ -30,6 +31,9 @@ struct CheckpointManifest {
   std::vector<PushedLevel> levels;  // Oldest first, and never none.
   int64_t time_ns = 0;              // Of the newest.
   bool is_from_watch = false;
+  std::optional<uint64_t> number = {};  // The one that the watch gave it.
+  // How far the pusher's clock was ahead of the server's, as ServerClock gives it.
+  std::chrono::seconds clock_lead{};
 
   // Nothing if it is some other program's. Throws, naming `where`, if it is ours but not sound.
   static std::optional<CheckpointManifest> parse(const ManifestText& text,

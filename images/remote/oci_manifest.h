@@ -31,6 +31,7 @@ Descriptor read_descriptor(const JsonValue& value, const std::string& where);
 struct ManifestText {
   std::string media_type;
   std::string bytes;
+  std::optional<int64_t> stored_at = {};  // In seconds, by the server's clock, if that tells.
 
   std::string digest() const { return Descriptor::of({}, bytes_of(bytes)).digest; }
 };

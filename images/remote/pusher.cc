@@ -275,11 +275,13 @@ Pusher::Outcome Pusher::push(const OpenChain& open, const std::vector<std::strin
     find_base(outline.base, uploader);
     Plan plan = locally([&] { return make_plan(open()); });
     plan.manifest.is_from_watch = names.size() > 1;
+    if (names.size() > 1) plan.manifest.number = number_in_series(series_of(names[0]), names[0]);
     const std::vector<PushedLevel> pushed = uploader.send(plan.outgoing);
     for (size_t gap = 0; gap < pushed.size(); ++gap) {
       plan.manifest.levels[plan.gaps[gap]] = known_[pushed[gap].tag] = pushed[gap];
       sent.insert(pushed[gap].tag);
     }
+    plan.manifest.clock_lead = repository_->clock_lead();
     if (!publish(plan.manifest, names, uploader)) continue;
 
     uploader.drop_notes();

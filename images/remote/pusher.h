@@ -29,7 +29,8 @@ class Pusher {
 
   Repository& repository() const { return *repository_; }
 
-  // The chain's newest level gets all of `names`. Only a watch gives more than one.
+  // The chain's newest level gets all of `names`. Only a watch gives more than one: a number, for
+  // which this may throw NumberTaken, and then its own name.
   Outcome push(const OpenChain& open, const std::vector<std::string>& names,
                const Progress& progress);
   // A checkpoint of another repository, or of this one, blob for blob.
@@ -62,7 +63,7 @@ class Pusher {
   age::Recipients recipients_;
   std::shared_ptr<const RoutingStore> store_;
   std::map<std::string, PushedLevel> known_;  // By their tags.
-  // The name that it last gave those. Until there is one, every blob is looked for.
+  // The name that it last gave those.
   std::string basis_;
   std::string base_url_;
   std::vector<PushedLevel> base_;

@@ -40,6 +40,7 @@ class RegistryRepository final : public Repository {
       : Repository(url), client_(url, settings) {}
 
   bool is_on_this_machine() const override { return is_loopback(url().host); }
+  std::chrono::seconds clock_lead() const override { return client_.clock().local_lead(); }
 
   bool has_blob(const Descriptor& blob) override {
     const HttpResponse response =
@@ -136,17 +137,24 @@ class RegistryRepository final : public Repository {
   }
 
   std::vector<Descriptor> publish(const std::vector<std::string>& names,
-                                  const OciManifest& manifest,
-                                  const std::string& /*basis*/) override {
+                                  const OciManifest& manifest, const std::string& basis) override {
     const ManifestText text = manifest.text();
     for (const std::string& name : names) {
       if (!contradicts(name, text.digest())) continue;
       fail(ErrorCode::kInvalidArgument, "{} is not this manifest's digest; give a tag",
            url().named(name).text());
     }
-    std::vector<Descriptor> missing;
+    // zot does not check the blobs of an artifact, and collects those that no manifest lists.
+    const std::vector<Descriptor> unlisted = blobs_beyond(manifest, basis);
+    std::vector<Descriptor> missing = missing_among(unlisted);
+    if (!missing.empty()) return missing;
+    if (const auto present = names.size() > 1 ? this->manifest(names[0]) : std::nullopt;
+        present && present->digest() != text.digest())
+      throw NumberTaken(url().named(names[0]));
     for (const std::string& name : names) {
       client_.http().retry([&] { missing = put_manifest(name, text, manifest); });
+      // Only from now on are they safe from the collector.
+      if (missing.empty() && name == names[0]) missing = missing_among(unlisted);
       if (!missing.empty()) break;
     }
     return missing;
@@ -205,6 +213,15 @@ class RegistryRepository final : public Repository {
     return next;
   }
 
+  // Another push may have taken the name since, but then the digest still leads to the manifest.
+  void read_back(const std::string& name, const std::string& digest) {
+    const std::optional<ManifestText> stored = manifest(name);
+    if (!stored || (stored->digest() != digest && !manifest(digest))) {
+      throw PassingFailure(fmt::format("{} does not give back the manifest that it was sent",
+                                       url().named(name).text()));
+    }
+  }
+
   // Returns the blobs that the registry lacks.
   std::vector<Descriptor> put_manifest(const std::string& name, const ManifestText& text,
                                        const OciManifest& manifest) {
@@ -214,7 +231,10 @@ class RegistryRepository final : public Repository {
     put.body = &body;
     put.body_size = text.bytes.size();
     const HttpResponse response = client_.send(put, push_);
-    if (response.ok()) return {};
+    if (response.ok()) {
+      read_back(name, text.digest());
+      return {};
+    }
     const auto has_code = [codes = registry_error_codes(response)](std::string_view end) {
       return std::ranges::any_of(codes, [&](const auto& code) { return code.ends_with(end); });
     };

@@ -34,7 +34,9 @@ HttpRequest RegistryClient::request(std::string method, const std::string& path)
 }
 
 HttpResponse RegistryClient::send(HttpRequest request, const std::string& scope) {
-  return authorized(request, scope, [&] { return http_.send(request); });
+  HttpResponse response = authorized(request, scope, [&] { return http_.send(request); });
+  clock_.note(response);
+  return response;
 }
 
 HttpResponse RegistryClient::get_range(HttpRequest request, const std::string& scope, Range range,

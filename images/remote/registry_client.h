@@ -1,6 +1,7 @@
 #pragma once
 
 #include "images/remote/registry_auth.h"
+#include "images/remote/server_clock.h"
 
 namespace memimg {
 
@@ -10,6 +11,7 @@ class RegistryClient {
   RegistryClient(const RemoteUrl& url, HttpSettings settings);
 
   const HttpClient& http() const { return http_; }
+  const ServerClock& clock() const { return clock_; }
   // `path` is below the repository, such as "tags/list".
   HttpRequest request(std::string method, const std::string& path) const;
 
@@ -28,6 +30,7 @@ class RegistryClient {
   const RemoteUrl url_;
   const HttpClient http_;
   RegistryAuth auth_;
+  ServerClock clock_;
 };
 
 // Those of the errors in the body, such as "DENIED".

@@ -28,7 +28,7 @@ std::shared_ptr<Repository> RemoteStore::repository_at(const RemoteUrl& url) con
 const RemoteStore::Found& RemoteStore::fetch_manifest(const PinnedUrl& pinned) const {
   if (const auto known = found_.find(pinned.text()); known != found_.end()) return known->second;
   const RemoteUrl url = pinned.url.or_latest();
-  Found found{url, repository_at(url), std::nullopt, {}};
+  Found found{url, repository_at(url), std::nullopt, {}, url.name};
   if (!pinned.pin.empty()) {
     const auto named = ask_server(
         [&] { return find_pinned(*found.repository, url.name, pinned.pin, SearchScope::kAll); });
@@ -37,6 +37,7 @@ const RemoteStore::Found& RemoteStore::fetch_manifest(const PinnedUrl& pinned) c
            pinned.text());
     }
     found.ours = named->manifest;
+    found.listed_by = named->name;
   } else if (std::optional<ManifestText> text =
                  ask_server([&] { return found.repository->manifest(url.name); })) {
     found.ours = CheckpointManifest::parse(*text, url.text());
@@ -59,6 +60,7 @@ RemoteStore::Link& RemoteStore::link_at(const std::string& place) const {
     fail(ErrorCode::kInvalidArgument, "{} is not a checkpoint that memimg pushed; {}", place,
          describe(Remedy::kFlatten));
   }
+  holdings_.try_emplace(&found);
   const std::vector<std::string> pins = found.ours->pins();
   Link* newest = nullptr;
   for (size_t i = 0; i < pins.size(); ++i) {
@@ -70,6 +72,35 @@ RemoteStore::Link& RemoteStore::link_at(const std::string& place) const {
   return *newest;
 }
 
+void RemoteStore::fetch_index(Link& link, bool is_wanted_now) const try {
+  link.level = std::make_shared<RemoteLevel>(link.repository, link.blobs, identities_, link.place);
+  // Its other images are next, and need not wait for the ancestors.
+  if (is_wanted_now) cache_->expect(link.level, RangeSet(link.level->small_images()));
+} catch (const Error& error) {
+  // Damage in an ancestor is for whoever reads it to judge.
+  if (!is_about_data(error)) throw Unreachable(error);
+  link.failure = std::current_exception();
+}
+
+// A reader that may not write goes on without a hold.
+void RemoteStore::try_to_hold(const Found& found, Holding& holding) {
+  holding.was_asked_for = true;
+  try {
+    if (found.ours) holding.hold = found.repository->hold(found.ours->to_oci(), found.listed_by);
+  } catch (const Error& error) {
+    if (error.code() == ErrorCode::kNotFound) throw;
+    holding.failure = error.what();
+  }
+}
+
+std::optional<std::string> RemoteStore::why_unheld() const {
+  const std::lock_guard lock(mutex_);
+  for (const auto& [found, holding] : holdings_) {
+    if (!holding.failure.empty()) return holding.failure;
+  }
+  return std::nullopt;
+}
+
 // Whoever opens a level goes on to its ancestors, so all their indexes are asked for at once.
 const ChunkCache::LevelPointer& RemoteStore::level_of(Link& link) const {
   if (!identities_) identities_ = read_identities(options_.identities);
@@ -77,24 +108,16 @@ const ChunkCache::LevelPointer& RemoteStore::level_of(Link& link) const {
     throw Unreachable({ErrorCode::kPermission, fmt::format("{} is encrypted; {}", link.place,
                                                            describe(Remedy::kGiveIdentity))});
   }
-  std::vector<Link*> unasked;
+  std::vector<std::function<void()>> requests;
+  for (auto& one : holdings_) {
+    if (!one.second.was_asked_for)
+      requests.emplace_back([&one] { try_to_hold(*one.first, one.second); });
+  }
   for (Link* next = &link; next != nullptr && !next->level && !next->failure; next = next->parent)
-    unasked.push_back(next);
-  const auto fetch_index = [&](size_t i) {
-    Link& one = *unasked[i];
-    if (one.level || one.failure) return;
-    try {
-      one.level = std::make_shared<RemoteLevel>(one.repository, one.blobs, identities_, one.place);
-      // Its other images are next, and need not wait for the ancestors.
-      if (i == 0) cache_->expect(one.level, RangeSet(one.level->small_images()));
-    } catch (const Error& error) {
-      // Damage in an ancestor is for whoever reads it to judge.
-      if (!is_about_data(error)) throw Unreachable(error);
-      one.failure = std::current_exception();
-    }
-  };
+    requests.emplace_back([this, next, &link] { fetch_index(*next, next == &link); });
   try {
-    parallel_for(unasked.size(), fetch_index, kRequestsAtOnce);
+    parallel_for(
+        requests.size(), [&](size_t i) { requests[i](); }, kRequestsAtOnce);
   } catch (const Unreachable&) {
     // An ancestor that is out of reach is asked for again when it is opened.
     if (!link.level && !link.failure) throw;

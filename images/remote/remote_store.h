@@ -18,11 +18,15 @@ class RemoteStore final : public Store {
     std::shared_ptr<Repository> repository;
     std::optional<CheckpointManifest> ours;
     ManifestText other;
+    std::string listed_by;  // The name that led to it, which for a pin may be any.
   };
   // Throws kNotFound if there is neither. It fetches no blob.
   Found look_up(const std::string& place) const;
   // The level at `place` and its ancestors, oldest first.
   std::vector<ChunkCache::LevelPointer> lineage(const std::string& place) const;
+
+  // Why a prune could delete blobs of the levels that have been opened. Nothing if none could.
+  std::optional<std::string> why_unheld() const;
 
   std::string locate(const std::string& place) const override;
   Status status(const std::string& place) const override;
@@ -45,11 +49,20 @@ class RemoteStore final : public Store {
     std::exception_ptr failure = nullptr;
   };
 
+  // The hold on one checkpoint. Once it has been asked for, it has one of the last two at most.
+  struct Holding {
+    bool was_asked_for = false;
+    Repository::Hold hold;
+    std::string failure;
+  };
+
   // These need mutex_.
   std::shared_ptr<Repository> repository_at(const RemoteUrl& url) const;
   const Found& fetch_manifest(const PinnedUrl& pinned) const;
   Link& link_at(const std::string& place) const;
   const ChunkCache::LevelPointer& level_of(Link& link) const;
+  void fetch_index(Link& link, bool is_wanted_now) const;
+  static void try_to_hold(const Found& found, Holding& holding);
 
   RemoteOptions options_;
   std::shared_ptr<ChunkCache> cache_ = std::make_shared<ChunkCache>();
@@ -58,6 +71,8 @@ class RemoteStore final : public Store {
   mutable std::map<std::string, std::shared_ptr<Repository>> repositories_;  // By their URLs.
   mutable std::map<std::string, Found> found_;  // By PinnedUrl::text().
   mutable std::map<std::string, Link> links_;   // By their places.
+  // Last, so that they are let go before the cache cancels all requests.
+  mutable std::map<const Found*, Holding> holdings_;
 };
 
 }  // namespace memimg

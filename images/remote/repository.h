@@ -18,10 +18,20 @@ class Unpushable : public Error {
   explicit Unpushable(const Error& cause) : Error(cause) {}
 };
 
+// A watch's number already stands for something else.
+class NumberTaken : public Error {
+ public:
+  explicit NumberTaken(const RemoteUrl& url)
+      : Error(ErrorCode::kBusy, url.text() + " is taken; give each watch its own name") {}
+};
+
 // Every method throws Error on failure: kPermission if the server refuses our credentials, and kIo
 // for what may pass. Thread-safe.
 class Repository {
  public:
+  // Keeps blobs from being pruned, until it is destroyed. It must not outlive its repository.
+  using Hold = std::shared_ptr<const void>;
+
   // Sends no request. The name in `url` does not matter.
   static std::shared_ptr<Repository> open(const RemoteUrl& url, const HttpSettings& settings);
 
@@ -32,9 +42,14 @@ class Repository {
   // It has no name.
   const RemoteUrl& url() const { return url_; }
   virtual bool is_on_this_machine() const = 0;
+  // How far this machine's clock is ahead of the server's, as ServerClock gives it.
+  virtual std::chrono::seconds clock_lead() const { return {}; }
 
-  // Whether it is there, with that size.
+  // Whether it is there, with that size. False is no proof, as a proxy may have answered.
   virtual bool has_blob(const Descriptor& blob) = 0;
+  // The blobs that the server itself says it lacks, each once. `meanwhile` is called often.
+  std::vector<Descriptor> missing_among(std::vector<Descriptor> blobs,
+                                        const std::function<void()>& meanwhile = {});
   // Gives `sink` exactly that range, which nothing has checked. Throws kNotFound if the blob is
   // gone, and kCorrupt if it has another size.
   virtual void read_blob(const Descriptor& blob, Range range, const ByteSink& sink) = 0;
@@ -43,14 +58,16 @@ class Repository {
   // Has the server copy a blob from another repository, unread by us. False if it cannot.
   virtual bool borrow_blob(const Descriptor& blob, const RemoteUrl& from) = 0;
 
-  // In no order. None if there is no such repository. Some may be other programs' things.
+  // In no order. None if there is no such repository. Some may be other programs' things. Throws
+  // kUnsupported if the server hides them.
   virtual std::vector<std::string> names() = 0;
   // Nothing if there is no such name. It is checked against a digest, wherever one is known.
   virtual std::optional<ManifestText> manifest(const std::string& name) = 0;
   // Makes each of `names`, in order, stand for the manifest, and returns nothing. If some of its
-  // blobs are not there it changes no name, and returns those. `basis` is a name whose manifest
-  // may list most of them, or is empty. Safe beside remove(). Throws Unpushable if the server
-  // finds the manifest too long.
+  // blobs are not there it stops, and returns those. Of several names the first is a watch's
+  // number, which is never replaced: that throws NumberTaken. `basis` is the name that the same
+  // pusher gave last, or is empty. Safe beside remove(). Throws Unpushable if the server finds the
+  // manifest too long.
   virtual std::vector<Descriptor> publish(const std::vector<std::string>& names,
                                           const OciManifest& manifest,
                                           const std::string& basis) = 0;
@@ -58,11 +75,23 @@ class Repository {
   // manifest's other names with it. A bucket then drops the blobs that no name needs, and returns
   // their size; a registry leaves those to its own collector.
   virtual uint64_t remove(const std::map<std::string, std::string>& digest_by_name) = 0;
+  // Holds the blobs of a manifest that `name` listed a moment ago, for a reader. Null where
+  // remove() deletes no blobs. Throws kNotFound if it is too late.
+  virtual Hold hold(const OciManifest& /*manifest*/, const std::string& /*name*/) {
+    return nullptr;
+  }
 
  protected:
   explicit Repository(const RemoteUrl& url) : url_(url.named("")) {}
 
+  // The blobs of `manifest` that the one at `name` does not list. The name may be empty.
+  std::vector<Descriptor> blobs_beyond(const OciManifest& manifest, const std::string& name);
+
  private:
+  // The sizes of some blobs, by their digests, if that is cheaper than asking for `count` of them.
+  virtual std::map<std::string, uint64_t> list_blobs(size_t /*count*/) { return {}; }
+  bool lacks_blob(const Descriptor& blob);
+
   RemoteUrl url_;
 };
 

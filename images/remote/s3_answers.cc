@@ -80,6 +80,11 @@ std::optional<S3Page> S3Page::parse(const HttpResponse& response) {
                             xml_text(*item, "ETag"),
                             std::chrono::seconds(now && written ? *now - *written : 0)});
   }
+  xml = response.body;
+  while (const auto item = take_element(xml, "CommonPrefixes")) {
+    const std::string folder = xml_text(*item, "Prefix");
+    page.folders.push_back(is_encoded ? decode_listed_key(folder) : folder);
+  }
   return page;
 }
 

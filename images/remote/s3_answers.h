@@ -25,6 +25,7 @@ struct S3Entry {
 struct S3Page {
   std::vector<S3Entry> entries;
   std::string next_token;  // Empty for the last.
+  std::vector<std::string> folders;
 
   // Nothing unless it is a whole one.
   static std::optional<S3Page> parse(const HttpResponse& response);

@@ -135,6 +135,7 @@ HttpResponse S3Client::send(const S3Request& request) {
   HttpResponse response;
   const auto try_once = [&] {
     response = send_signed(request, [&](const HttpRequest& sent) { return http_.send(sent); });
+    clock_.note(response);
     if (may_pass(request, response)) {
       throw PassingFailure(fmt::format("{} {}: the server answered {}", request.method,
                                        name_of(request.key), status_and_code(response)));
@@ -223,6 +224,7 @@ std::vector<S3Entry> S3Client::list(const std::string& start, size_t most_pages)
         throw PassingFailure(fmt::format("the listing of {} is not whole", name_of(start)));
       page = std::move(*parsed);
     });
+    for (std::string& folder : page.folders) page.entries.push_back({std::move(folder), 0, {}, {}});
     for (S3Entry& entry : page.entries) {
       const auto rest = between(entry.key, request.query["prefix"], "");
       if (!rest || rest->empty()) continue;

@@ -5,6 +5,7 @@
 #include "images/remote/oci_manifest.h"
 #include "images/remote/remote_url.h"
 #include "images/remote/s3_answers.h"
+#include "images/remote/server_clock.h"
 
 namespace memimg {
 
@@ -33,6 +34,7 @@ class S3Client {
 
   const HttpSettings& settings() const { return http_.settings(); }
   bool is_on_this_machine() const;
+  const ServerClock& clock() const { return clock_; }
   // s3://BUCKET/PREFIX/KEY
   std::string name_of(const std::string& key) const { return url_.named(key).text(); }
 
@@ -47,8 +49,8 @@ class S3Client {
   std::optional<uint64_t> size_of(const std::string& key);
   // As HttpClient::get_range. False if there is no such key.
   bool read(const std::string& key, Range range, uint64_t size, const ByteSink& sink);
-  // The objects whose keys are `start` and then more, with no further slash. With `most_pages`,
-  // perhaps only the first of them.
+  // The objects whose keys are `start` and then more, with no further slash; and the folders there,
+  // each as an empty object whose key ends in a slash. With `most_pages`, perhaps only the first.
   std::vector<S3Entry> list(const std::string& start, size_t most_pages = SIZE_MAX);
 
   // CopyObject, from a key below `from`. Its result is for was_copied().
@@ -67,6 +69,7 @@ class S3Client {
 
   RemoteUrl url_;
   HttpClient http_;
+  ServerClock clock_;
   AwsCredentialSource credentials_;
   mutable std::mutex mutex_;
   AwsEndpoint endpoint_;  // Under the mutex.

@@ -78,8 +78,8 @@ TEST_CASE("naming an increment in a bucket costs the same few requests at any de
   NEEDS("radosgw");
   Bucket bucket;
   Words texts;
-  for (int i = 0; i < 260; ++i) texts.push_back(std::to_string(i));
-  bucket.put("p/basis", manifest_of_texts(texts).text().bytes);
+  for (int i = 0; i < 100; ++i) texts.push_back(std::to_string(i));
+  push_texts(*open_prefix(bucket), "basis", texts);
   texts.emplace_back("new");
   put_texts(*open_prefix(bucket), {"new"});
   const Proxy proxy(bucket.port());
@@ -92,8 +92,10 @@ TEST_CASE("naming an increment in a bucket costs the same few requests at any de
   CHECK(open_prefix(bucket)->manifest("latest").value().digest() == manifest.text().digest());
   CHECK(bucket.keys("p/.memimg/").empty());
 
-  bucket.put("p/basis", R"({"mediaType": "damaged)");
-  CHECK(open_prefix(bucket)->publish({"other"}, manifest, "basis").size() == 260);
+  // A lifecycle rule takes blobs whatever lists them.
+  bucket.remove(key_of_text("7"));
+  CHECK(open_prefix(bucket)->publish({"other"}, manifest, "basis") ==
+        std::vector{blob_of_text("7")});
 }
 
 TEST_CASE("little is read of other people's files in a bucket", "[remote]") {
@@ -136,7 +138,8 @@ TEST_CASE("a later name is not copied from one that has been overwritten", "[rem
   const auto direct = open_prefix(bucket);
   put_texts(*direct, {"ours"});
   const Proxy proxy(bucket.port(), [&](const ProxiedRequest& request) {
-    if (request.target.ends_with("/two")) push_texts(*direct, "one", {"theirs"});
+    if (request.method == "PUT" && request.target.ends_with("/two"))
+      push_texts(*direct, "one", {"theirs"});
     return ProxyFault{};
   });
   const OciManifest manifest = manifest_worth_copying("ours");

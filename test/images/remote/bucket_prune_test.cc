@@ -135,4 +135,57 @@ TEST_CASE("pushers and pruners at once leave every name in a bucket whole", "[re
   CHECK(bucket.keys("p/.memimg/").empty());
 }
 
+TEST_CASE("a prune deletes nothing while MinIO hides names or markers from it", "[remote]") {
+  NEEDS("minio");
+  const Bucket bucket(Bucket::Server::kMinio);
+  const auto repository = open_prefix(bucket, "p/", {.grace = kAtOnce});
+  push_texts(*repository, "name", {"needed"});
+  put_texts(*repository, {"orphan"});
+  for (const std::string folder : {"p", "p/.memimg"}) {
+    bucket.put(folder, "an object with the name of a folder");
+    CHECK(contains(check_throws(ErrorCode::kUnsupported, [&] { repository->remove({}); }),
+                   "move " + bucket.url(folder) + " away"));
+    bucket.remove(folder);
+    CHECK(bucket.keys() == keys_of({"needed", "orphan"}, {"name"}));
+  }
+  CHECK(repository->remove({}) == 6);
+  CHECK(bucket.keys() == keys_of({"needed"}, {"name"}));
+}
+
+TEST_CASE("a proxy's answer in place of a manifest does not free its blobs", "[remote]") {
+  NEEDS("radosgw");
+  Bucket bucket;
+  push_texts(*open_prefix(bucket), "name", {"needed"});
+  for (const int status : {200, 404}) {
+    const Proxy proxy(bucket.port(), [=](const ProxiedRequest& request) {
+      return request.target.ends_with("/name") ? ProxyFault{.status = status, .body = "Back soon"}
+                                               : ProxyFault();
+    });
+    check_throws(ErrorCode::kIo,
+                 [&] { open_through(proxy, bucket, {.grace = kAtOnce})->remove({}); });
+    CHECK(bucket.keys() == keys_of({"needed"}, {"name"}));
+  }
+}
+
+TEST_CASE("a reader's hold keeps blobs, and is renewed as it reads", "[remote]") {
+  NEEDS("radosgw");
+  const Bucket bucket;
+  BucketRules rules{.grace = kAtOnce};
+  const auto pruner = open_prefix(bucket, "p/", rules);
+  rules.read.lease = kAtOnce;
+  const auto reader = open_prefix(bucket, "p/", rules);
+  const std::string digest = push_texts(*pruner, "name", {"held"});
+  Repository::Hold hold = reader->hold(manifest_of_texts({"held"}), "name");
+  CHECK(pruner->remove({{"name", digest}}) == 0);
+
+  bucket.remove(bucket.keys("p/.memimg/read-").at(0));
+  CHECK(read_text(*reader, blob_of_text("held")) == "held");
+  CHECK(pruner->remove({}) == 0);
+
+  hold = nullptr;
+  CHECK(pruner->remove({}) == 4);
+  check_throws(ErrorCode::kNotFound, [&] { reader->hold(manifest_of_texts({"held"}), "name"); });
+  CHECK(bucket.keys().empty());
+}
+
 }  // namespace memimg::test

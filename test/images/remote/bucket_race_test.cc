@@ -166,7 +166,8 @@ TEST_CASE("the holder of a marker renews it, and stops if it is too late for tha
   const auto direct = open_prefix(bucket);
   const std::string digest = push_texts(*direct, "old", {"a"});
   const auto slow_listing = [](const ProxiedRequest& request) {
-    const bool is_slow = request.target.ends_with("push-") || request.target.ends_with("prune-");
+    const bool is_slow =
+        request.target.ends_with("memimg%2F") || request.target.ends_with("prune-");
     return ProxyFault{.delay = std::chrono::milliseconds(is_slow ? 200 : 0)};
   };
   Proxy proxy(bucket.port(), slow_listing);
@@ -205,6 +206,57 @@ TEST_CASE("a deletion that got no answer stays claimed, as it may yet happen", "
   std::string claim;
   append(claim, claim_on(key_of_text("doubtful", "")));
   CHECK(bucket.get(left[0]) == claim);
+}
+
+TEST_CASE("a hold that meets a prune at any request keeps its blobs, or is refused",
+          "[remote][threads]") {
+  NEEDS("radosgw");
+  Bucket bucket;
+  const auto direct = open_prefix(bucket);
+  bool has_met = true;
+  for (int at = 0; has_met; at += stride()) {
+    CAPTURE(at);
+    const std::string digest = push_texts(*direct, "old", {"a"});
+    std::atomic<bool> is_waiting = false;
+    const Proxy proxy(bucket.port(), [&](const ProxiedRequest& request) {
+      if (request.target.ends_with("prune-")) is_waiting = true;
+      return ProxyFault{};
+    });
+    const auto reader = open_through(proxy, bucket);
+    std::future<Repository::Hold> hold;
+    has_met = prune_with_pause(bucket, {{"old", digest}}, at, [&] {
+      hold = std::async(std::launch::async,
+                        [&] { return reader->hold(manifest_of_texts({"a"}), "old"); });
+      while (!is_waiting &&
+             hold.wait_for(std::chrono::milliseconds(1)) != std::future_status::ready) {
+      }
+    });
+    bool is_held = false;
+    try {
+      is_held = has_met && hold.get() != nullptr;
+    } catch (const Error& error) {
+      CHECK(error.code() == ErrorCode::kNotFound);
+    }
+    CHECK((!is_held || direct->has_blob(blob_of_text("a"))));
+    CHECK((is_held || at > 0));
+  }
+}
+
+TEST_CASE("of two watches that take one number at once, the second is told", "[remote][threads]") {
+  NEEDS("minio");
+  Bucket bucket(Bucket::Server::kMinio);
+  const auto direct = open_prefix(bucket);
+  put_texts(*direct, {"ours"});
+  // The rival comes after the number was seen to be free.
+  const Proxy proxy(bucket.port(), [&](const ProxiedRequest& request) {
+    if (request.method == "PUT" && request.target.ends_with("/000001"))
+      push_texts(*direct, "000001", {"theirs"});
+    return ProxyFault{};
+  });
+  check_throws(ErrorCode::kBusy, [&] {
+    open_through(proxy, bucket)->publish({"000001", "latest"}, manifest_of_texts({"ours"}), "");
+  });
+  CHECK(bucket.get("p/000001") == manifest_of_texts({"theirs"}).text().bytes);
 }
 
 }  // namespace memimg::test
