@@ -2,7 +2,7 @@
 #include "criu-mem/operations/pushed.h"
 
 #include "criu-mem/checkpoint/chains.h"
-#include "images/remote/catalog.h"
+#include "images/remote/retention.h"
 
 namespace memimg {
 namespace {
@@ -14,6 +14,7 @@ struct Pushed {
   bool is_asked_for = false;
   bool is_built_on = false;  // By one that is not asked for.
   std::string pin = {};      // Of its newest level.
+  bool is_from_watch = false;
 };
 
 // The checkpoints of one repository, and which of them a URL asks for.
@@ -31,8 +32,9 @@ class Survey {
 
   Repository& repository() const { return *repository_; }
 
-  // Oldest first.
-  std::vector<Pushed> read(std::vector<std::string>& warnings) const {
+  // Oldest first. `retention`, if there is one, is given those that are asked for.
+  std::vector<Pushed> read(std::vector<std::string>& warnings,
+                           Retention* retention = nullptr) const {
     std::vector<std::string> names = repository_->names();
     if (named_ && std::ranges::count(names, named_->name) == 0) names.push_back(named_->name);
     const auto is_in_series = [&](const std::string& name) {
@@ -52,7 +54,9 @@ class Survey {
       const bool is_asked_for =
           !named_ || (is_series ? one.manifest.is_from_watch && is_in_series(one.name)
                                 : ancestors.contains(theirs.back()));
-      all.push_back({one.name, show(one), is_asked_for, false, theirs.back()});
+      all.push_back(
+          {one.name, show(one), is_asked_for, false, theirs.back(), one.manifest.is_from_watch});
+      if (is_asked_for && retention != nullptr) retention->add(one);
       if (!is_asked_for && !is_series) built_on.insert(theirs.begin(), theirs.end());
       return true;
     };
@@ -82,6 +86,25 @@ class Survey {
   std::optional<NamedCheckpoint> named_;
 };
 
+// The manifests that must stay beside the checkpoints with the pins `kept`. They are given by
+// digest, since a registry cannot remove one name of a manifest without the others.
+std::set<std::string> digests_needed(const std::vector<Pushed>& all,
+                                     const std::set<std::string>& kept) {
+  // A watch's own name lags behind its numbers after a failed push, but is how they are found.
+  std::set<std::string> watches;
+  for (const Pushed& one : all) {
+    const std::string series = series_of(one.name);
+    if (one.is_from_watch && kept.contains(one.pin) && number_in_series(series, one.name))
+      watches.insert(series.empty() ? "latest" : series);
+  }
+  std::set<std::string> needed;
+  for (const Pushed& one : all) {
+    if (!one.is_asked_for || one.is_built_on || (one.is_from_watch && watches.contains(one.name)))
+      needed.insert(one.shown.digest);
+  }
+  return needed;
+}
+
 }  // namespace
 
 PushedListing list_pushed(const std::string& url, const RemoteOptions& options) {
@@ -96,19 +119,16 @@ PruneResult prune_pushed(const std::string& url, const PruneOptions& options) {
   if (options.keep == 0) fail(ErrorCode::kInvalidArgument, "at least one checkpoint must be kept");
   const Survey survey(url, options.remote);
   PruneResult result;
-  const std::vector<Pushed> all = survey.read(result.warnings);
+  Retention retention;
+  const std::vector<Pushed> all = survey.read(result.warnings, &retention);
   if (all.empty())
     result.warnings.push_back(survey.repository().url().text() + " has no checkpoints");
-  // Two names of one manifest count once. A registry cannot remove one without the other.
-  std::set<std::string> kept;
-  std::set<std::string> needed;
-  for (auto one = all.rbegin(); one != all.rend(); ++one) {
-    if (!one->is_asked_for || one->is_built_on) needed.insert(one->shown.digest);
-    if (one->is_asked_for && kept.size() < options.keep) kept.insert(one->shown.digest);
-  }
+  const std::set<std::string> kept =
+      std::move(retention).choose(survey.repository(), options.keep, result.warnings);
+  const std::set<std::string> needed = digests_needed(all, kept);
   std::map<std::string, std::string> doomed;
   for (const Pushed& one : all) {
-    if (!one.is_asked_for || kept.contains(one.shown.digest)) continue;
+    if (!one.is_asked_for || kept.contains(one.pin)) continue;
     const bool is_spared = needed.contains(one.shown.digest);
     (is_spared ? result.spared : result.removed).push_back(one.shown.url);
     if (!is_spared) doomed[one.name] = one.shown.digest;
