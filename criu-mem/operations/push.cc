@@ -22,8 +22,12 @@ Pusher::Outcome push_source(Pusher& pusher, const std::string& name, const Remot
   if (is_url(name) && options.recipients.empty()) {
     // What is encrypted stays so.
     const RemoteStore store(options.remote);
-    if (const RemoteStore::Found found = store.look_up(name); found.ours)
+    if (RemoteStore::Found found = store.look_up(name); found.ours) {
+      // Some manifests do not date their older levels.
+      if (found.ours->time_ns == 0 && !PinnedUrl::parse(name).pin.empty())
+        found.ours->time_ns = Level(store, store.locate(name)).time_ns();
       return pusher.mirror(found, {url.name}, options.progress);
+    }
   }
   OpenOptions open;
   open.scratch_directory = options.scratch_directory;

@@ -119,7 +119,7 @@ std::optional<NamedCheckpoint> find_pinned(Repository& repository, const std::st
     const auto at = std::ranges::find(pins, pin);
     if (at == pins.end()) return true;
     found = one;
-    found->manifest.levels.resize(at - pins.begin() + 1);
+    found->manifest = one.manifest.ancestor(at - pins.begin() + 1);
     return false;
   };
   if (const auto named = find_checkpoint(repository, name); named && !lacks_it(*named))

@@ -12,6 +12,7 @@ namespace {
 constexpr std::string_view kAnyCheckpointType = "application/vnd.memimg.checkpoint.";
 constexpr const char* kCheckpointType = "application/vnd.memimg.checkpoint.v1+json";
 constexpr const char* kTagKey = "memimg.level";
+constexpr const char* kLevelTimeKey = "memimg.ns";
 constexpr const char* kWatchKey = "memimg.watch";
 constexpr const char* kNumberKey = "memimg.number";
 constexpr const char* kClockLeadKey = "memimg.clock-lead";
@@ -80,7 +81,8 @@ std::optional<CheckpointManifest> CheckpointManifest::parse(const ManifestText& 
       parse_number(oci.annotations[kNumberKey]),
       std::chrono::seconds(parse_number<int32_t>(oci.annotations[kClockLeadKey]).value_or(0))};
   for (Descriptor& blob : oci.layers) {
-    const std::string tag = std::exchange(blob.annotations, {})[kTagKey];
+    Annotations about_level = std::exchange(blob.annotations, {});
+    const std::string tag = about_level[kTagKey];
     const bool is_index = !tag.empty() && (blob.media_type == PushedLevel::index_type(true) ||
                                            blob.media_type == PushedLevel::index_type(false));
     const bool is_part =
@@ -89,7 +91,10 @@ std::optional<CheckpointManifest> CheckpointManifest::parse(const ManifestText& 
     if (blob.size > kLargestBlob || (!is_index && !is_part))
       fail_corrupt(where, "its blob {} is no part of a level", blob.digest);
     if (is_index) {
-      manifest.levels.push_back({tag, std::move(blob), {}});
+      manifest.levels.push_back({tag,
+                                 std::move(blob),
+                                 {},
+                                 parse_number<int64_t>(about_level[kLevelTimeKey]).value_or(0)});
     } else {
       manifest.levels.back().parts.push_back(std::move(blob));
     }
@@ -102,6 +107,14 @@ Descriptor CheckpointManifest::configuration() {
   return Descriptor::of(kCheckpointType, bytes_of(kConfiguration));
 }
 
+CheckpointManifest CheckpointManifest::ancestor(size_t count) const {
+  if (count == levels.size()) return *this;
+  const auto older = std::span(levels).first(count);
+  return {.levels = {older.begin(), older.end()},
+          .time_ns = older.back().time_ns,
+          .clock_lead = clock_lead};
+}
+
 OciManifest CheckpointManifest::to_oci() const {
   OciManifest oci{configuration(), {}, {{kTimeKey, rfc3339(time_ns)}}};
   if (is_from_watch) oci.annotations[kWatchKey] = "true";
@@ -110,6 +123,8 @@ OciManifest CheckpointManifest::to_oci() const {
   for (const PushedLevel& level : levels) {
     oci.layers.push_back(level.index);
     oci.layers.back().annotations[kTagKey] = level.tag;
+    if (level.time_ns != 0)
+      oci.layers.back().annotations[kLevelTimeKey] = std::to_string(level.time_ns);
     oci.layers.insert(oci.layers.end(), level.parts.begin(), level.parts.end());
   }
   return oci;

@@ -15,6 +15,7 @@ struct PushedLevel {
   std::string tag;
   Descriptor index;
   std::vector<Descriptor> parts;
+  int64_t time_ns = 0;  // When it was taken, or 0 if the manifest does not say.
 
   static std::string index_type(bool is_encrypted);
   static std::string part_type(bool is_encrypted);
@@ -42,6 +43,8 @@ struct CheckpointManifest {
   static constexpr std::string_view kConfiguration = "{}";
   static Descriptor configuration();
 
+  // The checkpoint whose newest level is the last of the first `count`. Its time is 0 if unknown.
+  CheckpointManifest ancestor(size_t count) const;
   OciManifest to_oci() const;
   uint64_t bytes() const;
   // For each level, a short name that stands for it and for all its ancestors.

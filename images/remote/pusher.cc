@@ -11,7 +11,7 @@ constexpr int kPublishTries = 3;
 
 void check_manifest_fits(size_t levels, size_t parts, const std::string& where) {
   // A little over what their descriptors take.
-  if (levels * 230 + parts * 155 + kKiB <= OciManifest::kMostBytes) return;
+  if (levels * 265 + parts * 155 + kKiB <= OciManifest::kMostBytes) return;
   fail(ErrorCode::kUnsupported,
        "the chain has {} levels in {} blobs, which a manifest for {} cannot list; prune it first",
        levels, levels + parts, where);
@@ -209,6 +209,7 @@ Pusher::Plan Pusher::make_plan(std::shared_ptr<Chain> chain) const {
           plan.outgoing.emplace_back(OutgoingLevel::of(*chain, i, tags.now)).index.parts_size();
     }
     plan.manifest.levels.push_back(known == nullptr ? PushedLevel() : *known);
+    plan.manifest.levels.back().time_ns = chain->level(i).time_ns();
   }
   for (const PushedLevel& level : plan.manifest.levels) parts += level.parts.size();
   if (!plan.gaps.empty()) require_whole(*chain);
@@ -276,8 +277,9 @@ Pusher::Outcome Pusher::push(const OpenChain& open, const std::vector<std::strin
     Plan plan = locally([&] { return make_plan(open()); });
     plan.manifest.is_from_watch = names.size() > 1;
     if (names.size() > 1) plan.manifest.number = number_in_series(series_of(names[0]), names[0]);
-    const std::vector<PushedLevel> pushed = uploader.send(plan.outgoing);
+    std::vector<PushedLevel> pushed = uploader.send(plan.outgoing);
     for (size_t gap = 0; gap < pushed.size(); ++gap) {
+      pushed[gap].time_ns = plan.manifest.levels[plan.gaps[gap]].time_ns;
       plan.manifest.levels[plan.gaps[gap]] = known_[pushed[gap].tag] = pushed[gap];
       sent.insert(pushed[gap].tag);
     }

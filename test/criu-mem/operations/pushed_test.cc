@@ -168,5 +168,26 @@ TEST_CASE("a prune leaves a bucket's blobs to whoever is reading them", "[operat
   CHECK(compare(read_memory(snapshot, recording.arena), recording.expected.at("old")) == "same");
 }
 
+TEST_CASE("a copy of an older level has that level's time", "[operations]") {
+  NEEDS("docker-registry", "age");
+  const FarStore far(FarStore::Kind::kRegistry);
+  Recording recording;
+  recording.take_chain(2);
+  far.push(recording.path("2"), "2");
+  const auto repository = Repository::open(RemoteUrl::parse(far.url()), {});
+  CheckpointManifest manifest = find_checkpoint(*repository, "2").value().manifest;
+  const std::string older = far.url("2") + "#" + manifest.pins().at(0);
+  memimg({"push", older, far.url("keyless", "other")});
+
+  for (PushedLevel& level : manifest.levels) level.time_ns = 0;
+  REQUIRE(repository->publish({"2"}, manifest.to_oci(), "").empty());
+  memimg(far.reading({"push", older, far.url("undated", "other")}));
+
+  far.push(recording.path("1"), "1");
+  const std::vector<PushedCheckpoint> copies = list_pushed(far.url("", "other"), {}).checkpoints;
+  CHECK(std::ranges::count(copies, list_pushed(far.url("1"), {}).checkpoints.at(0).time,
+                           &PushedCheckpoint::time) == 2);
+}
+
 }  // namespace
 }  // namespace memimg::test
