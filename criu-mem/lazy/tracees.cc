@@ -14,6 +14,13 @@ bool stop_killing_through(int tid) {
   return trace(PTRACE_SETOPTIONS, tid, 0, Tracees::kOptions) == 0;
 }
 
+// The first thread of a pid namespace does not finish exiting until we have collected the others.
+bool has_begun_to_exit(int tid) {
+  constexpr size_t kFlagsField = 9;
+  constexpr uint64_t kExiting = 0x4;
+  return (stat_of(tid).field(kFlagsField) & kExiting) != 0 || has_exited(tid);
+}
+
 }  // namespace
 
 // An exiting tracer lets go of its tracees in reverse order, so the guardian is attached first.
@@ -43,7 +50,7 @@ void Tracees::adopt(std::span<const Stop> stops) {
 // Options can be changed only at a stop. A new thread has those of its maker until its first one.
 void Tracees::disarm() {
   const auto disarm_at_stop = [](int tid) {
-    wait_until([&] { return stop_killing_through(tid) || has_exited(tid); });
+    wait_until([&] { return stop_killing_through(tid) || has_begun_to_exit(tid); });
   };
   trace(PTRACE_INTERRUPT, pid_);
   disarm_at_stop(pid_);

@@ -104,6 +104,21 @@ TEST_CASE("a fault or a trap kills a process that is being restored", "[lazy][ke
   CHECK(WTERMSIG(status) == (traps ? SIGTRAP : SIGSEGV));
 }
 
+TEST_CASE("a daemon that gives up ends a pid namespace whose threads it traces",
+          "[lazy][kernels]") {
+  NEEDS("restoring", "seccomp-filters");
+  Bystander bystander("init");
+  const std::string pages_file = bystander.source + "/pages-1.img";
+  const std::string pages = read_file(pages_file);
+  // Which thread is the last to exit is a race.
+  for (int round = 0; round < 1 + repetitions(10); ++round) {
+    write_file(pages_file, pages);
+    bystander.restore();
+    File::open(pages_file, O_WRONLY).truncate(kMiB);
+    CHECK(bystander.ask("check") == "it has ended");
+  }
+}
+
 TEST_CASE("a new program starts untraced", "[lazy][kernels]") {
   NEEDS("restoring", "seccomp-filters");
   Bystander bystander(GENERATE("", "init"));
