@@ -88,9 +88,11 @@ class CallLoop {
     CallNeeds needs;
     if (stop.kind == Stop::Kind::kSystemCall) needs = needs_at(stop.tid);
     // The kernel would write a core that lacks the owed pages.
-    if (dumps_core(stop)) needs.whole_restore = true;
+    if (dumps_core(stop)) {
+      tracees_.hold_for_crash(stop);
+      needs.whole_restore = true;
+    }
     if (needs.whole_restore) {
-      tracees_.hold_to_the_end(stop);
       with_memory([&](const auto& memory) { workers_.hurry(memory); });
     } else if (!needs.ranges.empty()) {
       const uint64_t page_size = subject_.parking.page.size();

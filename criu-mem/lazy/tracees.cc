@@ -30,16 +30,30 @@ Tracees::Tracees(int pid, int guardian) : pid_(pid), guardian_(guardian), is_ini
 
 Tracees::~Tracees() {
   if (is_init_ && !known_.empty()) disarm();
+  if (crash_) {
+    deliver_crash(*crash_);
+    return;
+  }
   // The tracer's exit would interrupt a call that is about to begin, so those are set going now.
-  std::vector<Stop> stops = take_stops();
-  stops.insert(stops.end(), held_signals_.begin(), held_signals_.end());
-  for (const Stop& stop : stops) {
+  for (const Stop& stop : take_stops()) {
     hide_wakening(stop);
     if (stop.kind == Stop::Kind::kSystemCall) trace(PTRACE_CONT, stop.tid);
-    if (stop.kind != Stop::Kind::kSignal) continue;
-    if (!repeat_fault_of_init(stop)) kill(pid_, SIGKILL);
-    trace(PTRACE_DETACH, stop.tid, 0, stop.signal);
+    if (stop.kind == Stop::Kind::kSignal) detach_with_signal(stop);
   }
+}
+
+void Tracees::detach_with_signal(const Stop& stop) const {
+  if (!repeat_fault_of_init(stop)) kill(pid_, SIGKILL);
+  trace(PTRACE_DETACH, stop.tid, 0, stop.signal);
+}
+
+// The other threads stay stopped until the signal has killed them.
+void Tracees::deliver_crash(const Stop& crash) const {
+  detach_with_signal(crash);
+  const auto is_held = [](int tid) { return stat_of(tid).state() == 't'; };
+  const auto deadline = std::chrono::steady_clock::now() + std::chrono::seconds(10);
+  wait_until([&] { return std::ranges::none_of(list_threads(pid_), is_held); },
+             [&] { return deadline; });
 }
 
 void Tracees::adopt(std::span<const Stop> stops) {
@@ -55,7 +69,7 @@ void Tracees::disarm() {
   trace(PTRACE_INTERRUPT, pid_);
   disarm_at_stop(pid_);
   // A sleep that this has cut short stops at its exit first, too early for hide_wakening().
-  if (const auto stop = poll_stop(pid_); stop && stop->kind == Stop::Kind::kSystemCall) {
+  if (const auto stop = poll_stop(pid_); !crash_ && stop && stop->kind == Stop::Kind::kSystemCall) {
     trace(PTRACE_INTERRUPT, pid_);
     trace(PTRACE_CONT, pid_);
     disarm_at_stop(pid_);
@@ -102,13 +116,16 @@ void Tracees::hide_wakening(const Stop& stop) {
 }
 
 void Tracees::resume(const Stop& stop) {
+  if (crash_) return;
   hide_wakening(stop);
   trace(stop.kind == Stop::Kind::kJobControl ? PTRACE_LISTEN : PTRACE_SYSCALL, stop.tid, 0,
         stop.signal);
 }
 
-void Tracees::hold_to_the_end(const Stop& stop) {
-  if (stop.kind == Stop::Kind::kSignal) held_signals_.push_back(stop);
+void Tracees::hold_for_crash(const Stop& stop) {
+  if (crash_) return;
+  crash_ = stop;
+  for (const int tid : known_) trace(PTRACE_INTERRUPT, tid);
 }
 
 }  // namespace memimg

@@ -39,20 +39,24 @@ class Tracees {
   std::vector<Stop> take_stops();
   // Takes the `result` of the call at whose exit a thread has stopped, before it is resumed.
   static void note_result(int tid, int64_t result);
-  // Lets a thread run to its next system call or signal.
+  // Lets a thread run to its next system call or signal. One that is not resumed runs on when the
+  // tracer exits.
   void resume(const Stop& stop);
-  // Leaves a thread stopped until the tracer exits.
-  void hold_to_the_end(const Stop& stop);
+  // Takes a stop at a signal that will kill the process when this is destroyed. Untraced, it would
+  // be dead by now, so no thread runs any more.
+  void hold_for_crash(const Stop& stop);
 
  private:
   void disarm();
+  void detach_with_signal(const Stop& stop) const;
+  void deliver_crash(const Stop& crash) const;
   void hide_wakening(const Stop& stop);
 
   const int pid_;
   const int guardian_;
   const bool is_init_;
   std::set<int> known_;  // The threads that have stopped at least once.
-  std::vector<Stop> held_signals_;
+  std::optional<Stop> crash_;
   SleepGuard sleep_guard_;
 };
 

@@ -3,7 +3,7 @@
  * Usage: bystander DIRECTORY [init]. It has two threads with different signal masks, 4 MiB that it
  * does not touch, and a seccomp filter that kills it for munmap. It takes orders as in orders.h:
  *   sleep   Sends its sleeping thread signals that it ignores, and says how often that woke.
- *   crash   Has a fault.
+ *   crash   Has a fault in a new thread, and exits with 0 if it sees that thread stopped.
  *   trap    Has a breakpoint.
  *   exec    Starts its program anew, which answers with its TracerPid.
  *   check   Says how many words of its memory are wrong. */
@@ -50,8 +50,24 @@ static void forbid_munmap(void) {
   if (prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) != 0) abort();
 }
 
+static void* have_fault(void* stat_file) {
+  *(atomic_int*)stat_file = open("/proc/thread-self/stat", O_RDONLY);
+  *(volatile int*)(uintptr_t)getpagesize() = 0;
+  return NULL;
+}
+
+static void crash(void) {
+  pthread_t thread;
+  atomic_int stat_file = -1;
+  pthread_create(&thread, NULL, have_fault, &stat_file);
+  for (char stat[64] = {0}; strstr(stat, ") t") == NULL;) {
+    if (pread(stat_file, stat, sizeof stat - 1, 0) < 0) sched_yield();
+  }
+  _exit(0);
+}
+
 static void obey(const char* order) {
-  if (strcmp(order, "crash") == 0) *(volatile int*)(uintptr_t)getpagesize() = 0;
+  if (strcmp(order, "crash") == 0) crash();
 #ifdef __x86_64__
   if (strcmp(order, "trap") == 0) __asm__ volatile("int3");
 #else
