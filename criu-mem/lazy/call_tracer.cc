@@ -10,7 +10,7 @@
 #include "criu-mem/capture/freezing/lazy_wait.h"
 #include "criu-mem/capture/kernel/task_thread.h"
 #include "criu-mem/capture/native/native.h"
-#include "criu-mem/lazy/memory_calls.h"
+#include "criu-mem/lazy/filter_kills.h"
 #include "criu-mem/lazy/tracees.h"
 #include "criu-mem/lazy/unparking.h"
 
@@ -103,7 +103,7 @@ class CallLoop {
     }
   }
 
-  CallNeeds needs_at(int tid) const {
+  CallNeeds needs_at(int tid) {
     __ptrace_syscall_info info{};
     // Linux before 5.3 cannot say which call it is.
     if (trace(PTRACE_GET_SYSCALL_INFO, tid, sizeof info, address_of(info)) < 0)
@@ -117,6 +117,7 @@ class CallLoop {
       return {.whole_restore = true};
     EnteredCall call{info.entry.nr};
     std::ranges::copy(info.entry.args, call.arguments.begin());
+    if (filter_kills_.may_kill(tid, call)) return {.whole_restore = true};
     return needs_of(call, subject_.image->landmarks.heap, [&](Address address) {
       uint64_t word = 0;
       const bool is_read = trace(PTRACE_PEEKDATA, tid, address.value(), address_of(word)) == 0;
@@ -147,6 +148,7 @@ class CallLoop {
   const CallTracer::Subject& subject_;
   PageWorkers& workers_;
   Tracees tracees_;
+  FilterKills filter_kills_;
   std::vector<HeldCall> held_;
 };
 

@@ -64,7 +64,8 @@ CallNeeds needs_of(const EnteredCall& call, Range heap, const PeekWord& peek) {
     case SYS_shmat:
       return whole_restore_if(third & SHM_REMAP);
     case SYS_prctl:
-      return whole_restore_if(static_cast<int>(first) == PR_SET_MM);
+      return whole_restore_if(static_cast<int>(first) == PR_SET_MM ||
+                              static_cast<int>(first) == PR_SET_SECCOMP);
 
     // A child gets a copy of all memory, or shares it and is not traced.
     case SYS_clone:
@@ -83,6 +84,8 @@ CallNeeds needs_of(const EnteredCall& call, Range heap, const PeekWord& peek) {
     case SYS_io_uring_setup:
     case SYS_io_uring_enter:
     case SYS_process_madvise:
+    // A new filter would make FilterKills wrong.
+    case SYS_seccomp:
     // These act otherwise in a process that is traced, or that has a userfaultfd.
     case SYS_execve:
     case SYS_execveat:

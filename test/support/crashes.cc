@@ -1,6 +1,14 @@
 #include "test/support/crashes.h"
 
+#include <sys/resource.h>
+
 namespace memimg::test {
+
+bool kernel_writes_cores_here() {
+  rlimit limit{};
+  getrlimit(RLIMIT_CORE, &limit);
+  return limit.rlim_max == RLIM_INFINITY && read_file("/proc/sys/kernel/core_pattern") == "core\n";
+}
 
 const std::vector<EmulatedMachine>& emulated_machines() {
   static const std::vector<EmulatedMachine> machines{

@@ -5,6 +5,9 @@
 
 namespace memimg::test {
 
+// Whether a process may be given a core that is called "core", in its working directory.
+bool kernel_writes_cores_here();
+
 struct EmulatedMachine {
   std::string name;  // memimg's.
   std::string qemu;

@@ -4,6 +4,7 @@
  * does not touch, and a seccomp filter that kills it for munmap. It takes orders as in orders.h:
  *   sleep   Sends its sleeping thread signals that it ignores, and says how often that woke.
  *   crash   Has a fault in a new thread, and exits with 0 if it sees that thread stopped.
+ *   munmap  Is killed by its filter.
  *   trap    Has a breakpoint.
  *   exec    Starts its program anew, which answers with its TracerPid.
  *   check   Says how many words of its memory are wrong. */
@@ -68,6 +69,7 @@ static void crash(void) {
 
 static void obey(const char* order) {
   if (strcmp(order, "crash") == 0) crash();
+  if (strcmp(order, "munmap") == 0) syscall(SYS_munmap, 0, 0);
 #ifdef __x86_64__
   if (strcmp(order, "trap") == 0) __asm__ volatile("int3");
 #else

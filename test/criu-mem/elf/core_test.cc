@@ -4,17 +4,12 @@
 
 #include <csignal>
 
+#include "test/support/crashes.h"
 #include "test/support/debuggers.h"
 #include "test/support/puppet.h"
 
 namespace memimg::test {
 namespace {
-
-bool kernel_writes_cores_here() {
-  rlimit limit{};
-  getrlimit(RLIMIT_CORE, &limit);
-  return limit.rlim_max == RLIM_INFINITY && read_file("/proc/sys/kernel/core_pattern") == "core\n";
-}
 
 // Returns the path of the core that the kernel writes.
 std::string kill_with_core(Child& target, const Scratch& directory) {

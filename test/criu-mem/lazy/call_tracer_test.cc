@@ -1,10 +1,12 @@
 // What a process, and others, can tell of its being parked and traced by a lazy restore.
+#include <sys/resource.h>
 #include <sys/wait.h>
 
 #include <csignal>
 
 #include "criu-mem/capture/kernel/procfs.h"
 #include "images/util/range_set.h"
+#include "test/support/crashes.h"
 #include "test/support/puppet.h"
 #include "test/support/restorable.h"
 
@@ -102,6 +104,20 @@ TEST_CASE("a fault or a trap kills a process that is being restored", "[lazy][ke
   int status = 0;
   REQUIRE(eventually([&] { return waitpid(bystander.pid(), &status, WNOHANG) > 0; }));
   CHECK(WTERMSIG(status) == (traps ? SIGTRAP : SIGSEGV));
+}
+
+TEST_CASE("the kernel's core of a process that is being restored has every page",
+          "[lazy][kernels]") {
+  NEEDS("restoring", "seccomp-filters");
+  NEEDS_AS_TRIED("kernel-cores", kernel_writes_cores_here());
+  Bystander bystander;
+  bystander.restore();
+  const rlimit unlimited{RLIM_INFINITY, RLIM_INFINITY};
+  REQUIRE(prlimit(bystander.pid(), RLIMIT_CORE, &unlimited, nullptr) == 0);
+  REQUIRE(bystander.ask(GENERATE("crash", "munmap")) == "it has ended");
+  const std::string plain = bystander / "core";
+  const std::string core = read_file(status_of(plain) ? plain : plain + "." + bystander.id());
+  CHECK(contains(core, pattern(4 * kMiB, 2)));
 }
 
 TEST_CASE("a daemon that gives up ends a pid namespace whose threads it traces",
