@@ -1,5 +1,6 @@
 #include "criu-mem/lazy/memory_calls.h"
 
+#include <linux/futex.h>
 #include <linux/userfaultfd.h>
 #include <sched.h>
 #include <sys/ioctl.h>
@@ -37,6 +38,22 @@ bool leaves_pages_alone(int advice) {
   return std::ranges::count(kHarmless, advice) > 0;
 }
 
+// The words that the kernel writes, for which it would fail and not wait.
+CallNeeds futex_words(int operation, uint64_t word, uint64_t second_word) {
+  switch (operation) {
+    case FUTEX_LOCK_PI:
+    case FUTEX_LOCK_PI2:
+    case FUTEX_TRYLOCK_PI:
+      return ranges_of({{word, sizeof(uint32_t)}});
+    case FUTEX_WAKE_OP:
+    case FUTEX_WAIT_REQUEUE_PI:
+    case FUTEX_CMP_REQUEUE_PI:
+      return ranges_of({{second_word, sizeof(uint32_t)}});
+    default:
+      return {};
+  }
+}
+
 bool makes_a_traced_thread(uint64_t clone_flags) {
   return (clone_flags & (CLONE_THREAD | CLONE_UNTRACED)) == CLONE_THREAD;
 }
@@ -61,6 +78,8 @@ CallNeeds needs_of(const EnteredCall& call, Range heap, const PeekWord& peek) {
 #endif
     case SYS_brk:  // With 0, it only asks where the heap ends.
       return ranges_of({{first, first == 0 ? 0 : Range{Address(first), heap.end}.size()}});
+    case SYS_futex:
+      return futex_words(static_cast<int>(second) & FUTEX_CMD_MASK, first, fifth);
     case SYS_shmat:
       return whole_restore_if(third & SHM_REMAP);
     case SYS_prctl:

@@ -17,7 +17,7 @@ struct EnteredCall {
 
 // What a call has to wait for.
 struct CallNeeds {
-  // The addresses whose pages it may move, drop or guard.
+  // The addresses whose pages it may move, drop or guard, or use in a way that cannot wait.
   std::vector<Range> ranges = {};
   // Whether the whole restore must be over instead: every page in, the userfaultfd closed and the
   // tracer gone.

@@ -7,9 +7,11 @@
  *   munmap  Is killed by its filter.
  *   trap    Has a breakpoint.
  *   exec    Starts its program anew, which answers with its TracerPid.
+ *   futex   Has the kernel add 0 to a word of its memory, and says the errno.
  *   check   Says how many words of its memory are wrong. */
 #include <errno.h>
 #include <linux/filter.h>
+#include <linux/futex.h>
 #include <linux/seccomp.h>
 #include <pthread.h>
 #include <stdatomic.h>
@@ -81,6 +83,10 @@ static void obey(const char* order) {
     wakenings = 0;
     for (int i = 0; i < 50; ++i, usleep(500)) pthread_kill(sleeper, SIGWINCH);
     answer("woke", wakenings);
+  } else if (strcmp(order, "futex") == 0) {
+    const long woken = syscall(SYS_futex, &wakenings, FUTEX_WAKE_OP_PRIVATE, 0, 0,
+                               &memory[kWords / 2], FUTEX_OP(FUTEX_OP_ADD, 0, FUTEX_OP_CMP_EQ, 0));
+    answer("error", woken < 0 ? errno : 0);
   } else {
     int wrong = 0;
     for (size_t i = 0; i < kWords; ++i) wrong += memory[i] != pattern_word(kSeed, i);

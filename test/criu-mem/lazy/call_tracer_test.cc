@@ -135,6 +135,14 @@ TEST_CASE("a daemon that gives up ends a pid namespace whose threads it traces",
   }
 }
 
+TEST_CASE("the kernel can write a futex word in a page that is owed", "[lazy][kernels]") {
+  NEEDS("restoring", "seccomp-filters");
+  Bystander bystander;
+  bystander.restore();
+  CHECK(bystander.ask("futex") == "error 0");
+  CHECK(bystander.ask("check") == "wrong 0");
+}
+
 TEST_CASE("a new program starts untraced", "[lazy][kernels]") {
   NEEDS("restoring", "seccomp-filters");
   Bystander bystander(GENERATE("", "init"));
