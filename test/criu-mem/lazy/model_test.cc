@@ -30,7 +30,7 @@ std::jthread hold_up_at_random(int daemon, int process, uint64_t seed) {
 }
 
 TEST_CASE("a lazy restore is right while the process moves, drops, locks, guards and forks memory",
-          "[lazy][kernels][model]") {
+          "[lazy][kernels]") {
   NEEDS("restoring");
   const Scratch scratch;
   const Shifter shifter(8);

@@ -57,9 +57,10 @@ class Restore : public Command {
       json["daemon_pid"] = daemon == 0 ? Json() : Json(daemon);
       return print_json(json);
     }
-    print_line("process {} runs, after {:.0f} ms; {}{}", result.pid,
-               milliseconds(result.until_running), describe_pages(result),
-               daemon == 0 ? "" : fmt::format(" from process {}", daemon));
+    print_line(
+        "process {} runs, after {:.0f} ms; {}{}", result.pid, milliseconds(result.until_running),
+        describe_pages(result),
+        daemon == 0 || result.pages_lazy == 0 ? "" : fmt::format(" from process {}", daemon));
   }
 
   RestoreArguments restore_;
