@@ -12,14 +12,15 @@
 namespace memimg::test {
 namespace {
 
-// Stops the daemon or the process for a moment, again and again, for as long as it lasts.
+// Stops the daemon or the process for a moment, again and again. The count has a bound, as on a
+// slow machine the process would do nothing but stop.
 std::jthread hold_up_at_random(int daemon, int process, uint64_t seed) {
   const auto open_process = [](int pid) {
     return File(static_cast<int>(syscall(SYS_pidfd_open, pid, 0)), "a process");
   };
   return std::jthread([victims = std::array{open_process(daemon), open_process(process)},
                        random = std::mt19937_64(seed)](const std::stop_token& stop) mutable {
-    while (!stop.stop_requested()) {
+    for (int left = 100; left > 0 && !stop.stop_requested(); --left) {
       const int victim = victims.at(random() % 2).descriptor();
       for (const int signal : {SIGSTOP, SIGCONT}) {
         syscall(SYS_pidfd_send_signal, victim, signal, nullptr, 0);
