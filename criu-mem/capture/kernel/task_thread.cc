@@ -9,6 +9,10 @@
 #include <csignal>
 #include <utility>
 
+// Clears ASan's marks from the calling thread's stack. Null in a program without ASan.
+// NOLINTNEXTLINE(bugprone-reserved-identifier, readability-identifier-naming): the name is ASan's.
+extern "C" [[gnu::weak]] void __asan_handle_no_return();
+
 namespace memimg {
 
 TaskThread::TaskThread(Chore chore) : chore_(std::move(chore)), thread_([this] { serve(); }) {}
@@ -79,6 +83,8 @@ bool TaskThread::run(const std::function<void()>& work, const std::function<bool
 // It has nothing to clean up, so a cancellation can unwind it from any instruction.
 [[gnu::noinline]] long TaskThread::call_cancellably(long number, long first, long second,
                                                     long third, long fourth) {
+  // A cancellation would leave the marks of unwound frames, for destructors to trip over.
+  if (__asan_handle_no_return != nullptr) __asan_handle_no_return();
   pthread_setcancelstate(PTHREAD_CANCEL_ENABLE, nullptr);
   const long result = syscall(number, first, second, third, fourth, 0L);
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, nullptr);
