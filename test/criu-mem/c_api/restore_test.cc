@@ -9,7 +9,9 @@
 namespace memimg::test {
 namespace {
 
-TEST_CASE("C dumps a process with CRIU, and restores it in each way", "[c_api][machines]") {
+// ASan warns about the guardian's stack, and leaves its log among the descriptors that this counts.
+TEST_CASE("C dumps a process with CRIU, and restores it in each way",
+          "[c_api][machines][unsanitized]") {
   NEEDS("restoring");
   const Scratch scratch;
   const Survivor survivor;
