@@ -39,7 +39,7 @@ void CriuWatchdog::check_not_given_up() const {
   if (!given_up_) return;
   fail(ErrorCode::kIo,
        "process {} was let go, because the dump had made no progress for {} ms; look for a "
-       "filesystem or an action script that hangs, or {}",
+       "thread, a filesystem or an action script that hangs, or {}",
        target_, patience_ / std::chrono::milliseconds(1), describe(Remedy::kRaiseTimeout));
 }
 

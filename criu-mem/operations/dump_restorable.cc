@@ -1,6 +1,6 @@
 // A dump that CRIU takes, with us as its page server.
+#include <linux/mount.h>
 #include <linux/seccomp.h>
-#include <sys/mount.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
