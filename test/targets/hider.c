@@ -10,7 +10,13 @@
 enum { kLength = 32768, kMiddle = kLength / 2 };
 
 long variables[kLength] = {1};
+#ifdef TEXT_RELOCATIONS
+extern long* const kPointers[kLength];
+__asm__(
+    ".pushsection .rodata; .balign 8; kPointers: .rept 32768; .dc.a variables; .endr; .popsection");
+#else
 long* const kPointers[kLength] = {[kMiddle] = variables};
+#endif
 const long kConstants[kLength] = {[kMiddle] = 3};
 
 static void hide(const void* address) {

@@ -29,6 +29,14 @@ std::string gcore_of(const Child& process, const Scratch& scratch, const Words& 
   return scratch / "core";
 }
 
+// What test/targets/hider.c prints: a changed variable, a relocated pointer and a constant.
+std::vector<Address> addresses_from(const Child& hider) {
+  std::vector<Address> addresses;
+  for (const std::string& word : matches(hider.receive_line(), R"(0x(\w+))"))
+    addresses.emplace_back(std::stoull(word, nullptr, 16));
+  return addresses;
+}
+
 // The source, and what memimg makes of it.
 Words with_its_copies(const std::string& core, const Scratch& scratch) {
   memimg({"import", core, "-D", scratch / "imported", "--no-sync"});
@@ -41,9 +49,7 @@ TEST_CASE("a module's file does not stand in for variables or relocations that a
   NEEDS("gdb");
   const Scratch scratch;
   const Child hider({built("hider")});
-  std::vector<Address> addresses;
-  for (const std::string& word : matches(hider.receive_line(), R"(0x(\w+))"))
-    addresses.emplace_back(std::stoull(word, nullptr, 16));
+  std::vector<Address> addresses = addresses_from(hider);
   const Address constant = addresses.at(2);
   addresses.pop_back();
 
@@ -67,6 +73,15 @@ TEST_CASE("a module's file does not stand in for variables or relocations that a
     CHECK(read_memory(Snapshot::open(source), range) == memory_of(hider.pid(), range));
   }
   if (like == "gcore") CHECK(contains(memimg_gdb(core, {"p variables[16384]"}), "Cannot access"));
+}
+
+TEST_CASE("a module's file does not stand in for constants that the loader relocates",
+          "[elf][debuggers]") {
+  NEEDS("gdb");
+  const Scratch scratch;
+  const Child hider({built("hider-textrel")});
+  const Address pointer = addresses_from(hider).at(1);
+  check_refused({"read", gcore_of(hider, scratch), hex(pointer), "8"}, "missing");
 }
 
 TEST_CASE("a data file does not stand in for the rest of a writable mapping that is partly saved",

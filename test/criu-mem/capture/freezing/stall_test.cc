@@ -68,6 +68,22 @@ TEST_CASE("a FUSE server is not left frozen by a core that is written to it",
   CHECK(contains(check_throws(ErrorCode::kBusy, [&] { snapshot.resume(); }), "was let go"));
 }
 
+TEST_CASE("gdb does not leave frozen the FUSE server that holds its temporary files",
+          "[freezing]") {
+  NEEDS("fuse");
+  NEEDS_AS_TRIED("fuse", status_of(built("weak-fs")));
+  const Scratch backing;
+  const MountPoint served;
+  const Child server({built("weak-fs"), backing.path(), served.path()});
+  REQUIRE(server.receive_line() == "mounted");
+  const Outcome outcome =
+      run({"timeout", "-sKILL", "60", "env", "TMPDIR=" + served.path(), "GDB=true", built("memimg"),
+           "gdb", server.id(), "--timeout", "300ms"});
+  CHECK(outcome.status == 1);  // It was not killed.
+  CHECK_FALSE(is_traced(server.pid()));
+  CHECK(list_directory(served.path()).empty());
+}
+
 TEST_CASE("a child whose exec waits for a filesystem does not keep its parent frozen",
           "[freezing][kernels][unsanitized]") {
   NEEDS("fuse");
