@@ -21,7 +21,6 @@ class OneIndex final : public Repository {
 
   // Reading a level needs none of the other methods.
   bool is_on_this_machine() const override { std::abort(); }
-  std::chrono::seconds clock_lead() const override { std::abort(); }
   bool has_blob(const Descriptor& /*blob*/) override { std::abort(); }
   void put_blob(const Descriptor& /*blob*/, const Backing& /*contents*/) override { std::abort(); }
   bool borrow_blob(const Descriptor& /*blob*/, const RemoteUrl& /*from*/) override { std::abort(); }
