@@ -89,6 +89,15 @@ class CheckpointReader {
     return level_.open(fmt::format("core-{}.img", tid), Magic::kTask).expect<pb::Task>();
   }
 
+  // Nothing if its image is lost, and the rest is to be salvaged.
+  std::optional<pb::Task> read_other_thread(uint32_t tid) try {
+    return read_task(tid);
+  } catch (const Error& error) {
+    if (chain_.access() != Chain::Access::kSalvage || !is_about_data(error)) throw;
+    data_.warnings.push_back(fmt::format("thread {} is left out: {}", tid, error.what()));
+    return std::nullopt;
+  }
+
   ProcessRecord read_process(const pb::TreeNode& node) {
     const pb::Task leader = read_task(node.pid());
     const pb::ProcessState& state = leader.process();
@@ -117,7 +126,9 @@ class CheckpointReader {
         fail_corrupt(level_.path(kTreeImage), "it lists a thread twice, or over {} of them",
                      limits::kTasks);
       }
-      const pb::Task task = tid == node.pid() ? leader : read_task(tid);
+      const std::optional<pb::Task> read = tid == node.pid() ? leader : read_other_thread(tid);
+      if (!read) continue;
+      const pb::Task& task = *read;
       Thread thread = read_thread(static_cast<int>(tid), task, process);
       if (thread.registers.empty() && Abi::find(process.machine) != nullptr)
         continue;  // An exited leader.

@@ -95,6 +95,19 @@ TEST_CASE("verify names the place of a fault, and --salvage exports the rest", "
   CHECK(compare(CoreFile(core).read(range), pattern(range.size(), 79)) == "same");
 }
 
+TEST_CASE("a salvage does without a thread whose registers are lost", "[format]") {
+  const Scratch scratch;
+  const Debuggee debuggee;
+  memimg({"dump", debuggee.id(), "-D", scratch / "1"});
+  std::vector<int> tids = threads_of(debuggee.pid());
+  std::erase(tids, debuggee.pid());
+  shell(R"(rm "$1")", {scratch / fmt::format("1/core-{}.img", tids.at(0))});
+  check_refused({"core", scratch / "1", "-o", scratch / "core"}, "No such file");
+  CHECK(contains(try_memimg({"core", scratch / "1", "-o", scratch / "core", "--salvage"}).err,
+                 fmt::format("thread {} is left out", tids[0])));
+  CHECK(CoreFile(scratch / "core").notes(NT_PRSTATUS).size() == tids.size());
+}
+
 TEST_CASE("a missing, wrong or looping parent is one clear line", "[format]") {
   Recording recording;
   recording.take_chain(3);
