@@ -125,24 +125,24 @@ class BucketRepository final : public Repository {
   }
 
   // A large manifest is most of what an increment sends, so for several names it is sent once and
-  // the server copies it. The source is not the first name, which another push may overwrite:
-  // radosgw ignores the condition that would detect that.
+  // the server copies it. The first name is never a copy, as MinIO ignores that one's condition. A
+  // copy is checked, since another push may have overwritten its source.
   void write_names(const std::vector<std::string>& names, const ManifestText& text, Marker& marker,
                    const Claims& claims) {
     constexpr uint64_t kWorthCopying = 8 * kKiB;
     const SmallObject object(text.media_type, text.bytes);
-    const std::string source = marker.key() + kStagedSuffix;
     const bool has_number = names.size() > 1;
     if (has_number && digest_at(client_, names[0]).value_or(text.digest()) != text.digest())
       throw NumberTaken(url().named(names[0]));
-    const bool is_staged = has_number && text.bytes.size() > kWorthCopying &&
-                           client_.send(object.put_request(source)).ok();
     for (const std::string& name : names) {
       const auto write = [&](S3Request request) {
         if (has_number && name == names[0]) request.headers["if-none-match"] = "*";
         return marker.send(request, claims);
       };
-      if (is_staged && write(S3Client::copy_request(url(), source, name)).ok()) continue;
+      if (name != names[0] && text.bytes.size() > kWorthCopying &&
+          write(S3Client::copy_request(url(), names[0], name)).ok() &&
+          digest_at(client_, name) == text.digest())
+        continue;
       const S3Request put = object.put_request(name);
       HttpResponse response = write(put);
       if (response.status == 412) {
@@ -154,7 +154,6 @@ class BucketRepository final : public Repository {
       if (response.status == 400 || response.status == 501) response = marker.send(put, claims);
       client_.require_ok(put, response);
     }
-    if (is_staged) client_.send({"DELETE", source});
   }
 
   S3Client client_;

@@ -39,7 +39,7 @@ struct BucketRules {
   std::chrono::seconds grace = std::chrono::hours(24);
 };
 
-// After a pusher's marker's key, it names a manifest on its way to its names.
+// After a pusher's marker's key, it names a manifest that an earlier release may have left there.
 inline constexpr const char* kStagedSuffix = ".manifest";
 
 // A marker of our own. Thread-safe.

@@ -147,6 +147,21 @@ TEST_CASE("a later name is not copied from one that has been overwritten", "[rem
   CHECK(bucket.get("p/two") == manifest.text().bytes);
 }
 
+TEST_CASE("a number that is taken at the last moment is not overwritten on MinIO", "[remote]") {
+  NEEDS("minio");
+  Bucket bucket(Bucket::Server::kMinio);
+  const auto direct = open_prefix(bucket);
+  put_texts(*direct, {"ours"});
+  const Proxy proxy(bucket.port(), [&](const ProxiedRequest& request) {
+    if (request.method == "PUT" && request.target.ends_with("/one"))
+      push_texts(*direct, "one", {"theirs"});
+    return ProxyFault{};
+  });
+  const OciManifest manifest = manifest_worth_copying("ours");
+  CHECK_THROWS_AS(open_through(proxy, bucket)->publish({"one", "two"}, manifest, ""), NumberTaken);
+  CHECK(bucket.get("p/one") != manifest.text().bytes);
+}
+
 TEST_CASE("credentials that have expired are read again", "[remote]") {
   NEEDS("radosgw");
   Bucket bucket;
