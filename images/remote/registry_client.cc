@@ -11,10 +11,12 @@ HttpSettings with_authorities_of(const std::string& host, HttpSettings settings)
   return settings;
 }
 
-// A registry says in JSON what it lacks. The storage that it redirects to says so in XML.
+// A registry says in JSON what it lacks, or else names its API in a header. The storage that it
+// redirects to says so in XML.
 bool is_from_registry(const std::string& method, const HttpResponse& response) {
   if (response.status != 404) return !response.is_web_page();
   return method == "HEAD" || !registry_error_codes(response).empty() ||
+         !response.header("docker-distribution-api-version").empty() ||
          (response.is_from_elsewhere && !s3_error_code(response).empty());
 }
 

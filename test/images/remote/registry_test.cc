@@ -44,6 +44,14 @@ TEST_CASE("skopeo mirrors what a registry was given, and it reads back", "[remot
   CHECK(repository->names().empty());
 }
 
+TEST_CASE("a registry's own 404 needs no body", "[remote][registry]") {
+  const Proxy server(0, [](const ProxiedRequest& /*request*/) {
+    return ProxyFault{.status = 404,
+                      .headers = {{"docker-distribution-api-version", "registry/2.0"}}};
+  });
+  CHECK(!registry_at(server.host(), "a")->manifest("1"));
+}
+
 TEST_CASE("a registry lends blobs between its repositories", "[remote][registry]") {
   NEEDS("docker-registry");
   const Registry registry({.deletes = false});
