@@ -34,7 +34,11 @@ void Retention::link_predecessors() {
   std::map<std::string, size_t> last_by_series;
   for (const auto& [series_and_number, index] : index_by_series_and_number_) {
     size_t& last = last_by_series.try_emplace(series_and_number.first, index).first->second;
-    if (last != index) datings_[index].follows.push_back(std::exchange(last, index));
+    const size_t before = std::exchange(last, index);
+    Dating& dating = datings_[index];
+    if (before == index || std::ranges::count(dating.follows, before) > 0) continue;
+    dating.follows.push_back(before);
+    dating.by_number_alone = before;
   }
 }
 

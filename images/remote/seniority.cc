@@ -68,13 +68,17 @@ std::vector<size_t> successors_first(const std::vector<Dating>& checkpoints) {
 
 std::vector<bool> find_superseded(const std::vector<Dating>& checkpoints, uint64_t keep) {
   const std::vector<size_t> order = successors_first(checkpoints);
-  std::vector<Period> periods = periods_by_clocks(checkpoints);
+  const std::vector<Period> by_clocks = periods_by_clocks(checkpoints);
+  std::vector<Period> periods = by_clocks;
   // Where the clocks contradict the order, either may be wrong, so both periods grow until they
   // agree with it.
   std::vector<uint64_t> usable_successors(checkpoints.size());  // Along the longest line.
   for (const size_t newer : order) {
     for (const size_t older : checkpoints[newer].follows) {
       periods[older].earliest = std::min(periods[older].earliest, periods[newer].earliest);
+      if (older == checkpoints[newer].by_number_alone &&
+          by_clocks[newer].latest < by_clocks[older].earliest)
+        continue;
       usable_successors[older] =
           std::max(usable_successors[older],
                    usable_successors[newer] + (checkpoints[newer].is_usable ? 1 : 0));

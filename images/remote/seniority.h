@@ -13,9 +13,12 @@ struct Dating {
   std::chrono::nanoseconds time{};                     // By its own account.
   std::chrono::seconds clock_lead{};                   // Of its pusher's clock over the server's.
   std::optional<std::chrono::seconds> stored_at = {};  // By the server's clock.
-  // The checkpoints that came before it whatever the clocks say, by their places in the list: an
-  // ancestor, or a lower number of its watch.
+  // The checkpoints that came before it, by their places in the list: an ancestor, or a lower
+  // number under its watch's name.
   std::vector<size_t> follows = {};
+  // The one of those that only its number puts there. A number may be a copy of another watch's, so
+  // it proves nothing against the clocks.
+  std::optional<size_t> by_number_alone = {};
   bool is_usable = true;  // If not, it takes no other's place.
 };
 

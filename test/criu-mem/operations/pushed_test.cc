@@ -28,11 +28,14 @@ std::string watch_once(const FarStore& far, const Recording& recording) {
   return url;
 }
 
-// Makes it look as if a clock that was off by `error` had dated the checkpoint.
-void misdate(const FarStore& far, const std::string& name, std::chrono::nanoseconds error) {
+// Makes it look as if a clock that was off by `error` had dated the checkpoint, and as if its push
+// had noted that `lead`.
+void misdate(const FarStore& far, const std::string& name, std::chrono::nanoseconds error,
+             std::optional<std::chrono::seconds> lead = {}) {
   const auto repository = Repository::open(RemoteUrl::parse(far.url()), {});
   CheckpointManifest manifest = find_checkpoint(*repository, name).value().manifest;
   manifest.time_ns += error.count();
+  manifest.clock_lead = lead.value_or(manifest.clock_lead);
   REQUIRE(repository->publish({name}, manifest.to_oci(), "").empty());
 }
 
@@ -41,13 +44,24 @@ TEST_CASE("a prune goes by a watch's numbers and by ancestry, not by a clock tha
   WITH_EACH_FAR_STORE(far);
   Recording recording;
   for (int i = 0; i < 3; ++i) watch_once(far, recording);
-  misdate(far, "node-000001", std::chrono::minutes(10));
+  misdate(far, "node-000001", std::chrono::minutes(10), std::chrono::minutes(10));
   CHECK(removed_names(prune(far.url("node"), {.keep = 2, .progress = {}})) == Words{"node-000001"});
 
   recording.take_chain(2);
   for (const std::string name : {"1", "2"}) far.push(recording.path(name), name);
   misdate(far, "2", -std::chrono::minutes(10));
   CHECK(removed_names(prune(far.url("2"), {.keep = 1, .progress = {}})) == Words{"1"});
+}
+
+TEST_CASE("older checkpoints that are copied in under higher numbers displace nothing",
+          "[operations]") {
+  WITH_EACH_FAR_STORE(far);
+  Recording recording;
+  for (int i = 0; i < 2; ++i) watch_once(far, recording);
+  misdate(far, "node-000002", -std::chrono::minutes(10));
+  const PruneResult result = prune(far.url("node"), {.keep = 1, .progress = {}});
+  CHECK(result.removed.empty());
+  CHECK(contains(Json(result.warnings).dump(), "2 checkpoints are kept"));
 }
 
 TEST_CASE("a push notes that its clock is slow, and a prune then keeps both", "[operations]") {

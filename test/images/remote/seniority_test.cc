@@ -28,6 +28,9 @@ TEST_CASE("a checkpoint's time counts unless something speaks against its clock"
   // Order beats time, and a contradiction takes nobody else's place.
   const Dating successor{.time = early.time, .follows = {0}};
   CHECK(find_superseded({late, successor, {Seconds(1050)}}, 1) == Verdicts{true, false, false});
+  // A higher number with an earlier time may be a copy from another watch.
+  CHECK(find_superseded({late, {.time = early.time, .follows = {0}, .by_number_alone = 0}}, 1) ==
+        Verdicts{false, false});
   CHECK(find_superseded({{.follows = {1}}, {.follows = {0}}}, 1) == Verdicts{false, false});
   CHECK(find_superseded({early, {.time = late.time, .follows = {0}, .is_usable = false}}, 1) ==
         Verdicts{false, false});

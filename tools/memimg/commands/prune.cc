@@ -41,7 +41,7 @@ class Prune : public Command {
     for (const std::string& path : result.removed)
       print_line("{} {}", options_.dry_run ? "would remove" : "removed", escaped(path));
     for (const std::string& path : result.spared)
-      print_line("kept {}, which another checkpoint needs", escaped(path));
+      print_line("kept {}, which another checkpoint or its watch needs", escaped(path));
     if (result.bytes_freed > 0) print_line("freed {}", human_size(result.bytes_freed));
     return 0;
   }
