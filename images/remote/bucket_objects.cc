@@ -66,8 +66,7 @@ void fail_hidden_folder(const S3Client& client, const std::string& folder) {
   const std::string name = client.name_of(folder);
   fail(ErrorCode::kUnsupported,
        "the server does not list what is in {}; MinIO hides a folder while an object has its name, "
-       "so "
-       "move {} away",
+       "so move {} away",
        name, between(name, "", "/").value_or(name));
 }
 

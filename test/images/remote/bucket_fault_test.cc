@@ -63,7 +63,8 @@ TEST_CASE("a bucket's listing is followed through its pages", "[remote]") {
   const auto repository = open_through(proxy, bucket);
   const Words names = repository->names();
   CHECK(std::set(names.begin(), names.end()).size() == kNames);
-  CHECK(proxy.log().size() == 2);
+  // Two pages, and a look for blobs that the listing may have hidden.
+  CHECK(proxy.log().size() == 3);
 
   proxy.set_rule([](const ProxiedRequest&) {
     return ProxyFault{.status = 200,
@@ -87,7 +88,7 @@ TEST_CASE("naming an increment in a bucket costs the same few requests at any de
   CHECK(open_through(proxy, bucket)->publish({"next", "latest"}, manifest, "basis").empty());
   uint64_t sent = 0;
   for (const ProxiedRequest& request : proxy.log()) sent += request.request_bytes;
-  CHECK(proxy.log().size() == 9);
+  CHECK(proxy.log().size() == 8);
   CHECK(sent < manifest.text().bytes.size() + 9 * kKiB);
   CHECK(open_prefix(bucket)->manifest("latest").value().digest() == manifest.text().digest());
   CHECK(bucket.keys("p/.memimg/").empty());
