@@ -144,6 +144,12 @@ std::string check_throws(ErrorCode code, const std::function<void()>& work) {
   return {};
 }
 
+// A ScratchDirectory is locked, so a watch could not claim it. A test may let other users in.
+Scratch::Scratch() : path_(directory_.path() + "/t") {
+  if (mkdir(path_.c_str(), 0700) != 0 || chmod(directory_.path().c_str(), 0711) != 0)
+    fail_errno("cannot create {}", path_);
+}
+
 bool eventually(const std::function<bool()>& condition) {
   const auto deadline = std::chrono::steady_clock::now() + std::chrono::seconds(60);
   while (!condition()) {

@@ -41,11 +41,14 @@ extern const uint64_t kPage;
 // Removed at the end of the test.
 class Scratch {
  public:
+  Scratch();
+
   std::string operator/(const std::string& name) const { return path() + "/" + name; }
-  const std::string& path() const { return directory_.path(); }
+  const std::string& path() const { return path_; }
 
  private:
   ScratchDirectory directory_;
+  std::string path_;
 };
 
 struct Outcome {

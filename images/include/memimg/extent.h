@@ -21,7 +21,7 @@ enum class MissingReason : uint8_t {
   kNotMapped = 1,  // The process had nothing at that address.
   kDontDump = 2,   // It is marked MADV_DONTDUMP, and CaptureOptions::all was not set.
   kDevice = 3,     // A device's or the kernel's own, such as [vvar]. Reading it could have effects.
-  kUnreadable = 4,     // The kernel refused the read, as for a poisoned page.
+  kUnreadable = 4,     // The kernel refused the read, or a server was out of reach.
   kGuard = 5,          // A guard region, which faults when it is touched.
   kUserfault = 6,      // The process's own userfaultfd had yet to supply it.
   kPastEndOfFile = 7,  // The mapping is longer than its file.

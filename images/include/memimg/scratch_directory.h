@@ -11,7 +11,8 @@ namespace memimg {
 // A private directory that is removed with all that it holds, except what is mounted in it.
 //
 // If its owner is killed, the next one that the same user makes in the same parent removes it. A
-// child that the owner has forked counts as an owner until it exits or calls exec.
+// child that the owner has forked counts as an owner until it exits or calls exec. The owner
+// holds the directory's flock, so give a watch a folder inside it.
 class MEMIMG_EXPORT ScratchDirectory {
  public:
   // By default `parent` is $TMPDIR, or else /var/tmp.
