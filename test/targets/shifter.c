@@ -40,9 +40,17 @@ static size_t most_pages;
 static atomic_int wrong;
 static struct Block heap; /* The top of the brk area. */
 
+/* Answers with the call that failed and its errno, which a test can tell from being killed. */
+static void give_up(const char* call) {
+  answer(call, errno);
+  abort();
+}
+
+/* A mapping that was never written may stay split after mprotect, and mremap would refuse it. */
 static void* map_fresh(size_t pages, int protection) {
-  void* start = mmap(NULL, pages * page_size, protection, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-  if (start == MAP_FAILED) abort();
+  char* start = mmap(NULL, pages * page_size, protection, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (start == MAP_FAILED) give_up("mmap");
+  if (protection == kReadWrite) *(volatile char*)start = 0;
   return start;
 }
 
@@ -92,7 +100,7 @@ static int advise(struct Block part, int advice) {
 
 static void resize(struct Block* block, size_t pages, int flags, void* to) {
   char* start = mremap(block->start, bytes_of(block), pages * page_size, flags, to);
-  if (start == MAP_FAILED) abort();
+  if (start == MAP_FAILED) give_up("mremap");
   for (size_t page = block->pages; page < pages; ++page) block->seeds[page] = 0;
   block->start = start;
   block->pages = pages;
@@ -123,7 +131,7 @@ static void cut_tail(struct Block* block, size_t pages, int maps_over) {
   if (maps_over && pages > 0) {
     if (mmap(tail.start, bytes_of(&tail), kReadWrite, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1,
              0) == MAP_FAILED)
-      abort();
+      give_up("mmap");
     note_zeros(tail);
     check_block(&tail);
   }
@@ -151,7 +159,7 @@ static void guard_for_a_while(struct Block part) {
 
 static void shrink_heap_and_regrow(size_t pages) {
   const struct Block tail = part_of(&heap, heap.pages - pages, pages);
-  if (brk(tail.start) != 0 || brk(tail.start + bytes_of(&tail)) != 0) abort();
+  if (brk(tail.start) != 0 || brk(tail.start + bytes_of(&tail)) != 0) give_up("brk");
   note_zeros(tail);
 }
 
