@@ -53,6 +53,7 @@ class CallLoop {
 
   // False if the process has been killed.
   bool start(std::atomic<bool>& is_seizing) {
+    with_memory([](const auto& memory) { memory->prepare_mappings(); });
     std::vector<Stop> stops;
     try {
       const auto tids = seize_parked(subject_.pid, subject_.parking, Tracees::kOptions);

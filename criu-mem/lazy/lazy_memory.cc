@@ -170,6 +170,13 @@ bool LazyMemory::has_made_way(std::span<const Range> ranges) {
          });
 }
 
+void LazyMemory::prepare_mappings() {
+  for (const Mapping& mapping : image_.mappings) {
+    if (const std::lock_guard lock(mutex_); !ledger_.owes(mapping.range)) continue;
+    persist([&] { return userfault::prepare_mapping(descriptor(), mapping.range.start); });
+  }
+}
+
 void LazyMemory::write_parking_page(std::string_view code) {
   std::string page(code);
   page.resize(page_size_);

@@ -48,6 +48,9 @@ class LazyMemory {
   // zeros for a later fault.
   bool has_made_way(std::span<const Range> ranges);
 
+  // Makes each mapping that is owed pages like one that has some. A mapping with none that is
+  // split, as by mprotect, may never merge again, and mremap of it would then fail.
+  void prepare_mappings();
   // Puts `code` at the start of the parking page.
   void write_parking_page(std::string_view code);
   void unpark();

@@ -32,13 +32,15 @@ void wake(int descriptor, Range range) {
   ioctl(descriptor, UFFDIO_WAKE, &request);
 }
 
-// A copy from memory that cannot be read changes nothing, and its error tells.
-bool is_gone(int descriptor) {
+// A copy from memory that cannot be read does all that comes before the reading.
+int64_t prepare_mapping(int descriptor, Address address) {
   static const size_t kPageSize = getpagesize();
   static const void* const kUnreadable =
       mmap(nullptr, kPageSize, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   const Bytes unreadable(static_cast<const std::byte*>(kUnreadable), kPageSize);
-  return copy(descriptor, Address(kMiB), unreadable) == -ESRCH;
+  return copy(descriptor, address, unreadable);
 }
+
+bool is_gone(int descriptor) { return prepare_mapping(descriptor, Address(kMiB)) == -ESRCH; }
 
 }  // namespace memimg::userfault

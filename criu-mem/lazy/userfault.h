@@ -20,6 +20,10 @@ int64_t zero(int descriptor, Range range);
 // Has the threads that wait there try again.
 void wake(int descriptor, Range range);
 
+// Has the kernel set up the mapping at `address` as it would for a first page, and changes no byte.
+// Returns -errno as copy() does, or -EFAULT if all is well.
+int64_t prepare_mapping(int descriptor, Address address);
+
 // Whether the process has exited, or started another program.
 bool is_gone(int descriptor);
 

@@ -8,6 +8,7 @@
  *   trap    Has a breakpoint.
  *   exec    Starts its program anew, which answers with its TracerPid.
  *   futex   Has the kernel add 0 to a word of its memory, and says the errno.
+ *   split   Splits the mapping of its memory, uses both ends, mends it, and says mremap's errno.
  *   check   Says how many words of its memory are wrong. */
 #include <errno.h>
 #include <linux/filter.h>
@@ -17,14 +18,15 @@
 #include <stdatomic.h>
 #include <stddef.h>
 #include <sys/epoll.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 
 #include "orders.h"
 #include "puppet.h"
 
-enum { kWords = (4 << 20) / sizeof(uint64_t), kSeed = 2 };
+enum { kBytes = 4 << 20, kWords = kBytes / sizeof(uint64_t), kSeed = 2 };
 
-static uint64_t memory[kWords];
+static uint64_t* memory; /* A mapping of its own. */
 static pthread_t sleeper;
 static atomic_int wakenings;
 
@@ -69,6 +71,14 @@ static void crash(void) {
   _exit(0);
 }
 
+static int split_and_grow(void) {
+  mprotect(memory + kWords / 2, getpagesize(), PROT_READ);
+  *(volatile uint64_t*)memory = memory[0];
+  *(volatile uint64_t*)(memory + kWords - 1) = memory[kWords - 1];
+  mprotect(memory + kWords / 2, getpagesize(), PROT_READ | PROT_WRITE);
+  return mremap(memory, kBytes, kBytes + getpagesize(), MREMAP_MAYMOVE) == MAP_FAILED ? errno : 0;
+}
+
 static void obey(const char* order) {
   if (strcmp(order, "crash") == 0) crash();
   if (strcmp(order, "munmap") == 0) syscall(SYS_munmap, 0, 0);
@@ -83,6 +93,8 @@ static void obey(const char* order) {
     wakenings = 0;
     for (int i = 0; i < 50; ++i, usleep(500)) pthread_kill(sleeper, SIGWINCH);
     answer("woke", wakenings);
+  } else if (strcmp(order, "split") == 0) {
+    answer("error", split_and_grow());
   } else if (strcmp(order, "futex") == 0) {
     const long woken = syscall(SYS_futex, &wakenings, FUTEX_WAKE_OP_PRIVATE, 0, 0,
                                &memory[kWords / 2], FUTEX_OP(FUTEX_OP_ADD, 0, FUTEX_OP_CMP_EQ, 0));
@@ -105,6 +117,9 @@ int main(int argc, char** argv) {
   if (argc == 1) report_tracer();
   if (chdir(argv[1]) != 0) return 2;
   detach(argv[2]);
+  /* With neighbours of another kind, CRIU does not give it their bookkeeping. */
+  memory = mmap(NULL, 3UL * kBytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  mprotect(memory += kWords, kBytes, PROT_READ | PROT_WRITE);
   for (size_t i = 0; i < kWords; ++i) memory[i] = pattern_word(kSeed, i);
   if (pthread_create(&sleeper, NULL, sleep_for_ever, NULL) != 0) abort();
   block(SIGUSR1);

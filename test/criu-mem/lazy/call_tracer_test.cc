@@ -143,6 +143,13 @@ TEST_CASE("the kernel can write a futex word in a page that is owed", "[lazy][ke
   CHECK(bystander.ask("check") == "wrong 0");
 }
 
+TEST_CASE("a mapping that is split before it has a page becomes one again", "[lazy][kernels]") {
+  NEEDS("restoring", "seccomp-filters");
+  Bystander bystander;
+  bystander.restore();
+  CHECK(bystander.ask("split") == "error 0");
+}
+
 TEST_CASE("a new program starts untraced", "[lazy][kernels]") {
   NEEDS("restoring", "seccomp-filters");
   Bystander bystander(GENERATE("", "init"));
