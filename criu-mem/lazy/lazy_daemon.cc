@@ -6,8 +6,8 @@
 
 namespace memimg {
 
-LazyDaemon::LazyDaemon(const SnapshotData& data, PagesByProcess deferred, ParkingByProcess parked,
-                       const Options& options)
+LazyDaemon::LazyDaemon(const SnapshotData& data, PagesByProcess deferred,
+                       const ParkingByProcess& parked, const Options& options)
     : data_(data),
       deferred_(std::move(deferred)),
       socket_(options.socket_path,
@@ -16,8 +16,8 @@ LazyDaemon::LazyDaemon(const SnapshotData& data, PagesByProcess deferred, Parkin
       guardian_(kill_switch_, socket_, options.report_descriptor),
       workers_(kill_switch_, data.page_size(),
                options.records ? PageWorkers::Mode::kRecording : PageWorkers::Mode::kAnswering) {
-  for (auto& [pid, parking] : parked)
-    parked_[pid] = {0, &data.process(pid), std::move(parking), {}, guardian_.pid()};
+  for (const auto& [pid, parking] : parked)
+    parked_[pid] = {0, &data.process(pid), parking, {}, guardian_.pid()};
   socket_.publish();
 }
 

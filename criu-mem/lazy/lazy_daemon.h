@@ -18,7 +18,7 @@ class LazyDaemon {
 
   // It serves the `deferred` pages of `data`, which must last. A process that is to run before it
   // has them all must be among the `parked`. CRIU can connect once this returns.
-  LazyDaemon(const SnapshotData& data, PagesByProcess deferred, ParkingByProcess parked,
+  LazyDaemon(const SnapshotData& data, PagesByProcess deferred, const ParkingByProcess& parked,
              const Options& options);
   LazyDaemon(const LazyDaemon&) = delete;
   LazyDaemon& operator=(const LazyDaemon&) = delete;

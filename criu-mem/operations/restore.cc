@@ -109,10 +109,10 @@ class Restoration {
     }
     const PagesByProcess deferred = defer_all_but(*data_, working_set_);
     DirectoryLayout layout = lay_out(deferred);
-    ParkingByProcess parked = park(deferred, layout);
+    const ParkingByProcess parked = park(deferred, layout);
     const LaidOutDirectory images(layout, directory, progress_);
     LazyDaemon daemon(
-        *data_, deferred, std::move(parked),
+        *data_, deferred, parked,
         daemon_options(options.work_directory.empty() ? directory : options.work_directory));
     if (options.on_ready) options.on_ready();
     while (daemon.stage() == Stage::kRestoring) {
@@ -141,10 +141,10 @@ class Restoration {
     const std::optional<PagesByProcess> deferred =
         options.lazy ? defer_lazily(gate) : defer_until_gate(gate);
     DirectoryLayout layout = lay_out(deferred);
-    ParkingByProcess parked = options.lazy ? park(*deferred, layout) : ParkingByProcess();
+    const ParkingByProcess parked = options.lazy ? park(*deferred, layout) : ParkingByProcess();
     const LaidOutDirectory images(std::exchange(layout, {}), directory, progress_);
     if (deferred)
-      daemon.emplace(*data_, *deferred, std::move(parked),
+      daemon.emplace(*data_, *deferred, parked,
                      daemon_options(work_directory_in(options.criu).value_or(directory)));
     const std::optional<int> taken = await_pids();
     criu.emplace(options.criu,

@@ -253,9 +253,9 @@ static void shift_in_threads(size_t count, unsigned random) {
   pthread_t threads[kMostThreads];
   struct Share shares[kMostThreads];
   for (size_t i = 0; i < count; ++i) {
-    shares[i] =
-        (struct Share){blocks + i * kBlocks / count, kBlocks / count, random * kMostThreads + i, 0};
-    shares[i].calm_steps = (int)random_below(&shares[i], 2 * kSteps);
+    shares[i] = (struct Share){blocks + i * kBlocks / count, kBlocks / count,
+                               (size_t)random * kMostThreads + i, 0};
+    shares[i].calm_steps = (int)random_below(&shares[i], (size_t)2 * kSteps);
     if (pthread_create(&threads[i], NULL, run_share, &shares[i]) != 0) abort();
   }
   for (size_t i = 0; i < count; ++i) pthread_join(threads[i], NULL);

@@ -16,7 +16,7 @@ std::string abandon_scratch_in(const Scratch& parent) {
     names = list_directory(parent.path());
     return names.size() == 1 && status_of(parent / (names[0] + "/files"));
   }));
-  const std::string path = parent / names[0];
+  std::string path = parent / names[0];
   const ScratchDirectory meanwhile(parent.path());
   REQUIRE(status_of(path));
   return path;
